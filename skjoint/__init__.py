@@ -1,0 +1,21 @@
+"""Joint models of longitudinal markers and event times, for scikit-learn."""
+
+from skjoint._design.targets import make_target
+from skjoint._estimators.models import (
+    GLMMJointModel,
+    HeterogeneousVarianceJointModel,
+    MultivariateJointModel,
+)
+from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AdaptiveQuadrature",
+    "GLMMJointModel",
+    "HeterogeneousVarianceJointModel",
+    "Laplace",
+    "MonteCarloEM",
+    "MultivariateJointModel",
+    "make_target",
+]

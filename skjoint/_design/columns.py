@@ -1,0 +1,179 @@
+"""Reading one column, whatever its dtype, as floats or as labels."""
+
+import datetime
+import re
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from skjoint._messages import few, warn
+from skjoint._typing import Array
+
+Column: TypeAlias = Array | pd.Categorical
+# Names the subjects that own some rows, given a mask over the rows.
+Culprits = Callable[[Array], str]
+
+_NUMBERS = (int, float, np.integer, np.floating, np.bool_)
+_MANY_LEVELS = 50
+_NUMBER_LIKE = re.compile(r"[<>≤≥~=]*\s*[-+−(]?[$€£]?[\d.,'’\s]*\d(e[-+]?\d+)?\s*[%*)]?", re.I)
+_DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_TRUTH = {"true": 1.0, "false": 0.0}
+_GAP_WORDS = {"n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", ".", "-", "--", "?"}
+
+
+def label_key(value: Any) -> str:
+    """Return one spelling for a label, whether it came as 1, 1.0, True or "1"."""
+    if isinstance(value, _NUMBERS) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def _as_number(value: Any) -> float | None:
+    """Return a cell's number, NaN for a blank, or None for anything else."""
+    if isinstance(value, str):
+        text = value.strip().replace("−", "-")
+        if text.casefold() in _TRUTH:
+            return _TRUTH[text.casefold()]
+        if "_" in text:  # Python reads 1_2 as twelve
+            return None
+        value = text or "nan"
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def _refuse_dates(name: str) -> ValueError:
+    return ValueError(
+        f"Column {name!r} holds dates or durations. Convert it to a number, such as the years "
+        "since each subject's entry: (date - entry_date) / pd.Timedelta(days=365.25)."
+    )
+
+
+def _distinct(name: str, values: pd.Series) -> tuple[Array, list[Any]]:
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:
+        raise ValueError(f"Column {name!r} has cells that are neither numbers nor text.") from None
+    cells = list(found)
+    is_date = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+    if any(isinstance(cell, is_date) for cell in cells):
+        raise _refuse_dates(name)
+    return codes, cells
+
+
+def _plain_numbers(name: str, values: pd.Series) -> Array | None:
+    dtype = values.dtype
+    if dtype.kind in "mM":
+        raise _refuse_dates(name)
+    if dtype.kind == "c":
+        raise ValueError(f"Column {name!r} holds complex numbers.")
+    if dtype.kind in "fiub":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    return None
+
+
+def _not_numbers(name: str, codes: Array, cells: list[Any], bad: list[int], who: Culprits) -> str:
+    examples = [cells[index] for index in bad]
+    if all(_DATE_LIKE.fullmatch(str(cell).strip()) for cell in examples):
+        raise _refuse_dates(name)
+    comma = any(re.search(r"\d,\d", str(cell)) for cell in examples)
+    remedy = (
+        "If commas mark decimals or thousands, read the file with decimal=',' or thousands=','."
+        if comma
+        else "Replace it by numbers, or by NaN where nothing was measured (na_values= in read_csv)."
+    )
+    return (
+        f"Column {name!r} has text that is not a number ({few(examples)}) for "
+        f"{who(np.isin(codes, bad))}. {remedy}"
+    )
+
+
+def read_numbers(name: str, values: pd.Series, who: Culprits) -> Array:
+    """Read a column that must be numeric, with NaN for gaps."""
+    plain = _plain_numbers(name, values)
+    if plain is not None:
+        return plain
+    codes, cells = _distinct(name, values)
+    parsed = [_as_number(cell) for cell in cells]
+    bad = [index for index, number in enumerate(parsed) if number is None]
+    if bad:
+        raise ValueError(_not_numbers(name, codes, cells, bad, who))
+    return np.array([*parsed, np.nan], dtype=float)[codes]
+
+
+def check_spellings(name: str, labels: list[Any], ignore_case: bool = True) -> None:
+    """Refuse labels that differ only by case or spaces."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        key = " ".join(label_key(label).split())
+        key = key.casefold() if ignore_case else key
+        if seen.setdefault(key, label) is not label:
+            raise ValueError(
+                f"Column {name!r} has values that differ only by case, spaces or type: "
+                f"{seen[key]!r} and {label!r}. Unify them, as with "
+                ".astype(str).str.strip().str.lower(), or make them plainly distinct."
+            )
+
+
+def read_labels(name: str, values: pd.Series) -> pd.Categorical:
+    """Read a column as labels, sorted unless it is categorical already. A blank is a gap."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        labels = pd.Categorical(values).remove_unused_categories()
+    else:
+        codes, cells = _distinct(name, values)
+        all_numbers = all(isinstance(cell, _NUMBERS) for cell in cells)
+        order = sorted(cells, key=None if all_numbers else str)
+        labels = pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object))
+        labels = labels.reorder_categories(pd.Index(order, dtype=object))
+    blanks = [level for level in labels.categories if isinstance(level, str) and not level.strip()]
+    return labels.remove_categories(pd.Index(blanks)) if blanks else labels
+
+
+def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: bool) -> Column:
+    """Read a column for ``fit``, deciding whether it holds numbers or labels."""
+    plain = _plain_numbers(name, values)
+    if plain is not None:
+        return plain
+    if not declared_labels and not isinstance(values.dtype, pd.CategoricalDtype):
+        codes, cells = _distinct(name, values)
+        bad = [index for index, cell in enumerate(cells) if _as_number(cell) is None]
+        if not bad:
+            return read_numbers(name, values, who)
+        texts = [str(cell).strip() for cell in cells]
+        texts = [text for text in texts if text and text.casefold() not in _GAP_WORDS]
+        alike = sum(
+            bool(_NUMBER_LIKE.fullmatch(text) or _DATE_LIKE.fullmatch(text))
+            or _as_number(text) is not None
+            for text in texts
+        )
+        if 2 * alike > len(texts) or len(texts) > _MANY_LEVELS:
+            raise ValueError(
+                _not_numbers(name, codes, cells, bad, who)
+                + f" If its {len(cells)} values really are labels, write C({name}) in the formula."
+            )
+    labels = read_labels(name, values)
+    check_spellings(name, list(labels.categories))
+    gaps = [level for level in labels.categories if str(level).strip().casefold() in _GAP_WORDS]
+    if gaps:
+        warn(
+            f"Column {name!r} has the label {few(gaps)}, which is taken as a level of its own. "
+            "If it marks a gap, replace it by NaN."
+        )
+    return labels
+
+
+def is_missing(column: Column) -> Array:
+    return column.codes < 0 if isinstance(column, pd.Categorical) else np.isnan(column)
+
+
+def comparable(column: Column) -> Array:
+    """Return numbers that are equal where the column's values are."""
+    return column.codes if isinstance(column, pd.Categorical) else column
+
+
+def is_text(values: pd.Series) -> bool:
+    return bool(types.is_object_dtype(values) or types.is_string_dtype(values))

@@ -1,0 +1,212 @@
+"""A design's columns as functions of continuous time, as the hazard needs them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skjoint._design.integration import adaptive_mesh, integral
+from skjoint._design.markers import design_at
+from skjoint._design.matrix import Design
+from skjoint._design.visits import Visits
+from skjoint._model.cohort import Segments, owners
+from skjoint._typing import Array
+
+_DIFFERENCE = 1e-6  # of the follow-up
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The value, slope or area of a design's columns, centred and then mapped by ``transform``.
+
+    A column is a subject's part times a function of time. Centring the subject's part takes a
+    function of time alone off the log hazard, which the baseline absorbs exactly; it keeps the
+    relative hazards moderate and slowly changing.
+    """
+
+    design: Design
+    operation: str
+    time_col: str
+    follow_up: float
+    centre: Array  # (columns,)
+    transform: Array  # (columns, outputs)
+
+    @classmethod
+    def raw(cls, design: Design, operation: str, time_col: str, follow_up: float) -> "Curves":
+        size = len(design.columns)
+        curves = cls(design, operation, time_col, follow_up, np.zeros(size), np.eye(size))
+        if operation == "area" and curves.has("mixed").any():
+            name = design.names[curves.has("mixed").argmax()]
+            raise ValueError(
+                f"The 'area' association cannot integrate {name}, which mixes {time_col} with a "
+                f"covariate inside one function. Write it as a product, such as {time_col}:x."
+            )
+        return curves
+
+    @cached_property
+    def roles(self) -> list[str]:
+        """Whether each factor depends on the subject, on time, or on both ("mixed")."""
+        used = [factor.expression.columns for factor in self.design.factors]
+        return [
+            "subject" if self.time_col not in names else "time" if len(names) == 1 else "mixed"
+            for names in used
+        ]
+
+    def has(self, *roles: str) -> Array:
+        """Flag the columns with a factor in one of these roles."""
+        columns = self.design.columns
+        return np.array(
+            [any(self.roles[at] in roles for at, _ in pairs) for pairs in columns], bool
+        )
+
+    @cached_property
+    def used(self) -> Array:
+        return np.asarray((self.transform != 0).any(axis=1))
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        in_time = self.has("time", "mixed") | (self.operation == "area")
+        return bool((in_time & self.used).any())
+
+    @cached_property
+    def varies_by_subject(self) -> bool:
+        return bool((self.has("subject", "mixed") & self.used).any())
+
+    @property
+    def covariates(self) -> list[str]:
+        names = self.design.variables if self.varies_by_subject else []
+        return [name for name in names if name != self.time_col]
+
+    def part(self, role: str, data: dict[str, Array], shape: tuple[int, ...]) -> Array:
+        """Return the product of the factors in one role, with a last axis of columns."""
+        only = [own == role for own in self.roles]
+        matrix = self.design.matrix(data, int(np.prod(shape)), only)
+        return matrix.reshape(*shape, len(self.centre))
+
+    def _of_time(self, times: Array) -> Array:
+        return self.part("time", {self.time_col: times.ravel()}, times.shape)
+
+    @cached_property
+    def _mesh(self) -> Array:
+        return adaptive_mesh(self._of_time, self.follow_up)
+
+    @property
+    def step(self) -> float:
+        return _DIFFERENCE * self.follow_up
+
+    def time_part(self, times: Array) -> Array:
+        """Apply the operation to the functions of time alone."""
+        if self.operation == "area":
+            return integral(self._of_time, self._mesh, times)
+        if self.operation == "slope":
+            change = self._of_time(times + self.step) - self._of_time(times - self.step)
+            return change / (2 * self.step)
+        return self._of_time(times)
+
+    def reference(self, times: Array) -> Array:
+        """Return what centring took off each column, as (times, columns)."""
+        return self.time_part(times) * self.centre
+
+    def centred_on(self, bound: "BoundCurves") -> "Curves":
+        """Centre on a cohort's means. Functions of time alone then vanish."""
+        exact = np.where(
+            self.has("subject"), bound.subject_part.mean(axis=0), self.design.multipliers
+        )
+        return replace(self, centre=np.where(self.has("mixed"), 0, exact))
+
+
+class BoundCurves:
+    """``Curves`` for the segments of one cohort, whose values are those of the visits ``rows``."""
+
+    def __init__(self, curves: Curves, visits: Visits, rows: Array, segments: Segments) -> None:
+        self.curves, design = curves, curves.design
+        self.subject_part = np.array(design.multipliers)[None]
+        self._is_mixed = "mixed" in curves.roles and curves.varies_by_subject
+        self._carried: Array | None = None
+        if curves.varies_by_subject:
+            own = [
+                [p for p in pairs if curves.roles[p[0]] == "subject"] for pairs in design.columns
+            ]
+            reduced = replace(design, columns=own).select(list(range(len(own))))
+            self.subject_part = design_at(reduced, visits, rows)
+            self._data = visits.data(curves.covariates, rows) if self._is_mixed else {}
+            if curves.operation == "area" and len(rows) > len(visits.ids):
+                self._carried = self._carry_areas(segments)
+        self.subject_part = self.subject_part - curves.centre
+
+    def _carry_areas(self, segments: Segments) -> Array:
+        """Return what each segment's area lacks because earlier ones had other covariates."""
+        areas = self.curves.time_part(np.maximum(segments.start[1:], 0))
+        changes = np.cumsum(
+            -np.diff(self.subject_part, axis=0) * areas, axis=0, dtype=np.longdouble
+        )
+        totals = np.vstack([np.zeros_like(changes[:1]), changes])
+        return np.asarray(totals - totals[segments.offsets[owners(segments.offsets)]], float)
+
+    def _mixed_part(self, segment: Array, times: Array) -> Array:
+        curves = self.curves
+        segment, times = np.broadcast_arrays(segment, times)
+
+        def at(moved: Array) -> Array:
+            data = {name: column[segment.ravel()] for name, column in self._data.items()}
+            data[curves.time_col] = moved.ravel()
+            return curves.part("mixed", data, moved.shape) * curves.part("time", data, moved.shape)
+
+        if curves.operation == "slope":
+            return (at(times + curves.step) - at(times - curves.step)) / (2 * curves.step)
+        return at(times)
+
+    def __call__(self, segment: Array, times: Array) -> Array:
+        """Evaluate at (subjects, points), giving (subjects or 1, outputs, points or 1)."""
+        curves = self.curves
+        values = self.subject_part[segment] if curves.varies_by_subject else self.subject_part[None]
+        if self._is_mixed:
+            values = values * self._mixed_part(segment, times)
+        elif curves.varies_in_time:
+            values = values * curves.time_part(times)
+        if self._carried is not None:
+            values = values + self._carried[segment]
+        values = values[:, :, curves.used]
+        if not np.isfinite(values).all():
+            name = np.array(curves.design.names)[curves.used][(~np.isfinite(values)).any((0, 1))][0]
+            raise ValueError(
+                f"The hazard needs the {curves.operation} of {name} from time {times.min():g} to "
+                f"{times.max():g}, where it is not always finite. Shift it, as in log(time + 1)."
+            )
+        flat = values.reshape(values.shape[0] * values.shape[1], -1) @ curves.transform[curves.used]
+        return np.ascontiguousarray(flat.reshape(*values.shape[:2], -1).swapaxes(1, 2))
+
+
+def stack(bound: list[BoundCurves], segment: Array, times: Array) -> Array:
+    """Evaluate several sets of curves side by side."""
+    parts = [one(segment, times) for one in bound if one.curves.transform.size]
+    if len(parts) < 2:
+        return parts[0] if parts else np.zeros((1, 0, 1))
+    n, size = max(len(part) for part in parts), max(part.shape[2] for part in parts)
+    return np.concatenate([np.broadcast_to(p, (n, p.shape[1], size)) for p in parts], axis=1)
+
+
+class Probe:
+    """Evaluates curves over a training cohort, to centre, scale and compare them."""
+
+    def __init__(self, visits: Visits, rows: Array, segments: Segments, times: Array) -> None:
+        self._cohort, self.times = (visits, rows, segments), times
+        per_segment = int(np.clip(2000 // len(rows), 1, 32))
+        self._segment = np.arange(len(rows))[:, None]
+        # A golden-ratio walk spreads the times evenly, whatever the order of the subjects.
+        walk = np.arange(len(rows) * per_segment).reshape(len(rows), -1) * 0.6180339887 % 1
+        self._at = times[(walk * len(times)).astype(int)]
+        self.stratum = np.repeat(segments.stratum, per_segment)
+
+    def bind(self, curves: Curves) -> BoundCurves:
+        return BoundCurves(curves, *self._cohort)
+
+    def centre(self, curves: Curves) -> Curves:
+        return curves.centred_on(self.bind(curves))
+
+    def sample(self, curves: Curves) -> Array:
+        """Return (points, outputs) values, at the same points for any curves."""
+        values = stack([self.bind(curves)], self._segment, self._at).swapaxes(1, 2)
+        return np.broadcast_to(values, (*self._at.shape, values.shape[2])).reshape(
+            self._at.size, -1
+        )

@@ -1,0 +1,44 @@
+"""Integrals from time 0 of a design's functions of time."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skjoint._typing import Array
+
+# Takes times of any shape and adds a last axis of columns.
+TimeFunction = Callable[[Array], Array]
+
+# Lobatto points come close to both ends, where Gauss points would overlook a step.
+_POINTS = np.concatenate([[-1], np.polynomial.Legendre.basis(6).deriv().roots(), [1]])
+_WEIGHTS = 1 / (42 * np.polynomial.Legendre.basis(6)(_POINTS) ** 2)
+_SHARES = np.clip((_POINTS + 1) / 2, 1e-12, 1 - 1e-12)
+
+
+def _over(function: TimeFunction, low: Array, high: Array) -> Array:
+    width = (high - low)[..., None]
+    values = function(low[..., None] + width * _SHARES)
+    return np.where(width == 0, 0, np.einsum("...pk,p->...k", values, _WEIGHTS) * width)
+
+
+def adaptive_mesh(function: TimeFunction, end: float) -> Array:
+    """Return cuts of [0, end] between which one quadrature rule is exact to about 1e-9."""
+    mesh = np.linspace(0, end, 9)
+    allowed = 1e-9 * np.abs(_over(function, mesh[:-1], mesh[1:])).sum(axis=0)
+    for _ in range(32):
+        low, high = mesh[:-1], mesh[1:]
+        middle = (low + high) / 2
+        halves = _over(function, low, middle) + _over(function, middle, high)
+        rough = (np.abs(halves - _over(function, low, high)) > allowed).any(axis=1)
+        if not rough.any() or len(mesh) > 10_000:
+            break
+        mesh = np.union1d(mesh, middle[rough])
+    return mesh
+
+
+def integral(function: TimeFunction, mesh: Array, times: Array) -> Array:
+    """Integrate from 0 to each time."""
+    pieces = _over(function, mesh[:-1], mesh[1:])
+    up_to_cut = np.concatenate([np.zeros_like(pieces[:1]), np.cumsum(pieces, axis=0)])
+    cut = np.maximum(np.searchsorted(mesh, times, side="right") - 1, 0)
+    return up_to_cut[cut] + _over(function, mesh[cut], times)

@@ -1,0 +1,91 @@
+"""The parameters as users see them: their labels, their order and their units."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from skjoint._design.specification import Specification
+from skjoint._typing import Array
+
+LEVELS = ["block", "outcome", "term"]
+_BLOCKS = ["mean", "dispersion", "hazard", "association", "covariance"]
+
+
+class Labels:
+    """The linear map from ``Parameters.to_vector`` to the rows of ``summary()``."""
+
+    def __init__(self, specification: Specification) -> None:
+        structure, terms = specification.structure, specification.associations.terms
+        labels = [
+            (block, marker.name, name)
+            for marker in specification.markers
+            for block, predictor in (("mean", marker.mean), ("dispersion", marker.dispersion))
+            for name in predictor.fixed.names
+        ]
+        maps = [specification.fixed_scaling]
+        for cause, formula in zip(
+            specification.cause_names, specification.formula_of_cause, strict=True
+        ):
+            curves = specification.covariates[formula]
+            labels += [("hazard", cause, name) for name in curves.design.names]
+            labels += [("association", cause, term.name) for term in terms]
+            maps += [curves.transform, np.diag([1 / term.unit for term in terms])]
+        names, scales = specification.effect_names, specification.effect_scales
+        rows, columns = structure.triangle
+        labels += [("covariance", names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
+        maps.append(np.diag(scales[rows] * scales[columns]))
+        self._order = np.argsort([_BLOCKS.index(label[0]) for label in labels], kind="stable")
+        self._labels = [labels[position] for position in self._order]
+        self._map: Array = block_diag(*(part for part in maps if part.size))
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """Labels whose levels are in order of appearance, so that ``.loc`` finds them sorted."""
+        codes, levels = zip(
+            *(
+                pd.factorize(np.array(level, dtype=object))
+                for level in zip(*self._labels, strict=True)
+            ),
+            strict=True,
+        )
+        return pd.MultiIndex(
+            levels=[list(level) for level in levels], codes=[list(c) for c in codes], names=LEVELS
+        )
+
+    def to_user(self, values: Array) -> Array:
+        """Convert values whose last axis runs over the parameters."""
+        return (values @ self._map.T)[..., self._order]
+
+    def to_engine(self, values: Array) -> Array:
+        scales = np.abs(self._map).max(axis=1)
+        return np.linalg.solve(
+            self._map / scales[:, None], values[np.argsort(self._order)] / scales
+        )
+
+    def covariance_to_user(self, covariance: Array) -> Array:
+        unknown = self.to_user_mask(np.isnan(np.diag(covariance)))
+        result = self.to_user(self.to_user(np.nan_to_num(covariance)).T)
+        result[unknown] = result[:, unknown] = np.nan
+        return result
+
+    def to_user_mask(self, flagged: Array) -> Array:
+        """Flag the user's parameters that depend on any flagged one of the engine's."""
+        return np.asarray(((self._map != 0) @ flagged)[self._order])
+
+    def name_direction(self, direction: Array) -> list[str]:
+        """Name the parameters that move most along a direction, each relative to its own scale."""
+        sizes = np.abs(self.to_user(direction)) / np.linalg.norm(self._map, axis=1)[self._order]
+        ranked = [at for at in np.argsort(-sizes)[:4] if sizes[at] >= 0.3 * sizes.max()]
+        return [self.describe(at) for at in ranked]
+
+    def describe(self, position: int) -> str:
+        block, outcome, term = self._labels[position]
+        if block == "covariance":
+            return (
+                f"the variance of {term}"
+                if outcome == term
+                else f"the covariance of {outcome} and {term}"
+            )
+        return f"the {block} coefficient of {term} for {outcome}"

@@ -1,0 +1,240 @@
+"""A marker's frozen designs, and its measurements as arrays."""
+
+import copy
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.columns import label_key
+from skjoint._design.expressions import Expression
+from skjoint._design.factors import Factor, UnseenLevel, match_levels
+from skjoint._design.formulas import MixedFormula
+from skjoint._design.matrix import Design
+from skjoint._design.request import MarkerRequest
+from skjoint._design.scaling import root_mean_squares, whitening
+from skjoint._design.visits import Visits
+from skjoint._messages import few
+from skjoint._model.cohort import MarkerData, offsets_of
+from skjoint._model.families import FAMILIES
+from skjoint._typing import Array
+
+MAX_EFFECTS = 64
+# Of two words for a binary marker, these mean 1 even where they sort first.
+_AFFIRMATIVE = {"ja", "j", "da", "igen", "evet", "ano", "abnormal", "high", "detected"}
+
+
+def design_at(design: Design, visits: Visits, rows: Array) -> Array:
+    """Evaluate a design at some visits, naming the subjects at fault if it cannot be."""
+    if not len(rows):
+        return np.zeros((0, len(design.columns)))
+    for name in design.variables:
+        visits.require(name, rows)
+    try:
+        matrix = design.matrix(visits.data(design.variables, rows), len(rows))
+    except UnseenLevel as error:
+        raise ValueError(f"For {visits.who(rows[error.rows])}, {error}") from None
+    if not np.isfinite(matrix).all():
+        bad = ~np.isfinite(matrix)
+        raise ValueError(
+            f"The term {design.names[bad.any(axis=0).argmax()]} is not finite for "
+            f"{visits.who(rows[bad.any(axis=1)])}. Before the log of a zero, add a constant."
+        )
+    return matrix
+
+
+def fit_designs(
+    formulas: list[MixedFormula], visits: Visits, rows: Array
+) -> list[tuple[Design, Design]]:
+    """Freeze the fixed and random designs of formulas, with knots and levels from these visits."""
+
+    @cache
+    def fit_factor(expression: Expression) -> Factor:
+        for name in expression.columns:
+            visits.require(name, rows)
+        return Factor.fit(expression, visits.data(expression.columns, rows))
+
+    return [(Design.fit(f.fixed, fit_factor), Design.fit(f.random, fit_factor)) for f in formulas]
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The designs of a mean or a dispersion, and the maps from scaled effects to the user's."""
+
+    fixed: Design
+    random: Design
+    fixed_scaling: Array
+    random_scales: Array
+    unit: float  # the size of a typical change in the predictor
+
+    def arrays(self, visits: Visits, rows: Array) -> tuple[Array, Array]:
+        return (
+            design_at(self.fixed, visits, rows) @ self.fixed_scaling,
+            design_at(self.random, visits, rows) * self.random_scales,
+        )
+
+
+@dataclass(frozen=True)
+class Response:
+    """The left of a marker's formula."""
+
+    expression: Expression
+    state: dict[str, Any]
+    levels: list[str] | None  # the labels that stand for 0 and 1
+    family: str
+
+    @property
+    def name(self) -> str:
+        return self.expression.text + (f"={self.levels[1]}" if self.levels else "")
+
+    def values(self, visits: Visits, rows: Array) -> Array:
+        text, family = self.expression.text, FAMILIES[self.family]
+        if not len(rows):
+            return np.zeros(0)
+        data = visits.data(self.expression.columns, rows)
+        result = self.expression.evaluate(data, copy.deepcopy(self.state))
+        try:
+            y = np.asarray(
+                match_levels(result, self.levels, text) if self.levels else result, float
+            )
+        except UnseenLevel as error:
+            raise ValueError(f"For {visits.who(rows[error.rows])}, {error}") from None
+        except (TypeError, ValueError):
+            y = np.zeros(0)
+        if y.shape != rows.shape:
+            raise ValueError(f"The marker {text} must give one number for each measurement.")
+        if not np.isfinite(y).all():
+            raise ValueError(
+                f"The marker {text} is not finite for {visits.who(rows[~np.isfinite(y)])}. Correct "
+                "those values or set them to NaN; before the log of a zero, add a constant."
+            )
+        bad = family.outside_support(y)
+        if bad.any():
+            raise ValueError(
+                f"A {self.family!r} marker takes {family.support}, but {text} is {few(y[bad])} for "
+                f"{visits.who(rows[bad])}. Recode those values, or choose another family."
+            )
+        return y
+
+
+def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Response:
+    expression, levels = request.mean.response, None
+    assert expression is not None
+    state: dict[str, Any] = {}
+    result = expression.evaluate(visits.data(expression.columns, rows), state)
+    if isinstance(result, pd.Categorical) and request.family == "binomial":
+        levels = [label_key(level) for level in result.remove_unused_categories().categories]
+        if len(levels) != 2:
+            raise ValueError(
+                f"A 'binomial' marker takes two values, but {expression.text} has {few(levels)}. "
+                "Recode it to two, with NaN where it was not measured."
+            )
+        if levels[0].casefold() in _AFFIRMATIVE or levels == ["1", "0"]:
+            levels = levels if result.ordered else levels[::-1]
+        levels = None if levels == ["0", "1"] else levels
+    elif not expression.is_name:
+        Factor.fit(expression, visits.data(expression.columns, rows))  # checks it goes row by row
+    return Response(expression, state, levels, request.family)
+
+
+def _fit_predictor(
+    designs: tuple[Design, Design], visits: Visits, rows: Array, where: str, y: Array | None
+) -> Predictor:
+    """Scale a predictor, to the size of the residuals of ``y`` if that is in its units."""
+    fixed, random = (design_at(design, visits, rows) for design in designs)
+    scaling, unit = whitening(fixed, designs[0].names, where), 1.0
+    whitening(random, designs[1].names, f"the random effects of {where}")
+    if y is not None:
+        residual = y - fixed @ (scaling @ (y @ fixed @ scaling)) / len(y)
+        unit = float(np.sqrt(np.mean(residual**2)))
+        if unit <= 1e-10 * np.abs(y).max():
+            raise ValueError(
+                f"The terms of {where} fit its marker exactly. Remove the one that repeats it."
+            )
+    return Predictor(*designs, unit * scaling, unit / root_mean_squares(random), unit)
+
+
+@dataclass(frozen=True)
+class Marker:
+    response: Response
+    mean: Predictor
+    dispersion: Predictor
+
+    @property
+    def name(self) -> str:
+        return self.response.name
+
+    @property
+    def effect_names(self) -> list[str]:
+        return [f"{self.name}: {term}" for term in self.mean.random.names] + [
+            f"{self.name} dispersion: {term}" for term in self.dispersion.random.names
+        ]
+
+    def columns_in_hazard(self, kinds: tuple[str, ...]) -> list[str]:
+        """Return the data's columns that these associations carry into the hazard."""
+        designs = []
+        if "latent" in kinds or "value" in kinds:
+            designs += [self.mean.random, self.dispersion.random]
+        if {"value", "slope", "area"} & set(kinds):
+            designs += [self.mean.fixed, self.mean.random]
+        if "value" in kinds and self.dispersion.random.columns:
+            designs.append(self.dispersion.fixed)
+        return [name for design in designs for name in design.variables]
+
+    @classmethod
+    def fit(cls, request: MarkerRequest, visits: Visits, rows: Array) -> "Marker":
+        """Freeze a marker's designs on the visits at which it was measured."""
+        assert request.mean.response is not None
+        text = request.mean.response.text
+        if not len(rows):
+            raise ValueError(f"The marker {text} has no measurements. Remove its formula.")
+        response = _fit_response(request, visits, rows)
+        y = response.values(visits, rows)
+        if y.min() == y.max():
+            raise ValueError(f"The marker {text} is constant ({y[0]:g}). Remove its formula.")
+        mean, dispersion = fit_designs([request.mean, request.dispersion], visits, rows)
+        check_effect_count(len(mean[1].columns) + len(dispersion[1].columns))
+        has_dispersion = FAMILIES[request.family].has_dispersion
+        if has_dispersion and not dispersion[0].columns:
+            raise ValueError(
+                f"The dispersion formula {request.dispersion.text!r} needs a fixed term."
+            )
+        repeats = (np.diff(visits.subject[rows]) == 0).any()
+        if mean[1].columns and not repeats and request.family in ("gaussian", "binomial"):
+            raise ValueError(
+                f"No subject has two measurements of {text}, so its random effects cannot be told "
+                "from noise. Check the id column, or use it as a covariate instead."
+            )
+        in_units = y if request.family == "gaussian" else None
+        return cls(
+            response,
+            _fit_predictor(mean, visits, rows, repr(request.mean.text), in_units),
+            _fit_predictor(dispersion, visits, rows, repr(request.dispersion.text), None),
+        )
+
+    def data(self, visits: Visits, rows: Array) -> MarkerData:
+        """Return the measurements at these visits."""
+        return MarkerData(
+            offsets_of(visits.subject[rows], len(visits.ids)),
+            self.response.values(visits, rows),
+            *self.mean.arrays(visits, rows),
+            *self.dispersion.arrays(visits, rows),
+        )
+
+
+def measured_rows(response: Expression | None, visits: Visits, limits: Array) -> Array:
+    """Return the visits, up to each subject's limit, at which a marker was measured."""
+    assert response is not None
+    return np.flatnonzero(
+        visits.measured(response.columns) & (visits.time <= limits[visits.subject])
+    )
+
+
+def check_effect_count(count: int) -> None:
+    if count > MAX_EFFECTS:
+        raise ValueError(
+            f"The model has {count} or more random effects, and at most {MAX_EFFECTS} are "
+            "supported. Use fewer markers or simpler (terms | id)."
+        )

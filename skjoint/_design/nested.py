@@ -1,0 +1,156 @@
+"""The nested form of a cohort: one row per subject, with arrays in the cells that vary."""
+
+from collections.abc import Collection, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._messages import subjects
+from skjoint._model.cohort import offsets_of
+from skjoint._typing import Array
+
+_SEQUENCES = (np.ndarray, list, tuple, pd.Series, pd.api.extensions.ExtensionArray)
+
+
+class Cell(np.ndarray):
+    """One subject's values of one column, which remembers the subject's other arrays.
+
+    ``permutation_importance`` moves a cell to another subject's row. Through ``siblings`` it can
+    still find its own visit times. Any array derived from a cell is a plain one.
+    """
+
+    name: Any = None
+    siblings: Mapping[Any, Array] | None = None
+    categories: list[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return make_cell, (np.asarray(self), self.name, self.siblings, self.categories)
+
+    def __deepcopy__(self, memo: Any) -> "Cell":
+        return make_cell(np.array(self), self.name, self.siblings, self.categories)
+
+    def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
+        return array[()] if scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def make_cell(
+    values: Array, name: Any, siblings: Mapping[Any, Array] | None, categories: list[Any] | None
+) -> Cell:
+    cell = values.view(Cell)
+    cell.name, cell.siblings, cell.categories = name, siblings, categories
+    return cell
+
+
+def holds_arrays(column: pd.Series) -> bool:
+    if column.dtype != object or not len(column):
+        return False
+    if isinstance(column.iloc[0], _SEQUENCES):
+        return True
+    kind = pd.api.types.infer_dtype(column)
+    return kind.startswith("mixed") and any(isinstance(cell, _SEQUENCES) for cell in column)
+
+
+def object_column(cells: list[Any]) -> Array:
+    return np.fromiter(cells, dtype=object, count=len(cells))
+
+
+def nest(frame: pd.DataFrame, subject: Array) -> pd.DataFrame:
+    """Gather the rows of each subject, numbered from zero, into one."""
+    order = np.argsort(subject, kind="stable")
+    offsets = offsets_of(subject, subject.max() + 1)
+    frame = frame.iloc[order]
+    nested = frame.iloc[offsets[:-1]].reset_index(drop=True)
+    same_subject = np.diff(subject[order]) == 0
+    siblings: list[dict[Any, Array]] = [{} for _ in range(len(nested))]
+    for name, column in frame.items():
+        if not (np.diff(pd.factorize(column)[0]) != 0)[same_subject].any():
+            continue
+        is_labels = isinstance(column.dtype, pd.CategoricalDtype)
+        categories = list(column.cat.categories) if is_labels else None
+        if column.dtype.kind in "fiub" and not isinstance(column.dtype, np.dtype):
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            values = column.to_numpy(copy=True)
+        cells = []
+        for own, (start, stop) in zip(siblings, pairwise(offsets), strict=True):
+            own[name] = values[start:stop]
+            cells.append(make_cell(own[name], name, own, categories))
+        nested[name] = object_column(cells)
+    return nested
+
+
+def own_times(cell: Any, time_cell: Any) -> Array | None:
+    """Return a cell's visit times if it came from a subject seen at other times than its row's."""
+    siblings, name = getattr(cell, "siblings", None), getattr(time_cell, "name", None)
+    if siblings is None or siblings is getattr(time_cell, "siblings", None) or name not in siblings:
+        return None
+    return None if np.array_equal(siblings[name], time_cell) else siblings[name]
+
+
+def _merge_schedules(
+    row: dict[str, Any], time_col: str, markers: Collection[str]
+) -> dict[str, Any]:
+    """Put cells with different visit times on one schedule."""
+    base = np.asarray(row[time_col])
+    arrays = {name: cell for name, cell in row.items() if isinstance(cell, _SEQUENCES)}
+    foreign = {name: own_times(cell, row[time_col]) for name, cell in arrays.items()}
+    schedules = {name: base if times is None else times for name, times in foreign.items()}
+    del schedules[time_col]
+    # A time that is repeated within a schedule gets a row for each repeat.
+    keys = {}
+    for name, times in schedules.items():
+        order = np.argsort(times, kind="stable")
+        repeat = np.arange(len(times)) - np.searchsorted(times[order], times[order])
+        keys[name] = order, times[order].astype(float) + 1j * repeat
+    merged = np.unique(np.concatenate([key for _, key in keys.values()]))
+    result = {**row, time_col: merged.real}
+    for name, (order, key) in keys.items():
+        source = np.maximum(np.searchsorted(key, merged, side="right") - 1, 0)
+        values = np.asarray(row[name])[order][source]
+        result[name] = (
+            np.where(key[source] == merged, values, np.nan) if name in markers else values
+        )
+    return result
+
+
+def unnest(
+    columns: dict[str, pd.Series], ids: Array, time_col: str, markers: Collection[str]
+) -> tuple[dict[str, pd.Series], Array]:
+    """Return the long columns, and the nested row that each of their rows came from."""
+    cells = {name: list(column) for name, column in columns.items() if holds_arrays(column)}
+    categories = {name: getattr(values[0], "categories", None) for name, values in cells.items()}
+    for row, time_cell in enumerate(cells.get(time_col, [])):
+        if any(own_times(values[row], time_cell) is not None for values in cells.values()):
+            own = {name: values[row] for name, values in cells.items()}
+            for name, cell in _merge_schedules(own, time_col, markers).items():
+                cells[name][row] = cell
+    sizes = np.array(
+        [[len(c) if isinstance(c, _SEQUENCES) else -1 for c in values] for values in cells.values()]
+    )
+    lengths = np.where(sizes.max(axis=0) < 0, 1, sizes.max(axis=0))
+    uneven = (sizes >= 0) & (sizes != lengths)
+    if uneven.any() or not lengths.all():
+        name = list(cells)[uneven.any(axis=1).argmax()]
+        raise ValueError(
+            f"The arrays of {subjects(ids[uneven.any(axis=0) | (lengths == 0)])} are empty or "
+            f"differ in length, as in column {name!r}. Each needs one entry per visit, with NaN "
+            "where a marker was not measured."
+        )
+    source = np.repeat(np.arange(len(lengths)), lengths)
+    long = {name: column.iloc[source] for name, column in columns.items() if name not in cells}
+    for (name, values), own in zip(cells.items(), sizes, strict=True):
+        parts = [
+            np.asarray(cell) if size >= 0 else np.full(length, cell)
+            for cell, size, length in zip(values, own, lengths, strict=True)
+        ]
+        if any(part.dtype.kind == "U" for part in parts):
+            parts = [part.astype(object) for part in parts]
+        joined = np.concatenate(parts)
+        labels = categories[name]
+        long[name] = pd.Series(joined if labels is None else pd.Categorical(joined, labels))
+    return long, source

@@ -1,0 +1,199 @@
+"""The model that an estimator's arguments ask for, checked before any data are read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from skjoint._design.formulas import MixedFormula, parse
+from skjoint._design.visits import Schema
+from skjoint._messages import check_choice, few, suggest
+from skjoint._model.families import FAMILIES
+
+ASSOCIATIONS = ("latent", "shared", "value", "slope", "area")
+# In this formula alone, ``id`` stands for whatever the id column is called.
+RANDOM_INTERCEPT = "~ 1 + (1 | id)"
+
+
+@dataclass(frozen=True)
+class MarkerRequest:
+    mean: MixedFormula
+    dispersion: MixedFormula
+    family: str
+    associations: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Request:
+    markers: list[MarkerRequest]
+    survival: MixedFormula | dict[Any, MixedFormula]
+    strata: list[str]
+    cause_names: Any
+    is_block: bool
+    schema: Schema
+
+    def name_causes(self, n_causes: int) -> list[str]:
+        """Return a name for each cause."""
+        codes, names = range(1, n_causes + 1), self.cause_names
+        if names is None:
+            return ["event"] if n_causes == 1 else [f"cause {code}" for code in codes]
+        if isinstance(names, Mapping):
+            names = [names.get(code) for code in codes] if len(names) == n_causes else []
+        names = [names] if isinstance(names, str) else list(names)
+        if len(set(names)) != len(names) or [type(name) for name in names] != [str] * n_causes:
+            raise ValueError(
+                f"cause_names must give a distinct name to each of the {n_causes} causes in y, as "
+                f"a list or as a dict from code to name; got {self.cause_names!r}."
+            )
+        return names
+
+    def formulas_by_cause(self, names: list[str]) -> list[MixedFormula]:
+        """Return each cause's survival formula."""
+        if not isinstance(self.survival, dict):
+            return [self.survival] * len(names)
+        positions = [cause_index(key, names, "key of survival") for key in self.survival]
+        if sorted(positions) != list(range(len(names))):
+            raise ValueError(
+                f"survival has the keys {few(self.survival)}, but needs one for each of the "
+                f"{len(names)} causes. Give None to a cause without covariates."
+            )
+        by_position = dict(zip(positions, self.survival.values(), strict=True))
+        return [by_position[position] for position in range(len(names))]
+
+
+def cause_index(cause: Any, names: list[str], argument: str = "cause") -> int:
+    """Return the position of a cause given by its code or its name."""
+    valid = [*range(1, len(names) + 1), *names]
+    if isinstance(cause, (list, tuple)) or cause not in valid:
+        hint = " Names come from cause_names=." if isinstance(cause, str) else ""
+        raise ValueError(f"Unknown {argument} {cause!r}. {suggest(cause, valid)}{hint}")
+    return valid.index(cause) % len(names)
+
+
+def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, tuple)) -> list[Any]:
+    if not isinstance(value, lists):
+        return [value] * n_markers
+    if len(value) != n_markers:
+        raise ValueError(
+            f"{argument} has {len(value)} entries for {n_markers} markers. Give one value for "
+            "all, or a list with one entry per marker."
+        )
+    return list(value)
+
+
+def _associations(entry: Any) -> tuple[str, ...]:
+    kinds = tuple(entry) if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
+    for kind in kinds:
+        check_choice("association", kind, ASSOCIATIONS)
+    if len(set(kinds)) < len(kinds):
+        raise ValueError(f"The association {entry!r} repeats a term.")
+    return kinds
+
+
+def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFormula]:
+    texts = _per_marker(argument, value, len(families))
+    can_have = [FAMILIES[family].has_dispersion for family in families]
+    formulas = []
+    for text, family, allowed in zip(texts, families, can_have, strict=True):
+        formula = parse("1" if text is None else text, argument, response=False)
+        if text == RANDOM_INTERCEPT:
+            formula = replace(formula, group=None)
+        # One formula for all the markers means all those that have a dispersion.
+        addressed = not (isinstance(value, str) and any(can_have))
+        if not allowed and addressed and (formula.expressions or formula.random):
+            raise ValueError(f"A {family!r} marker has no dispersion; give it None in {argument}.")
+        formulas.append(formula if allowed else parse("0", argument, response=False))
+    return formulas
+
+
+def _survival(text: Any) -> MixedFormula:
+    formula = parse("1" if text is None else text, "survival", response=False, random=False)
+    # The baseline is the intercept, whether or not the formula removes it.
+    return parse(f"{formula.text} + 1", "survival", response=False, random=False)
+
+
+def _id_column(id_col: str | None, formulas: list[MixedFormula]) -> str:
+    groups = list(dict.fromkeys([id_col, *(formula.group for formula in formulas)]))
+    named = [group for group in groups if group is not None]
+    if len(named) > 1:
+        raise ValueError(
+            f"There is one grouping factor, the subject, but the formulas and id_col name "
+            f"{few(named)}. Use the subject's id in all, and enter the others as fixed effects."
+        )
+    return named[0] if named else "id"
+
+
+def _schema(
+    markers: list[MarkerRequest],
+    hazards: list[MixedFormula],
+    strata: list[str],
+    id_col: Any,
+    time_col: str,
+) -> Schema:
+    formulas = [formula for marker in markers for formula in (marker.mean, marker.dispersion)]
+    kinds: dict[str, str] = {}
+    for expression in (factor for formula in formulas + hazards for factor in formula.expressions):
+        for name in expression.columns:
+            declared = name in expression.compile().labels or kinds.get(name) == "declared"
+            kinds[name] = "declared" if declared else "unknown"
+    kinds |= {name: kinds.get(name, "declared") for name in strata}
+    covariates = [name for name in kinds if name != time_col]
+    measured = []
+    for marker in markers:
+        assert marker.mean.response is not None
+        response = marker.mean.response
+        for name in response.columns:
+            if name not in kinds:
+                measured.append(name)
+                kinds[name] = "unknown" if marker.family == "binomial" else "numbers"
+                if name in response.compile().labels:
+                    kinds[name] = "declared"
+    kinds[time_col] = "numbers"
+    return Schema(_id_column(id_col, formulas), time_col, measured, covariates, kinds, [])
+
+
+def make_request(
+    *,
+    markers: Any,
+    families: Any,
+    dispersion: tuple[str, Any],
+    association: Any,
+    survival: Any,
+    strata: Any,
+    cause_names: Any,
+    covariance: Any,
+    id_col: Any,
+    time_col: Any,
+) -> Request:
+    """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
+    texts = [markers] if isinstance(markers, str) else markers
+    if not isinstance(texts, Sequence) or not texts:
+        raise ValueError(
+            f"markers must be a formula such as 'y ~ time + (1 | id)', or a list; got {markers!r}."
+        )
+    means = [parse(text, "markers", response=True) for text in texts]
+    responses = [mean.response.text for mean in means if mean.response]
+    if len(set(responses)) < len(responses):
+        raise ValueError(
+            f"markers has more than one formula for {max(responses, key=responses.count)}."
+        )
+    families = _per_marker("families", families, len(means))
+    for family in families:
+        check_choice("family", family, FAMILIES)
+    check_choice("covariance", covariance, ("full", "block"))
+    entries = map(_associations, _per_marker("association", association, len(means), list))
+    parts = zip(means, _dispersions(*dispersion, families), families, entries, strict=True)
+    requests = [MarkerRequest(*part) for part in parts]
+    strata = (
+        [] if strata is None else list(strata) if isinstance(strata, (list, tuple)) else [strata]
+    )
+    for name in (time_col, id_col or "", *strata):
+        if not isinstance(name, str):
+            raise ValueError(f"time_col, id_col and strata take column names; got {name!r}.")
+    hazard: MixedFormula | dict[Any, MixedFormula]
+    if isinstance(survival, Mapping):
+        hazard = {cause: _survival(text) for cause, text in survival.items()}
+    else:
+        hazard = _survival(survival)
+    hazards = list(hazard.values()) if isinstance(hazard, dict) else [hazard]
+    schema = _schema(requests, hazards, strata, id_col, time_col)
+    return Request(requests, hazard, strata, cause_names, covariance == "block", schema)

@@ -1,0 +1,79 @@
+"""Cutting follow-up where the hazard's covariates change, and assigning strata."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._design.columns import comparable, label_key
+from skjoint._design.factors import UnseenLevel, match_levels
+from skjoint._design.visits import Visits
+from skjoint._model.cohort import Segments, offsets_of
+from skjoint._typing import Array
+
+
+def segment_rows(
+    visits: Visits, names: Collection[str], ends: Array, *, through_end: bool
+) -> Array:
+    """Return the visits whose values open a segment.
+
+    A value holds from just after its visit, so a visit at the very end matters only to what
+    comes next: that is ``through_end``, for predictions.
+    """
+    opens = np.zeros(len(visits.time), dtype=bool)
+    opens[visits.first] = True
+    end = ends[visits.subject]
+    counted = opens | (visits.time <= end if through_end else visits.time < end)
+    follows = ~opens[1:] & counted[1:]
+    for name in names:
+        visits.require(name, counted)
+        values = comparable(visits.columns[name])
+        changes = follows & (values[1:] != values[:-1])
+        clash = changes & (np.diff(visits.time) == 0)
+        if clash.any():
+            raise ValueError(
+                f"Column {name!r} has two values at one time for "
+                f"{visits.who(np.flatnonzero(clash))}, so the hazard cannot know which holds. "
+                "Give those rows the same value."
+            )
+        opens[1:] |= changes
+    return np.flatnonzero(opens)
+
+
+def make_segments(visits: Visits, rows: Array, ends: Array, stratum: Array) -> Segments:
+    offsets = offsets_of(visits.subject[rows], len(visits.ids))
+    start = visits.time[rows]
+    stop = np.roll(start, -1)
+    start[offsets[:-1]], stop[offsets[1:] - 1] = -np.inf, ends
+    return Segments(offsets, start, stop, stratum)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """The combinations of some columns' values that each have their own baseline."""
+
+    columns: list[str]
+    labels: list[str]
+
+    @staticmethod
+    def _combine(columns: list[str], visits: Visits, rows: Array) -> tuple[list[str], Array]:
+        values = np.column_stack([comparable(visits.columns[name][rows]) for name in columns])
+        _, first, codes = np.unique(values, axis=0, return_index=True, return_inverse=True)
+        parts = [map(label_key, visits.columns[name][rows[first]]) for name in columns]
+        return [" | ".join(part) for part in zip(*parts, strict=True)], codes.ravel()
+
+    @classmethod
+    def fit(cls, columns: list[str], visits: Visits, rows: Array) -> "Strata":
+        return cls(columns, cls._combine(columns, visits, rows)[0] if columns else [])
+
+    def codes(self, visits: Visits, rows: Array) -> Array:
+        if not self.columns:
+            return np.zeros(len(rows), dtype=int)
+        labels, codes = self._combine(self.columns, visits, rows)
+        try:
+            name = f"the stratum column {' | '.join(self.columns)}"
+            return match_levels(np.array(labels, dtype=object), self.labels, name)[codes]
+        except UnseenLevel as error:
+            raise ValueError(
+                f"For {visits.who(rows[np.isin(codes, error.rows)])}, {error}"
+            ) from None

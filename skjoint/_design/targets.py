@@ -1,0 +1,183 @@
+"""Reading outcomes, and matching them to subjects."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skjoint._design.columns import label_key, read_numbers
+from skjoint._design.frames import as_pandas
+from skjoint._design.visits import Rows
+from skjoint._messages import few
+from skjoint._typing import Array
+
+MAX_CAUSES = 32
+_CODING = "Code the events as booleans, or as 0 for censored and 1, 2, ... for the causes."
+
+
+class Outcomes(NamedTuple):
+    """One event code and one time for each subject."""
+
+    event: Array
+    time: Array
+
+    def take(self, chosen: Array) -> "Outcomes":
+        return Outcomes(self.event[chosen], self.time[chosen])
+
+
+def _positions(mask: Array) -> str:
+    return f"the records at positions {few(np.flatnonzero(mask))}"
+
+
+def _read_pair(event: Any, time: Any) -> tuple[Array, Array]:
+    try:
+        codes = read_numbers("event", pd.Series(event), _positions)
+    except ValueError as error:
+        raise ValueError(f"{str(error).split('. Replace')[0]}. {_CODING}") from None
+    return codes, read_numbers("event time", pd.Series(time), _positions)
+
+
+def _checked(event: Array, time: Array, who: Callable[[Array], str]) -> Outcomes:
+    bad = ~np.isfinite(time) | (time < 0)
+    if bad.any():
+        raise ValueError(
+            f"The event time in y is missing, infinite or negative for {who(bad)}. Give each "
+            "subject the time, from 0, of its event or of its last follow-up."
+        )
+    bad = ~((event >= 0) & (event == np.floor(event)))
+    if bad.any():
+        raise ValueError(
+            f"The event in y is {few(event[bad])} for {who(bad)}. The event comes first and the "
+            f"time second. {_CODING}"
+        )
+    if event.max(initial=0) > MAX_CAUSES:
+        raise ValueError(
+            f"y has event codes up to {event.max():g}, and at most {MAX_CAUSES} causes are "
+            f"supported. The event comes first and the time second. {_CODING}"
+        )
+    return Outcomes(event.astype(int), time)
+
+
+def make_target(event: ArrayLike, time: ArrayLike) -> Array:
+    """Build the structured array of outcomes that estimators and metrics take as ``y``.
+
+    Parameters
+    ----------
+    event : array-like of shape (n,)
+        Booleans, or integers with 0 for censored and 1, 2, ... for competing causes.
+    time : array-like of shape (n,)
+        Time of the event or of censoring. A record that lacks both, from a wholly empty row of
+        a table, is kept as a placeholder for that row.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        Fields ``"event"`` and ``"time"``. The event is boolean, as scikit-survival expects,
+        unless there is more than one cause.
+
+    Examples
+    --------
+    >>> make_target([1, 0, 2], [2.5, 7.0, 1.0])["event"]
+    array([1, 0, 2])
+    """
+    if np.ndim(event) != 1 or np.shape(event) != np.shape(time):
+        raise ValueError(
+            "event and time must be one-dimensional and equally long; got shapes "
+            f"{np.shape(event)} and {np.shape(time)}."
+        )
+    codes, times = _read_pair(event, time)
+    empty = np.isnan(codes) & np.isnan(times)
+    codes = _checked(np.where(empty, 0, codes), np.where(empty, 0, times), _positions).event
+    y = np.empty(
+        len(codes), [("event", bool if codes.max(initial=0) <= 1 else int), ("time", float)]
+    )
+    y["event"], y["time"] = codes, times
+    return y
+
+
+def _fields(y: Any) -> tuple[Array, Array, pd.Index | None]:
+    """Return the events, the times and the index, if there is one."""
+    if isinstance(y, np.ndarray) and y.ndim == 1 and len(y.dtype.names or ()) == 2:
+        event, time, index = *(y[name] for name in y.dtype.names or ()), None
+    elif hasattr(y, "columns") and len(y.columns) == 2:
+        frame = as_pandas(y, "y")
+        event, time = frame.iloc[:, 0], frame.iloc[:, 1]
+        index = frame.index if frame is y else None
+    else:
+        raise ValueError(
+            "y must be a structured array with two fields, event and time, or a frame with those "
+            "two columns. Build it with skjoint.make_target(event, time)."
+        )
+    if time.dtype.kind == "b":
+        raise ValueError("The second field of y is boolean. Put the event first, the time second.")
+    return *_read_pair(event, time), index
+
+
+def read_outcomes(y: Any) -> Outcomes:
+    """Read outcomes that have one record per subject."""
+    event, time, _ = _fields(y)
+    return _checked(event, time, _positions)
+
+
+def _join_by_id(index: pd.Index, rows: Rows) -> Array | None:
+    """Return the subject of each record of a frame, or None if it has a record per row of X."""
+    if index.name != rows.id_col and index.equals(rows.index) and len(index) > len(rows.ids):
+        return None
+    if index.name == rows.id_col and len(index) == len(rows.subject):
+        used = rows.subject >= 0
+        if np.array_equal(index.to_numpy()[used], rows.ids[rows.subject[used]]):
+            return None
+    ids = pd.Index([label_key(label) for label in rows.ids])
+    keys = pd.Index([label_key(label) for label in index])
+    if index.name != rows.id_col and not (len(keys) == len(ids) and set(keys) == set(ids)):
+        if index.equals(rows.index):
+            return None
+        if index.name is None or not set(ids) <= set(keys):
+            raise ValueError(
+                f"y is a frame, but its index is neither the ids in {rows.id_col!r} nor the index "
+                f"of X. Use y.set_index({rows.id_col!r}), or make_target(event, time) to match "
+                "by position."
+            )
+    elif index.name != rows.id_col and index.equals(rows.index) and not keys.equals(ids):
+        raise ValueError(
+            "The index of y equals the index of X, and also holds the ids in another order. Name "
+            f"it {rows.id_col!r} to join by id, or use make_target() to match by position."
+        )
+    if not ids.is_unique:
+        raise ValueError(
+            "The nested X repeats ids, so y must have one record for each of its rows."
+        )
+    return np.asarray(ids.get_indexer(keys))
+
+
+def match_outcomes(y: Any, rows: Rows) -> Outcomes:
+    """Return each subject's outcome, from records per row of X, per subject, or by id."""
+    event, time, index = _fields(y)
+    n_subjects = len(rows.ids)
+    subject = None if index is None else _join_by_id(index, rows)
+    if subject is None and len(event) not in (len(rows.subject), n_subjects):
+        raise ValueError(
+            f"y has {len(event)} records, but X has {len(rows.subject)} rows and {n_subjects} "
+            "subjects. Give one record per row, or one per subject in order of first appearance."
+        )
+    if subject is None:
+        subject = rows.subject if len(event) == len(rows.subject) else np.arange(n_subjects)
+    used = subject >= 0
+    owner = subject[used]
+    event, time = _checked(event[used], time[used], lambda bad: rows.name(owner[bad]))
+    record = np.full(n_subjects, -1)
+    record[owner] = np.arange(len(owner))
+    if (record < 0).any():
+        raise ValueError(
+            f"y has no record for {rows.name(np.flatnonzero(record < 0))}. Add their outcomes, or "
+            "remove them from X."
+        )
+    differs = (event != event[record][owner]) | (time != time[record][owner])
+    if differs.any():
+        raise ValueError(
+            f"y differs between the rows of {rows.name(owner[differs])}. Repeat each subject's "
+            "final outcome on all its rows, and keep y in the same row order as X."
+        )
+    return Outcomes(event[record], time[record])

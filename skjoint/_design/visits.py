@@ -1,0 +1,198 @@
+"""A table of visits, checked and sorted by subject and time."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design import columns as reading
+from skjoint._design.columns import Column, comparable, is_missing
+from skjoint._design.frames import as_pandas, empty_rows, number_subjects, select_columns
+from skjoint._design.nested import holds_arrays, unnest
+from skjoint._messages import subjects
+from skjoint._model.cohort import offsets_of, ranges
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Which columns a model reads, and as what."""
+
+    id_col: str
+    time_col: str
+    markers: list[str]  # columns on the left of a formula only
+    covariates: list[str]
+    # "numbers" or "labels"; until ``fit`` has seen the data, also "unknown" and "declared".
+    kinds: dict[str, str]
+    varying: list[str]  # the covariates that changed within a subject
+
+    @property
+    def baseline(self) -> list[str]:
+        return [name for name in self.covariates if name not in self.varying]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """How the rows of X belong to subjects, who are numbered by first appearance."""
+
+    ids: Array
+    subject: Array  # for each row of X, or -1 if it is wholly empty
+    index: pd.Index
+    id_col: str
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, id_col: str, nested: bool) -> "Rows":
+        if nested and id_col not in frame.columns and id_col not in frame.index.names:
+            return cls(frame.index.to_numpy(), np.arange(len(frame)), frame.index, id_col)
+        ids = select_columns(frame, [id_col])[id_col]
+        used = ~empty_rows(frame, ids, id_col)
+        if not used.any():
+            raise ValueError("X has no rows.")
+        subject = np.full(len(frame), -1)
+        ids = ids if used.all() else ids[used]
+        if nested:
+            subject[used], labels = np.arange(len(ids)), ids.to_numpy()
+        else:
+            subject[used], labels = number_subjects(ids, id_col)
+        return cls(labels, subject, frame.index, id_col)
+
+    def name(self, subject: Array) -> str:
+        return subjects(self.ids[np.unique(subject)])
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Every subject has at least one visit."""
+
+    ids: Array
+    subject: Array
+    time: Array
+    columns: dict[str, Column]
+    source: Array  # the row of X that each visit came from
+
+    @cached_property
+    def offsets(self) -> Array:
+        return offsets_of(self.subject, len(self.ids))
+
+    @property
+    def first(self) -> Array:
+        return self.offsets[:-1]
+
+    @property
+    def last(self) -> Array:
+        return self.offsets[1:] - 1
+
+    def who(self, rows: Array) -> str:
+        """Name the subjects that own some visits."""
+        return subjects(self.ids[np.unique(self.subject[rows])])
+
+    def data(self, names: Collection[str], rows: Array | slice) -> dict[str, Column]:
+        return {name: self.columns[name][rows] for name in names}
+
+    def keep(self, rows: Array) -> "Visits":
+        """Return some of the visits."""
+        columns = self.data(self.columns, rows)
+        return Visits(self.ids, self.subject[rows], self.time[rows], columns, self.source[rows])
+
+    def of_subjects(self, chosen: Array) -> "Visits":
+        """Return these subjects, in this order; one chosen twice becomes two."""
+        counts = np.diff(self.offsets)[chosen]
+        kept = self.keep(ranges(self.offsets[chosen], counts))
+        return replace(
+            kept, ids=self.ids[chosen], subject=np.repeat(np.arange(len(chosen)), counts)
+        )
+
+    def up_to(self, limits: Array) -> "Visits":
+        """Drop the visits after each subject's limit, but keep a first one for its covariates."""
+        kept = self.time <= limits[self.subject]
+        kept[self.first] = True
+        return self if kept.all() else self.keep(kept)
+
+    def measured(self, names: Collection[str]) -> Array:
+        """Flag the visits at which all these columns have a value."""
+        return np.asarray(~np.any([is_missing(self.columns[name]) for name in names], axis=0))
+
+    def varies(self, name: str) -> Array:
+        """Flag the subjects within whom a column takes more than one value."""
+        column = self.columns[name]
+        known = ~is_missing(column)
+        values, subject = comparable(column)[known], self.subject[known]
+        changes = (values[1:] != values[:-1]) & (subject[1:] == subject[:-1])
+        return np.bincount(subject[1:][changes], minlength=len(self.ids)) > 0
+
+    def filled(self, names: Collection[str]) -> "Visits":
+        """Copy a subject's one value of a baseline covariate into its gaps."""
+        columns = dict(self.columns)
+        for name in names:
+            missing = is_missing(columns[name])
+            if missing.any():
+                known = np.flatnonzero(~missing)
+                donor = self.first.copy()
+                donor[self.subject[known]] = known
+                fill = missing & ~self.varies(name)[self.subject]
+                columns[name] = columns[name][
+                    np.where(fill, donor[self.subject], np.arange(len(fill)))
+                ]
+        return replace(self, columns=columns)
+
+    def require(self, name: str, rows: Array | slice) -> None:
+        """Refuse gaps and infinities in a covariate, at the visits where it is needed."""
+        column = self.columns[name]
+        bad = column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
+        if not bad[rows].any():
+            return
+        at = np.arange(len(bad))[rows][bad[rows]]
+        missing = is_missing(column)
+        if not missing[at].all():
+            raise ValueError(f"Column {name!r} is infinite for {self.who(at[~missing[at]])}.")
+        never = ~np.isin(self.subject[at], self.subject[~missing])
+        if never.any():
+            raise ValueError(
+                f"Column {name!r} has no value for {self.who(at[never])}. Impute it, or remove "
+                "those subjects from X and y."
+            )
+        raise ValueError(
+            f"Column {name!r} changes over time and has gaps for {self.who(at)}. Fill them, as by "
+            f"carrying the last value forward: X.groupby(id)[{name!r}].ffill()."
+        )
+
+
+def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
+    """Read a long or a nested frame."""
+    frame = as_pandas(X)
+    raw = select_columns(frame, schema.kinds)
+    nested = any(holds_arrays(column) for column in raw.values())
+    rows = Rows.of(frame, schema.id_col, nested)
+    source = np.flatnonzero(rows.subject >= 0)
+    if len(source) < len(frame):
+        raw = {name: column.iloc[source] for name, column in raw.items()}
+    if nested:
+        raw, visit = unnest(raw, rows.ids, schema.time_col, schema.markers)
+        source = source[visit]
+    subject = rows.subject[source]
+
+    def who(mask: Array) -> str:
+        return rows.name(subject[mask])
+
+    columns: dict[str, Column] = {}
+    for name, kind in schema.kinds.items():
+        if kind == "numbers":
+            columns[name] = reading.read_numbers(name, raw[name], who)
+        elif kind == "labels":
+            columns[name] = reading.read_labels(name, raw[name])
+        else:
+            columns[name] = reading.read_unknown(name, raw[name], who, kind == "declared")
+    time = np.asarray(columns[schema.time_col])
+    if not np.isfinite(time).all():
+        raise ValueError(
+            f"Column {schema.time_col!r} is missing or infinite for {who(~np.isfinite(time))}. "
+            "Every row needs a time; give a subject without visits one row at time 0."
+        )
+    visits = Visits(rows.ids, subject, time, columns, source)
+    steps = np.diff(subject)
+    if ((steps < 0) | ((steps == 0) & (np.diff(time) < 0))).any():
+        visits = visits.keep(np.lexsort((time, subject)))
+    return visits, rows

@@ -1,0 +1,1 @@
+"""The one engine behind every estimator: posterior, update, iteration and information."""

@@ -1,0 +1,137 @@
+"""EM accelerated by limited-memory quasi-Newton corrections (Jamshidian and Jennrich, 1997)."""
+
+from collections import deque
+from functools import cached_property
+
+import numpy as np
+
+from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.nodes import Rule
+from skjoint._engine.update import Coordinates, Update
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+_MEMORY = 12
+_MAX_TRIALS = 8
+_LONGEST_STEP = 4.0
+# A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
+# expected events, passes this. The error that remains is some hundred times smaller.
+_PANEL_TOLERANCE = 0.05
+
+
+class Breakdown(ArithmeticError):
+    """The likelihood cannot be computed at the given parameters."""
+
+
+def evaluate_on_fine_grid(
+    problem: Problem, parameters: Parameters, rule: Rule, near: Evaluation | None
+) -> Evaluation:
+    """Evaluate, halving panels of the time grid until it is fine enough."""
+    while True:
+        evaluation = problem.evaluate(parameters, rule, near)
+        if not refine_grid(problem, evaluation):
+            if not np.isfinite(evaluation.log_likelihood):
+                raise Breakdown
+            return evaluation
+
+
+def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
+    """Halve the panels that are too wide for this evaluation, and say if there were any."""
+    allowed = _PANEL_TOLERANCE**2 * max(1, len(problem.cohort) / 1000)
+    rough = evaluation.totals.panel_errors > allowed
+    # Errors from a pass that broke down everywhere would split the grid without end.
+    if not rough.any() or not np.isfinite(evaluation.totals.log_likelihood):
+        return False
+    problem.use_grid(problem.grid.halved(rough))
+    return True
+
+
+class Ascent:
+    """Climbs the likelihood, keeping what it has learnt of the curvature when the rule changes."""
+
+    def __init__(self, problem: Problem, start: Evaluation, hold_association: bool = False) -> None:
+        self.problem, self._hold_association = problem, hold_association
+        self.coordinates = Coordinates(problem.structure, problem.events)
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._settle(self._update(start))
+
+    def _update(self, evaluation: Evaluation) -> Update:
+        return Update(evaluation, self.coordinates, hold_association=self._hold_association)
+
+    def _settle(self, update: Update) -> None:
+        self.update, self.evaluation = update, update.evaluation
+        self.__dict__.pop("direction", None)
+
+    def switch(self, rule: Rule) -> None:
+        """Re-evaluate the current parameters under another rule."""
+        here = self.evaluation
+        self._settle(self._update(evaluate_on_fine_grid(self.problem, here.parameters, rule, here)))
+
+    def solve(self, gradient: Array) -> Array:
+        """Divide a gradient by the best available curvature."""
+        remainder, shares = gradient.copy(), []
+        for moved, change, product in reversed(self._pairs):
+            shares.append(moved @ remainder / product)
+            remainder -= shares[-1] * change
+        step = self.update.solve(remainder)
+        for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
+            step += (share - change @ step / product) * moved
+        return step
+
+    @cached_property
+    def direction(self) -> Array:
+        return self.solve(self.update.gradient)
+
+    @property
+    def distance(self) -> float:
+        """How many standard errors remain to the maximum."""
+        return max(self.update.distance, float(np.sqrt(abs(self.update.gradient @ self.direction))))
+
+    def step(self) -> bool:
+        """Take one step, and say whether any could be found."""
+        found = self._search(self.direction)
+        if found is None and self._pairs:
+            self._pairs.clear()
+            found = self._search(self.update.solve(self.update.gradient))
+        if found is None:
+            return False
+        update, moved = found
+        change = self.update.gradient - update.gradient
+        product = float(moved @ change)
+        if product > 1e-3 * abs(moved @ self.update.gradient):
+            self._pairs.append((moved, change, product))
+        self._settle(update)
+        if refine_grid(self.problem, self.evaluation):
+            self.switch(self.evaluation.rule)
+        return True
+
+    def _search(self, direction: Array) -> tuple[Update, Array] | None:
+        """Shorten a step until it is an improvement."""
+        here, pack = self.evaluation, self.coordinates.pack
+        longest = np.abs(direction[: self.problem.structure.n_parameters]).max(initial=0)
+        length = _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        origin = pack(here.parameters)
+        for _ in range(_MAX_TRIALS):
+            parameters = self.coordinates.move(here.parameters, length * direction)
+            trial = self.problem.evaluate(parameters, here.rule, here)
+            shrink = 0.25
+            if np.isfinite(trial.log_likelihood):
+                update, moved = self._update(trial), pack(parameters) - origin
+                before, after = self.update.gradient @ moved, update.gradient @ moved
+                if self._improves(trial, before, after):
+                    return update, moved
+                if after < 0 < before:
+                    shrink = float(np.clip(before / (before - after), 0.1, 0.6))
+            length *= shrink
+        return None
+
+    def _improves(self, trial: Evaluation, slope_before: float, slope_after: float) -> bool:
+        """Judge a step by the likelihood and by the slopes at its two ends.
+
+        Under a coarse rule the score is not quite the gradient of the computed likelihood. It is
+        the score that must reach zero, so near the end the slopes decide, and the likelihood
+        only guards against a real fall.
+        """
+        gain = trial.log_likelihood - self.evaluation.log_likelihood
+        slack = 0.1 + len(self.problem.cohort) * (1e-3 if trial.rule.n_dimensions else 2e-2)
+        return gain > slack or (slope_before + slope_after > 0 and gain > -slack)

@@ -1,0 +1,157 @@
+"""The event time's factor of the likelihood, and its scores."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._engine.blocks import HazardBlock
+from skjoint._engine.linalg import combine, gram, multiply, project, total_gram, transpose
+from skjoint._engine.nodes import Nodes
+from skjoint._engine.setting import Setting
+from skjoint._engine.terms import Expansion, WeightedNodes
+from skjoint._model.cohort import HazardPoints
+from skjoint._model.families import EXPONENT_LIMIT, safe_exp
+from skjoint._typing import Array
+
+
+def _by_cause(loadings: Array, design: Array) -> Array:
+    """Apply (causes, columns, k) loadings to a design, giving (n or 1, k, causes, points)."""
+    causes, columns, k = loadings.shape
+    flat = loadings.transpose(2, 0, 1).reshape(k * causes, columns) @ design
+    return flat.reshape(len(design), k, causes, design.shape[2])
+
+
+def log_relative_hazard(setting: Setting, points: HazardPoints) -> tuple[Array, Array]:
+    """Return the offset (n, causes, points) and the loadings of ``b`` at these points."""
+    parameters = setting.parameters
+    offset = parameters.hazard[:, : setting.structure.n_covariates] @ points.covariates
+    if points.fixed.shape[1]:
+        offset = offset + (setting.fixed_loadings @ parameters.fixed) @ points.fixed
+    return offset, _by_cause(setting.random_loadings, points.random)
+
+
+class HazardMoments(NamedTuple):
+    """Posterior expectations over *features*: covariates, association terms, fixed columns."""
+
+    at_points: Array  # (subjects, causes, 1 + features, points): relative hazard, then times each
+    scores: Array  # (subjects, causes, features), with the baseline held fixed
+
+
+class HazardTerm:
+    """The ``Term`` of the event time. Its rows are the grid points of each cause in turn."""
+
+    effects = slice(None)
+
+    def __init__(self, setting: Setting, data: HazardBlock) -> None:
+        self.setting, self.data = setting, data
+        self.weights = data.weights(setting.cumulative_weights)
+        n, causes, size = self.weights.shape
+        self.row_weights = self.weights.reshape(n, causes * size)
+        offset, loadings = log_relative_hazard(setting, data.points)
+        self.offset = np.broadcast_to(offset, self.weights.shape).reshape(n, causes * size)
+        self.loadings = loadings.reshape(*loadings.shape[:2], causes * size)
+        offset, loadings = log_relative_hazard(setting, data.at_end)
+        self.event_offset = (offset[:, :, 0] * data.causes).sum(axis=1)
+        self.event_loadings = project(loadings[..., 0], data.causes)
+
+    def expand(self, b: Array) -> Expansion:
+        self.at_mode = safe_exp(self.offset + combine(self.loadings, b))
+        self.increments = increments = self.row_weights * self.at_mode
+        # Interpolation fails only where the hazard is very steep, and may then turn it negative.
+        cumulative = np.abs(increments.sum(axis=1))
+        self.value = self.event_offset + np.einsum("nk,nk->n", self.event_loadings, b) - cumulative
+        gradient = self.event_loadings - project(self.loadings, increments)
+        return Expansion(self.value, gradient, gram(self.loadings, increments, self.loadings))
+
+    def at_nodes(self, frame: Array, nodes: Nodes) -> Array:
+        if not nodes.n_dimensions:
+            return self.value[:, None]
+        self.coefficients = transpose(self.loadings) @ frame
+        self.coefficients[:, :, 0] += self.offset
+        relative = nodes.affine(self.coefficients)
+        np.minimum(relative, EXPONENT_LIMIT, out=relative)
+        self.relative = np.exp(relative, out=relative)
+        at_event = combine(frame, self.event_loadings)
+        at_event[:, 0] += self.event_offset
+        cumulative = np.abs(self.row_weights[:, None] @ self.relative)
+        return (nodes.affine(at_event[:, None]) - cumulative)[:, 0]
+
+    def gradient_moments(self, posterior: WeightedNodes) -> Array:
+        if posterior.nodes.n_dimensions:
+            self.tilted = posterior.nodes.moments(self.relative, posterior.weights)
+            del self.relative
+        else:
+            # Under a normal the mean of an exponential is known, and so is the shift it causes.
+            self.shifts = multiply(posterior.shared, self.loadings)
+            variance = (self.shifts * self.loadings).sum(axis=1)
+            self.tilted = (self.at_mode * safe_exp(0.5 * variance))[:, :, None]
+        pull = self.loadings @ (self.tilted * self.row_weights[:, :, None])
+        return self.event_loadings[:, :, None] * posterior.moments[:, :1] - pull
+
+    def moments(self, posterior: WeightedNodes, mean: Array, drift: Array) -> HazardMoments:
+        """Return the expectations behind the scores, for nodes moved by ``drift``."""
+        structure, points = self.setting.structure, self.data.points
+        n, causes, size = self.weights.shape
+        n_terms, n_columns, n_effects = structure.random_loadings.shape
+        loadings = structure.random_loadings.reshape(n_terms * n_columns, n_effects)
+        frame = posterior.moved_frame(drift)
+        tilted = transpose(self.tilted)
+        if posterior.nodes.n_dimensions:
+            moved = (self.coefficients[:, :, 1:] @ drift[:, :, None])[:, :, 0]
+            tilted = tilted * np.exp(np.clip(moved, -1, 1))[:, None]
+            in_columns = (loadings @ frame) @ tilted
+        else:
+            in_columns = (loadings @ (frame + self.shifts)) * tilted
+        relative = tilted[:, 0].reshape(n, causes, 1, size)
+
+        first = 1 + structure.n_covariates
+        at_points = np.empty((n, causes, first + n_terms + points.fixed.shape[1], size))
+        at_points[:, :, :1] = relative
+        np.multiply(relative, points.covariates[:, None], out=at_points[:, :, 1:first])
+        np.multiply(relative, points.fixed[:, None], out=at_points[:, :, first + n_terms :])
+        association = at_points[:, :, first : first + n_terms]
+        in_columns = in_columns.reshape(n, n_terms, n_columns, causes, size)
+        random = np.broadcast_to(points.random, (n, n_columns, size))
+        np.einsum("namcj,nmj->ncaj", in_columns, random, out=association)
+        fixed_part = structure.fixed_loadings @ self.setting.parameters.fixed
+        if points.fixed.shape[1]:
+            association += relative * (fixed_part @ points.fixed)[:, None]
+
+        covariates, fixed, random = (
+            np.broadcast_to(part[:, :, 0], (n, part.shape[1])) for part in self.data.at_end
+        )
+        in_columns = (mean @ loadings.T).reshape(n, n_terms, n_columns)
+        association = np.einsum("nam,nm->na", in_columns, random) + fixed @ fixed_part.T
+        at_end = np.hstack([covariates, association, fixed])
+        expected = np.einsum("ncfj,ncj->ncf", at_points[:, :, 1:], self.weights)
+        return HazardMoments(at_points, self.data.causes[:, :, None] * at_end[:, None] - expected)
+
+    def coefficient_information(self, at_points: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return each cause's expected curvature in its coefficients, in two parts.
+
+        The first comes from the posterior means of the features, the second from their spread.
+        """
+        structure, random = self.setting.structure, self.data.points.random
+        n, causes, _ = self.weights.shape
+        size, first = structure.in_hazard.shape[1], structure.n_covariates
+        loadings = structure.random_loadings
+        _, n_columns, n_effects = loadings.shape
+        from_means, from_spread = np.zeros((2, causes, size, size))
+        for cause in range(causes):
+            relative, weights = at_points[:, cause, 0], self.weights[:, cause]
+            features = at_points[:, cause, 1 : 1 + size]
+            from_means[cause] = total_gram(features, weights / np.maximum(relative, 1e-200))
+            products = gram(random, weights * relative, random).reshape(n, n_columns**2)
+            joint = products.T @ covariance.reshape(n, n_effects**2)
+            joint = joint.reshape(n_columns, n_columns, n_effects, n_effects)
+            half = np.einsum("amk,mnkl->anl", loadings, joint)
+            from_spread[cause, first:, first:] = np.einsum("anl,bnl->ab", half, loadings)
+        return from_means, from_spread
+
+    def add_information(self, information: Array, cross: Array) -> None:
+        """Add the curvature in the fixed effects, which reach the hazard through a value."""
+        if self.data.points.fixed.shape[1]:
+            design = _by_cause(self.setting.fixed_loadings, self.data.points.fixed)
+            design = design.reshape(*design.shape[:2], self.increments.shape[1])
+            information += total_gram(design, self.increments)
+            cross += gram(design, self.increments, self.loadings)

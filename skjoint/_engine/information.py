@@ -1,0 +1,159 @@
+"""Sampling covariances of the estimates, ordered as ``Parameters.to_vector``."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.update import Coordinates, Update
+from skjoint._typing import Array
+
+_DIFFERENCE = 1e-4  # standard errors
+_MODE_TOLERANCE = 1e-9
+_NEGLIGIBLE = 1e-4  # share of the information that the baseline's remainder may hold
+
+
+def profile_scores(evaluation: Evaluation) -> Iterator[Array]:
+    """Yield each block's (subjects, parameters) scores, less the risk-set means of the features."""
+    setting, means = evaluation.setting, evaluation.risk_means
+    structure, width = setting.structure, setting.structure.in_hazard.shape[1]
+    n_slots, n_causes, n_features = means.shape
+    masses = (setting.parameters.jumps[:, :, None] * means).reshape(n_slots, n_causes * n_features)
+    cumulative = setting.grid.cumulative_weights(masses)
+    rows, columns = structure.triangle
+    size = structure.n_effects
+    for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
+        hazard, relative = block.hazard, kept.relative_hazard
+        weights = hazard.weights(cumulative)
+        weights = weights.reshape(len(block), n_causes, n_features, relative.shape[2])
+        scores = kept.hazard_scores + np.einsum("ncfj,ncj->ncf", weights, relative)
+        # A subject with an event is last at risk in that event's own slot.
+        scores -= hazard.causes[:, :, None] * means[hazard.final_slot]
+        fixed = kept.fixed_scores + np.einsum(
+            "ncm,cmk->nk", scores[:, :, width:], setting.fixed_loadings
+        )
+        if size**2 < len(block):
+            units = setting.covariance_gradient(np.eye(size**2).reshape(size**2, size, size))
+            covariance = kept.excess.reshape(len(block), size**2) @ units[:, rows, columns]
+        else:
+            covariance = setting.covariance_gradient(kept.excess)[:, rows, columns]
+        covariance *= np.where(rows == columns, 1, 2)
+        yield np.hstack([fixed, scores[:, :, :width][:, structure.in_hazard], covariance])
+
+
+def _invert(information: Array) -> Array:
+    """Invert, with NaN for the parameters that take part in a direction of no information."""
+    scales = np.sqrt(np.abs(np.diag(information))) + 1e-150
+    if not np.isfinite(information).all():
+        return np.full(information.shape, np.nan)
+    values, axes = np.linalg.eigh(information / np.outer(scales, scales))
+    flat = values < 1e-12 * values.max(initial=0)
+    inverse = (axes[:, ~flat] / values[~flat]) @ axes[:, ~flat].T / np.outer(scales, scales)
+    unknown = (axes[:, flat] ** 2).sum(axis=1) > 1e-6
+    inverse[unknown] = inverse[:, unknown] = np.nan
+    return inverse
+
+
+def empirical_covariance(evaluation: Evaluation) -> Array:
+    """Invert the sum of outer products of the subjects' centred profile scores."""
+    size = evaluation.setting.structure.n_parameters
+    products, total, n_subjects = np.zeros((size, size)), np.zeros(size), 0
+    for scores in profile_scores(evaluation):
+        products += scores.T @ scores
+        total += scores.sum(axis=0)
+        n_subjects += len(scores)
+    return _invert(products - np.outer(total, total) / n_subjects)
+
+
+def observed_covariance(problem: Problem, evaluation: Evaluation) -> Array:
+    """Invert the curvature of the profile likelihood, from differences of the score."""
+    structure = problem.structure
+    coordinates, size = Coordinates(structure, problem.events), structure.n_parameters
+    origin = coordinates.pack(evaluation.parameters)
+
+    def update_at(vector: Array, near: Evaluation) -> Update:
+        result = problem.evaluate(coordinates.unpack(vector), near.rule, near, _MODE_TOLERANCE)
+        return Update(result, coordinates)
+
+    centre = update_at(origin, evaluation)
+
+    def information_times(direction: Array, length: float) -> Array:
+        moved = update_at(origin + length * direction, centre.evaluation)
+        return (centre.gradient - moved.gradient) / length
+
+    columns = np.empty((len(origin), size))
+    for j, variance in enumerate(centre.variances):
+        length = _DIFFERENCE * min(np.sqrt(variance), 0.1)
+        columns[:, j] = information_times(np.eye(1, len(origin), j)[0], length)
+    information = (columns[:size] + columns[:size].T) / 2
+    scales = np.sqrt(centre.jump_curvature)
+
+    def in_jumps(direction: Array) -> Array:
+        full = np.concatenate([np.zeros(size), direction / scales])
+        return information_times(full, _DIFFERENCE)[size:] / scales
+
+    if np.isfinite(columns).all():
+        information = _profile_out(information, columns[size:] / scales[:, None], in_jumps)
+    inverse = _invert(information)
+    # From the entries of the root to those of the covariance.
+    jacobian = np.eye(size)
+    root = structure.spans[2]
+    jacobian[root, root] = coordinates.product_form(evaluation.parameters.root)
+    jacobian[root] /= coordinates.weights[:, None]
+    unknown = np.abs(jacobian) @ np.isnan(np.diag(inverse)) > 0
+    covariance = jacobian @ np.nan_to_num(inverse) @ jacobian.T
+    covariance[unknown] = covariance[:, unknown] = np.nan
+    return covariance
+
+
+def _profile_out(information: Array, cross: Array, in_jumps: Callable[[Array], Array]) -> Array:
+    """Return ``information - cross' A^-1 cross``, where ``in_jumps`` multiplies by ``A``.
+
+    ``A``, the scaled information in the jumps, is the identity less a smooth operator. Conjugate
+    directions take out the few that matter, and on the remainder ``A`` counts as the identity.
+    """
+    directions: list[tuple[Array, Array]] = []
+    for _ in range(min(len(cross), 4 * len(information) + 20)):
+        remainder = cross.T @ cross
+        values, axes = np.linalg.eigh(information - remainder)
+        whiten = axes / np.sqrt(np.maximum(np.abs(values), 1e-12 * np.abs(values).max()))
+        shares, leading = np.linalg.eigh(whiten.T @ remainder @ whiten)
+        if shares[-1] < _NEGLIGIBLE:
+            break
+        direction = cross @ (whiten @ leading[:, -1])
+        for earlier, image in directions:
+            direction -= (image @ direction) * earlier
+        direction /= np.linalg.norm(direction)
+        image = in_jumps(direction)
+        curvature = direction @ image
+        if not curvature > 0:
+            return np.full(information.shape, np.nan)
+        direction, image = direction / np.sqrt(curvature), image / np.sqrt(curvature)
+        directions.append((direction, image))
+        taken = direction @ cross
+        information = information - np.outer(taken, taken)
+        cross = cross - np.outer(image, taken)
+    return information - cross.T @ cross
+
+
+def baseline_slopes(evaluation: Evaluation) -> Array:
+    """Return how the log jumps follow the estimates: (slots, causes, fixed + hazard terms).
+
+    A jump falls by the risk set's mean change in log hazard. Fixed effects cause one through a
+    value association, and by moving the random effects the opposite way.
+    """
+    setting, means = evaluation.setting, evaluation.risk_means
+    structure, grid = setting.structure, setting.grid
+    width, (n_causes, n_columns, _) = structure.in_hazard.shape[1], setting.random_loadings.shape
+    changes = np.zeros((len(means) + 1, n_causes * n_columns, grid.n_points))
+    for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
+        values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
+        shape = len(block), n_causes * n_columns, values.shape[3]
+        slots, change = block.hazard.risk_set_changes(values.reshape(shape))
+        changes[slots] += change
+    sums = grid.risk_set_sums(changes).reshape(len(means), n_causes, n_columns)
+    columns = sums / np.where(grid.events.counts > 0, evaluation.at_risk, np.inf)[:, :, None]
+    response = evaluation.totals.mode_response / sum(map(len, evaluation.blocks))
+    fixed = np.einsum("scm,cmk->sck", columns, setting.random_loadings @ response)
+    fixed += np.einsum("scm,cmk->sck", means[:, :, width:], setting.fixed_loadings)
+    return -np.concatenate([fixed, means[:, :, :width]], axis=2)

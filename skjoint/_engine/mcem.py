@@ -1,0 +1,108 @@
+"""The Monte Carlo EM algorithm of Hickey et al. (2018)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skjoint._engine.ascent import Breakdown, evaluate_on_fine_grid
+from skjoint._engine.information import profile_scores
+from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
+from skjoint._engine.run import Ending, Run
+from skjoint._engine.update import Coordinates, Curvature, Update
+from skjoint._model.parameters import Parameters, covariance_root
+from skjoint._typing import Array
+
+_NEAR_ZERO = 0.1  # the mixed rule takes absolute changes for parameters smaller than this
+_DENOMINATOR = 1e-3
+_TIMES_RUNNING = 3
+_GAUSS_NEWTON_STEP = 0.5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The settings of ``MonteCarloEM``, with every default filled in."""
+
+    draws: str
+    n_draws: int
+    max_draws: int
+    burn_in: int
+    growth: float
+    stopping: str
+    absolute_tol: float
+    relative_tol: float
+    update: str
+
+    def rule(self, run: Run, n_draws: int, seed: int) -> Rule:
+        size = run.problem.structure.n_effects
+        if size == 0:
+            return ModeRule()
+        if self.draws == "sobol":
+            return SobolRule.seeded(len(run.problem.cohort), size, n_draws, seed)
+        return RandomRule(size, n_draws, self.draws == "antithetic", seed)
+
+    def is_met(self, old: Array, absolute: Array, relative: Array) -> bool:
+        size = {"absolute": np.inf, "relative": 0.0, "mixed": _NEAR_ZERO}[self.stopping]
+        small = absolute < self.absolute_tol, relative < self.relative_tol
+        return bool(np.where(np.abs(old) < size, *small).all())
+
+
+def _maximise(update: Update, schedule: Schedule) -> Parameters:
+    """Return the parameters after one M-step."""
+    evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
+    step = update.solve(update.gradient)
+    _, hazard, root = structure.spans
+    if schedule.update == "gauss-newton":
+        scores = np.concatenate([part[:, hazard] for part in profile_scores(evaluation)])
+        score = update.profiled(update.gradient)
+        scores -= scores.mean(axis=0)
+        step[hazard] = _GAUSS_NEWTON_STEP * Curvature(scores.T @ scores, score, 2.0).solve(score)
+        step[root.stop :] = update.jump_step(update.gradient, step[hazard])
+    step[root] = 0
+    factor, excess = evaluation.setting.factor, evaluation.totals.excess
+    moments = (excess + excess.T) / (2 * sum(map(len, evaluation.blocks))) + np.eye(len(factor))
+    covariance = factor @ moments @ factor.T * structure.in_covariance
+    moved = coordinates.move(evaluation.parameters, step)
+    return replace(moved, root=covariance_root(covariance) * structure.in_covariance)
+
+
+def _variation(changes: list[float]) -> float:
+    return float(np.std(changes, ddof=1) / (np.mean(changes) + 1e-300))
+
+
+def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -> None:
+    """Iterate until the stopping rule holds three times running, after the burn-in.
+
+    The likelihood and standard errors are then computed under ``final_rule``, free of noise.
+    """
+    problem, rng = run.problem, np.random.default_rng(seed)
+    coordinates = Coordinates(problem.structure, problem.events)
+    parameters, near = run.starting_point()
+    n_draws, times_met = schedule.n_draws, 0
+    changes: list[float] = []
+    try:
+        for iteration in range(schedule.burn_in + run.max_iter):
+            rule = schedule.rule(run, n_draws, int(rng.integers(2**32)))
+            near = evaluate_on_fine_grid(problem, parameters, rule, near)
+            update = Update(near, coordinates, spread_share=1)
+            if not run.record(near, update.distance):
+                break
+            parameters = _maximise(update, schedule)
+            old = run.history[-1].values
+            absolute = np.abs(parameters.to_vector(problem.structure) - old)
+            relative = absolute / (np.abs(old) + _DENOMINATOR)
+            changes.append(float(relative.max()))
+            if iteration < schedule.burn_in:
+                continue
+            times_met = times_met + 1 if schedule.is_met(old, absolute, relative) else 0
+            if times_met == _TIMES_RUNNING:
+                run.ending = Ending.CONVERGED
+                break
+            if len(changes) > 3 and _variation(changes[-3:]) > _variation(changes[-4:-1]):
+                n_draws = min(n_draws + int(n_draws * schedule.growth), schedule.max_draws)
+        run.evaluation = evaluate_on_fine_grid(problem, parameters, final_rule, near)
+    except Breakdown:
+        if near is None:
+            raise
+        run.ending, run.evaluation = Ending.STALLED, near
+    if run.ending is not Ending.DIVERGED:
+        run.still_finite(run.watchdog.flat_direction(Update(run.evaluation, coordinates)))

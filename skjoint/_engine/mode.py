@@ -1,0 +1,87 @@
+"""Each subject's posterior mode and the curvature there."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._engine.linalg import combine, congruence, inverse_root, matvec, transpose
+from skjoint._engine.setting import Setting
+from skjoint._engine.terms import Expandable
+from skjoint._typing import Array
+
+_MAX_STEPS = 200
+_MAX_COUPLING = 0.8
+
+
+class Mode(NamedTuple):
+    """A normal approximation to the posterior of ``u``, with covariance ``root @ root.T``."""
+
+    u: Array
+    last_step: Array  # the Newton step not taken, which is exact in the Gaussian directions
+    root: Array
+    uncoupled_root: Array  # the same from ``Expansion.curvature`` alone
+    found: Array
+
+
+def _expand(
+    terms: Sequence[Expandable], factor: Array, u: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return the log posterior, its gradient and the two roots of ``Mode`` at ``u``."""
+    n, size = u.shape
+    b = u @ factor.T
+    value = -0.5 * np.einsum("nk,nk->n", u, u)
+    gradient, curvature = np.zeros((n, size)), np.zeros((n, size, size))
+    coupling = None
+    for term in terms:
+        own = term.effects
+        part = term.expand(b[:, own])
+        value += part.value
+        gradient[:, own] += part.gradient
+        curvature[:, own, own] += part.curvature
+        if part.coupling is not None:
+            coupling = np.zeros_like(curvature) if coupling is None else coupling
+            coupling[:, own, own] += part.coupling
+    precision = congruence(curvature, factor) + np.eye(size)
+    root = uncoupled = inverse_root(precision)
+    if coupling is not None:
+        # The coupling can make the Hessian indefinite, so shrink it, continuously, if it is large.
+        coupling = congruence(coupling, factor)
+        relative = transpose(root) @ coupling @ root
+        square = relative @ relative
+        strength = (0.5 * np.einsum("nij,nij->n", square, square)) ** 0.25
+        share = _MAX_COUPLING / np.maximum(strength, _MAX_COUPLING)
+        root = inverse_root(precision + share[:, None, None] * coupling)
+    return value, gradient @ factor - u, root, uncoupled
+
+
+def find_mode(
+    terms: Sequence[Expandable], setting: Setting, start: Array, tolerance: float
+) -> Mode:
+    """Run Newton's method from ``b = start`` to within ``tolerance`` posterior deviations.
+
+    The terms are left expanded at the mode. A subject stops once it has arrived, so its result
+    does not depend on the others.
+    """
+    u = np.clip(start @ setting.inverse_factor.T, -30, 30)
+    best, step = np.full(len(u), -np.inf), np.zeros_like(u)
+    for remaining in range(_MAX_STEPS, -1, -1):
+        value, gradient, root, uncoupled = _expand(terms, setting.factor, u)
+        worse = ~(value >= best - 1e-11 * (1 + np.abs(best)))
+        whitened = combine(root, gradient)
+        moving = ~worse & (np.einsum("nk,nk->n", whitened, whitened) > tolerance**2)
+        worse &= np.isfinite(best)
+        if not remaining or not (moving.any() or worse.any()):
+            break
+        newton = matvec(root, whitened)
+        length = np.sqrt(np.einsum("nk,nk->n", newton, newton))
+        reach = 4 + np.sqrt(np.einsum("nk,nk->n", u, u))
+        newton *= (reach / np.maximum(length, reach))[:, None]
+        newton[~moving] = 0
+        step = np.where(worse[:, None], step / 2, newton)
+        u = u + np.where(worse[:, None], -step, step)
+        best = np.where(worse, best, value)
+    near = np.einsum("nk,nk->n", whitened, whitened) < 1
+    return Mode(
+        u, matvec(root, whitened) * near[:, None], root, uncoupled, near & np.isfinite(value)
+    )

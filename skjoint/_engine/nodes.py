@@ -1,0 +1,211 @@
+"""Integration rules: weighted points for a standard normal, later moved to each posterior."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from skjoint._engine.linalg import gram, multiply, transpose
+from skjoint._typing import Array
+
+MAX_NODES = 2**18
+# Posteriors have heavier tails than their curvature suggests, so samples are spread wider.
+WIDENING = 1.1
+_BITS = 16
+# What low orders miss is mostly heavy tails. High orders therefore change variable by a sinh,
+# which packs the inner nodes closer and sends the outer ones much further.
+_STRETCHED_FROM, _STRETCH, _SHRINK = 11, 0.35, 0.85
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """Points ``z`` under a leading row of ones, so that affine maps are matrix products."""
+
+    points: Array  # (subjects or 1, 1 + dimensions, nodes)
+    log_weights: Array  # (subjects or 1, nodes), divided by the standard normal kernel
+
+    @classmethod
+    def of(cls, z: Array, log_weights: Array) -> "Nodes":
+        return cls(np.concatenate([np.ones((len(z), 1, z.shape[2])), z], axis=1), log_weights)
+
+    @property
+    def n_dimensions(self) -> int:
+        return int(self.points.shape[1]) - 1
+
+    @cached_property
+    def _products(self) -> Array:
+        shared = self.points[0]
+        return (shared[:, None] * shared[None]).reshape(-1, shared.shape[1])
+
+    def affine(self, coefficients: Array) -> Array:
+        """Evaluate (n, rows, 1 + dimensions) affine maps at the nodes."""
+        return multiply(coefficients, self.points)
+
+    def quadratic(self, forms: Array) -> Array:
+        """Evaluate (n, 1 + dimensions, 1 + dimensions) quadratic forms at the nodes."""
+        if len(self.points) == 1:
+            return forms.reshape(len(forms), -1) @ self._products
+        return np.einsum("nkm,nkm->nm", forms @ self.points, self.points)
+
+    def second_moments(self, weights: Array) -> Array:
+        """Return the weighted sums of the points' outer products."""
+        return gram(self.points, weights, self.points)
+
+    def moments(self, values: Array, weights: Array) -> Array:
+        """Return the weighted sums of (n, rows, nodes) values times the points."""
+        return values @ transpose(self.points * weights[:, None])
+
+
+class Rule(Protocol):
+    """A source of nodes for any run of subjects."""
+
+    @property
+    def n_dimensions(self) -> int: ...
+
+    @property
+    def n_nodes(self) -> int: ...
+
+    def nodes(self, subjects: slice) -> Nodes: ...
+
+
+@cache
+def hermite(order: int, n_dimensions: int) -> tuple[Array, Array]:
+    """Return product Gauss-Hermite points (dimensions, nodes) and weights that sum to one."""
+    points, weights = np.polynomial.hermite_e.hermegauss(order)
+    index = np.indices((order,) * n_dimensions).reshape(n_dimensions, order**n_dimensions)
+    product = reduce(np.multiply, (weights / weights.sum())[index], np.ones(index.shape[1]))
+    # The corners are many and weigh next to nothing. The bar falls as the order rises, since
+    # high orders are there for heavy tails.
+    kept = product > 10.0 ** -(5 + order / 3)
+    return points[index[:, kept]], product[kept] / product[kept].sum()
+
+
+@dataclass(frozen=True)
+class ModeRule:
+    """The mode alone. Expectations then use ``row_order`` points along each predictor."""
+
+    row_order: int = 5
+    n_dimensions = 0
+    n_nodes = 1
+
+    def nodes(self, subjects: slice) -> Nodes:
+        return Nodes(np.ones((1, 1, 1)), np.zeros((1, 1)))
+
+
+@dataclass(frozen=True)
+class HermiteRule:
+    """Gauss-Hermite quadrature with ``order`` points in each dimension."""
+
+    n_dimensions: int
+    order: int
+
+    @property
+    def n_nodes(self) -> int:
+        return len(hermite(self.order, self.n_dimensions)[1])
+
+    def nodes(self, subjects: slice) -> Nodes:
+        z, weights = hermite(self.order, self.n_dimensions)
+        log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
+        if self.order >= _STRETCHED_FROM:
+            log_weights += np.log(_SHRINK * np.cosh(_STRETCH * z)).sum(axis=0)
+            z = _SHRINK * np.sinh(_STRETCH * z) / _STRETCH
+        return Nodes.of(z[None], log_weights[None])
+
+
+@cache
+def _normal_quantiles() -> Array:
+    return np.asarray(special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS))
+
+
+@cache
+def _sobol_digits(n_dimensions: int, log_size: int) -> Array:
+    from scipy.stats import qmc  # slow to import, and most fits never sample
+
+    points = qmc.Sobol(n_dimensions, seed=0).random_base2(log_size)
+    return np.ascontiguousarray(points.T * 2**_BITS).astype(np.uint16)
+
+
+def _importance_nodes(normal: Array, antithetic: bool) -> Nodes:
+    """Weight standard normal draws (subjects, dimensions, draws) as a widened proposal."""
+    n, dimensions, draws = normal.shape
+    size = 2 * draws if antithetic else draws
+    points = np.empty((n, 1 + dimensions, size))
+    points[:, 0] = 1
+    np.multiply(normal, WIDENING, out=points[:, 1:, :draws])
+    log_weights = 0.5 * np.einsum("nkm,nkm->nm", normal, normal)
+    log_weights += dimensions * np.log(WIDENING) - np.log(size)
+    if antithetic:
+        np.multiply(normal, -WIDENING, out=points[:, 1:, draws:])
+        log_weights = np.tile(log_weights, 2)
+    return Nodes(points, log_weights)
+
+
+@dataclass(frozen=True)
+class SobolRule:
+    """Antithetic Sobol points, with a digital shift for each subject or one for all."""
+
+    shifts: Array  # (subjects or 1, dimensions)
+    n_nodes: int
+
+    @classmethod
+    def seeded(cls, n_sets: int, n_dimensions: int, n_nodes: int, seed: int = 0) -> "SobolRule":
+        rng = np.random.default_rng(seed)
+        shifts = rng.integers(2**_BITS, size=(n_sets, n_dimensions), dtype=np.uint16)
+        return cls(shifts, n_nodes + n_nodes % 2)
+
+    @property
+    def n_dimensions(self) -> int:
+        return int(self.shifts.shape[1])
+
+    def nodes(self, subjects: slice) -> Nodes:
+        pairs = self.n_nodes // 2
+        digits = _sobol_digits(self.n_dimensions, (pairs - 1).bit_length())[:, :pairs]
+        shifts = self.shifts if len(self.shifts) == 1 else self.shifts[subjects]
+        return _importance_nodes(_normal_quantiles()[digits ^ shifts[:, :, None]], True)
+
+
+@dataclass(frozen=True)
+class RandomRule:
+    """Pseudo-random draws, seeded by block so that threads cannot change them."""
+
+    n_dimensions: int
+    n_nodes: int
+    antithetic: bool
+    seed: int
+
+    def nodes(self, subjects: slice) -> Nodes:
+        rng = np.random.default_rng([self.seed, subjects.start])
+        draws = (self.n_nodes + 1) // 2 if self.antithetic else self.n_nodes
+        shape = (subjects.stop - subjects.start, self.n_dimensions, draws)
+        return _importance_nodes(rng.standard_normal(shape), self.antithetic)
+
+
+_FITTING_ORDERS = {
+    1: (5, 7, 11, 17, 27, 45),
+    2: (3, 5, 7, 9, 13, 19, 29, 45),
+    3: (3, 5, 7, 9, 13, 19, 27),
+    4: (3, 4, 5, 7, 9, 13),
+}
+_FITTING_DRAWS = (64, 256, 1024, 4096)
+_PREDICTION_ORDERS = {1: 41, 2: 17, 3: 11}
+
+
+def fitting_rules(n_dimensions: int, n_subjects: int) -> list[Rule]:
+    """Return the ladder of rules, coarse to fine, that the exact fit climbs."""
+    if n_dimensions == 0:
+        return [ModeRule()]
+    if n_dimensions in _FITTING_ORDERS:
+        return [HermiteRule(n_dimensions, order) for order in _FITTING_ORDERS[n_dimensions]]
+    # Errors of one shared set would add up over subjects; with a set each they average out.
+    return [SobolRule.seeded(n_subjects, n_dimensions, draws) for draws in _FITTING_DRAWS]
+
+
+def prediction_rule(n_dimensions: int) -> Rule:
+    """Return one fine rule, the same for every subject, so that a batch changes nothing."""
+    if n_dimensions == 0:
+        return ModeRule()
+    if n_dimensions in _PREDICTION_ORDERS:
+        return HermiteRule(n_dimensions, _PREDICTION_ORDERS[n_dimensions])
+    return SobolRule.seeded(1, n_dimensions, 2048)

@@ -1,0 +1,95 @@
+"""The record of one fit, and the stages that all methods share."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._engine.ascent import Ascent, evaluate_on_fine_grid
+from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.nodes import ModeRule
+from skjoint._engine.start import faithful_grid, rough_parameters
+from skjoint._engine.trouble import Watchdog
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+_SEPARATE_FIT_STEPS = 15
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    OUT_OF_ITERATIONS = auto()
+    STALLED = auto()
+    DIVERGED = auto()
+    UNSETTLED_INTEGRAL = auto()
+
+
+class Iteration(NamedTuple):
+    log_likelihood: float
+    distance: float
+    n_nodes: int
+    values: Array  # of ``Parameters.to_vector``
+
+
+class Run:
+    """One fit of a problem, from rough values or from ``start``."""
+
+    evaluation: Evaluation
+
+    def __init__(
+        self,
+        problem: Problem,
+        max_iter: int,
+        start: Parameters | None = None,
+        report: Callable[[Iteration], None] | None = None,
+    ) -> None:
+        self.problem, self.max_iter, self._report = problem, max_iter, report
+        faithful_grid(problem)
+        self._rough, self._start = rough_parameters(problem), start
+        self.watchdog = Watchdog(problem, self._rough)
+        self.history: list[Iteration] = []
+        self.ending = Ending.OUT_OF_ITERATIONS
+        self.divergence: Array | None = None
+
+    def starting_point(self) -> tuple[Parameters, Evaluation | None]:
+        """Return the given start, or else fit the mixed and Cox models without association."""
+        if self._start is not None:
+            return self._start, None
+        first = evaluate_on_fine_grid(self.problem, self._rough, ModeRule(3), None)
+        ascent = Ascent(self.problem, first, hold_association=True)
+        near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
+        for _ in range(_SEPARATE_FIT_STEPS):
+            parameters = ascent.evaluation.parameters
+            diverging = self.watchdog.out_of_bounds(parameters) is not None
+            if diverging or ascent.distance < near_enough or not ascent.step():
+                break
+        return ascent.evaluation.parameters, ascent.evaluation
+
+    def record(self, evaluation: Evaluation, distance: float) -> bool:
+        """Note an iteration, and say whether the parameters are still within bounds."""
+        values = evaluation.parameters.to_vector(self.problem.structure)
+        iteration = Iteration(evaluation.log_likelihood, distance, evaluation.rule.n_nodes, values)
+        self.history.append(iteration)
+        if self._report:
+            self._report(iteration)
+        return self.still_finite(self.watchdog.out_of_bounds(evaluation.parameters))
+
+    def still_finite(self, divergence: Array | None) -> bool:
+        """End the run if the watchdog found a direction."""
+        if divergence is not None:
+            self.ending, self.divergence = Ending.DIVERGED, divergence
+        return divergence is None
+
+    def climb(self, ascent: Ascent, tolerance: float) -> bool:
+        """Iterate until the score is within ``tolerance`` standard errors of zero."""
+        while ascent.distance > tolerance:
+            if len(self.history) >= self.max_iter:
+                self.ending = Ending.OUT_OF_ITERATIONS
+                return False
+            if not ascent.step():
+                self.ending = Ending.STALLED
+                return False
+            if not self.record(ascent.evaluation, ascent.distance):
+                return False
+        return True

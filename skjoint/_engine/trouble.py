@@ -1,0 +1,101 @@
+"""Recognising estimates that run off to infinity or sit on the boundary."""
+
+import numpy as np
+
+from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.update import Update
+from skjoint._model.families import Gaussian, GeneralizedPoisson
+from skjoint._model.parameters import VARIANCE_FLOOR, Parameters
+from skjoint._typing import Array
+
+# All on the scale of a linear predictor, where 20 is a factor of 500 million.
+_LARGEST_SHIFT = 20.0
+_LARGEST_MEAN_VARIANCE = 300.0
+_LARGEST_DISPERSION_VARIANCE = 25.0
+# A sampling variance this large means that the likelihood is flat: the score is small only
+# because the parameter is on its way to infinity.
+_FLAT = 1e3
+_UNRELIABLE = 1e-4
+
+
+class Watchdog:
+    """Finds a direction, over all parameters but the jumps, in which the fit is diverging."""
+
+    def __init__(self, problem: Problem, rough: Parameters) -> None:
+        self.structure, self._origin = problem.structure, rough.fixed
+        self._on_link_scale = np.zeros(self.structure.n_fixed, dtype=bool)
+        self._variances = []
+        for marker, data in zip(self.structure.markers, problem.cohort.markers, strict=True):
+            for fixed, effects, design, limit, exempt in (
+                (
+                    marker.mean,
+                    marker.mean_effects,
+                    data.mean_random,
+                    _LARGEST_MEAN_VARIANCE,
+                    Gaussian,
+                ),
+                (
+                    marker.dispersion,
+                    marker.dispersion_effects,
+                    data.dispersion_random,
+                    _LARGEST_DISPERSION_VARIANCE,
+                    GeneralizedPoisson,
+                ),
+            ):
+                if not isinstance(marker.family, exempt):
+                    self._on_link_scale[fixed] = True
+                    self._variances.append((effects, design.T @ design / len(design), limit))
+
+    def _hazard_scales(self, parameters: Parameters) -> Array:
+        """Return the rough standard deviation of what each hazard coefficient multiplies."""
+        structure, loadings = self.structure, self.structure.random_loadings
+        variances = np.einsum("amk,kl,aml->a", loadings, parameters.covariance, loadings)
+        scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
+        return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
+
+    def out_of_bounds(self, parameters: Parameters) -> Array | None:
+        """Check the parameters' sizes."""
+        structure = self.structure
+        shifts = np.zeros(structure.n_parameters)
+        shifts[structure.spans[0]] = (parameters.fixed - self._origin) * self._on_link_scale
+        hazard = parameters.hazard[structure.in_hazard]
+        shifts[structure.spans[1]] = hazard * self._hazard_scales(parameters)
+        for effects, products, limit in self._variances:
+            if (products * parameters.covariance[effects, effects]).sum() > limit:
+                variances = np.zeros(structure.n_effects)
+                variances[effects] = np.diag(parameters.covariance)[effects]
+                direction = np.zeros(structure.n_parameters)
+                direction[structure.spans[2]] = np.diag(variances)[structure.triangle]
+                return direction
+        return shifts if np.abs(shifts).max(initial=0) > _LARGEST_SHIFT else None
+
+    def flat_direction(self, update: Update) -> Array | None:
+        """Check the information, once the score is small."""
+        structure, parameters = self.structure, update.evaluation.parameters
+        # An association with an effect of no variance is flat too, but harmless and reported.
+        is_covariate = np.nonzero(structure.in_hazard)[1] < structure.n_covariates
+        scales = self._hazard_scales(parameters)
+        matters = is_covariate | (np.abs(parameters.hazard[structure.in_hazard]) * scales > 5)
+        weights = np.ones(structure.n_fixed), scales * matters
+        for span, block, weight in zip(structure.spans, update.curvatures, weights, strict=False):
+            spread = block.axes * weight[:, None] / np.sqrt(block.values)
+            sizes = (spread**2).sum(axis=0)
+            if sizes.max(initial=0) > _FLAT:
+                direction = np.zeros(structure.n_parameters)
+                direction[span] = spread[:, sizes.argmax()]
+                return direction
+        return None
+
+
+def singular_effects(evaluation: Evaluation) -> Array:
+    """Flag the random effects that take part in a combination of no variance."""
+    setting = evaluation.setting
+    n_subjects = sum(len(block) for block in evaluation.blocks)
+    shares, axes = np.linalg.eigh(evaluation.totals.reliability / n_subjects)
+    null = np.hstack(
+        [
+            setting.inverse_factor.T @ axes[:, shares < _UNRELIABLE],
+            setting.axes[:, setting.deviations**2 < 10 * VARIANCE_FLOOR],
+        ]
+    )
+    return (np.abs(null) > 0.1 * np.abs(null).max(axis=0, initial=0)).any(axis=1)

@@ -1,0 +1,126 @@
+"""What the three estimators share: fitting, and scikit-learn's conventions."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+
+from skjoint._design.frames import as_pandas
+from skjoint._design.request import Request, make_request
+from skjoint._design.training import fit_specification, read_training_set
+from skjoint._estimators.inference import InferenceMixin
+from skjoint._estimators.predicting import PredictionMixin
+from skjoint._fitting.driver import Controls, fit_model
+from skjoint._fitting.methods import resolve_method
+from skjoint._messages import check_choice, check_number, suggest
+
+
+class JointModel(PredictionMixin, InferenceMixin, BaseEstimator, ABC):
+    """A joint model. Subclasses choose the defaults and name the marker arguments."""
+
+    markers: Any
+    survival: Any
+    association: Any
+    time_col: str
+    id_col: str | None
+    strata: Any
+    cause_names: Any
+    method: Any
+    covariance: str
+    se: str | None
+    after_event: str
+    max_iter: int
+    tol: float
+    warm_start: bool
+    n_jobs: int | None
+    verbose: int
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's arguments untouched, as scikit-learn requires."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def _marker_arguments(self) -> dict[str, Any]:
+        """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
+        return {"families": "gaussian", "dispersion": ("dispersion", None)}
+
+    @abstractmethod
+    def __init__(self) -> None: ...
+
+    def _request(self) -> Request:
+        shared = "markers association survival strata cause_names covariance id_col time_col"
+        arguments = {name: getattr(self, name) for name in shared.split()}
+        return make_request(**arguments, **self._marker_arguments())
+
+    def _controls(self) -> Controls:
+        check_choice("se", self.se, ("empirical", "observed", None))
+        check_choice("after_event", self.after_event, ("raise", "drop", "keep"))
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 1e-10)
+        if self.n_jobs is not None:
+            check_number("n_jobs", self.n_jobs or None, -1024, 1024, whole=True)
+        if self.landmark is not None:
+            check_number("landmark", self.landmark, -1e300, 1e300)
+        method, verbose = resolve_method(self.method), bool(self.verbose)
+        return Controls(
+            method, self.se, self.max_iter, self.tol, self.n_jobs, self.random_state, verbose
+        )
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the model by maximum likelihood.
+
+        Parameters
+        ----------
+        X : data frame
+            One row per visit, in any order, with NaN where a marker was not measured; or the
+            nested form from :func:`skjoint.model_selection.nest_visits`.
+        y : structured array or data frame
+            Event, then time, as from :func:`skjoint.make_target`: one record per row of `X`, one
+            per subject in order of first appearance, or a two-column frame indexed by id.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails, the estimator stays as it was.
+        """
+        request, controls, frame = self._request(), self._controls(), as_pandas(X)
+        training, schema = read_training_set(frame, y, request.schema, self.after_event)
+        specification = fit_specification(request, training, schema, self.after_event)
+        previous = self._fit if self.warm_start and self.__sklearn_is_fitted__() else None
+        fit = fit_model(specification, training, controls, previous)
+        names = np.array([str(name) for name in frame.columns], dtype=object)
+        # One update, so that an interruption cannot leave half of a fit.
+        self.__dict__.update(_fit=fit, feature_names_in_=names, n_features_in_=len(names))
+        return self
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, including an options object's, as in ``method__n_nodes=9``.
+
+        Parameters
+        ----------
+        **params : dict
+            The arguments by name.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        valid = self._get_param_names()
+        for name in params:
+            if name.partition("__")[0] not in valid:
+                raise ValueError(
+                    f"Invalid parameter {name!r} for {type(self).__name__}. {suggest(name, valid)}"
+                )
+        method = params.get("method", self.method)
+        if isinstance(method, str) and any(name.startswith("method__") for name in params):
+            params["method"] = resolve_method(method)
+        return super().set_params(**params)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags

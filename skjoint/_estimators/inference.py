@@ -1,0 +1,148 @@
+"""A fitted model's estimates, as labelled frames in the user's units."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skjoint._estimators.fitted import FittedMixin
+from skjoint._messages import check_number
+from skjoint._typing import Array
+
+
+def check_level(level: float) -> None:
+    check_number("level", level, 0.001, 0.999999)
+
+
+def wald_table(index: pd.Index, estimate: Array, se: Array, level: float) -> pd.DataFrame:
+    """Return estimates with their normal tests and intervals."""
+    check_level(level)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = estimate / se
+    margin = special.ndtri((1 + level) / 2) * se
+    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * special.ndtr(-np.abs(z))}
+    return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin}, index)
+
+
+class InferenceMixin(FittedMixin):
+    """Fitted attributes and tables."""
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return every estimate with its standard error, Wald test and interval.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``block``, ``outcome`` and ``term``, with columns ``estimate``, ``se``,
+            ``z``, ``p``, ``lower`` and ``upper``. The blocks are ``mean``, ``dispersion`` (on its
+            predictor's scale), ``hazard``, ``association`` and ``covariance`` (the random
+            effects' lower triangle, row by row).
+        """
+        params = self.params_
+        se = np.sqrt(np.maximum(np.diag(self.params_covariance_), 0))
+        return wald_table(params.index, params.to_numpy(), se, level)
+
+    @property
+    def params_(self) -> pd.Series:
+        """The estimates, labelled as in :meth:`summary`."""
+        fit = self._fitted
+        return pd.Series(fit.labels.to_user(fit.vector), fit.labels.index.copy(), name="estimate")
+
+    @property
+    def params_covariance_(self) -> pd.DataFrame:
+        """The sampling covariance of :attr:`params_`; NaN under ``se=None``."""
+        fit = self._fitted
+        values = np.nan if fit.covariance is None else fit.labels.covariance_to_user(fit.covariance)
+        return pd.DataFrame(values, fit.labels.index.copy(), fit.labels.index.copy())
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The maximised log-likelihood, with all constants and the logs of the baseline jumps."""
+        return self._fitted.log_likelihood
+
+    @property
+    def aic_(self) -> float:
+        """Akaike's criterion, counting the rows of :meth:`summary` as the parameters."""
+        return -2 * self.log_likelihood_ + 2 * len(self._fitted.vector)
+
+    @property
+    def bic_(self) -> float:
+        """The Bayesian criterion, with the number of subjects as the sample size."""
+        fit = self._fitted
+        return float(-2 * fit.log_likelihood + np.log(len(fit.subjects.ids)) * len(fit.vector))
+
+    @property
+    def converged_(self) -> bool:
+        """Whether the fit reached a maximum."""
+        return self._fitted.converged
+
+    @property
+    def n_iter_(self) -> int:
+        """The number of iterations after the starting values."""
+        return len(self._fitted.history.distance)
+
+    @property
+    def history_(self) -> pd.DataFrame:
+        """By iteration: the log-likelihood, the score in standard errors, nodes and estimates."""
+        history, labels = self._fitted.history, self._fitted.labels
+        columns = {
+            "log_likelihood": history.log_likelihood,
+            "score": history.distance,
+            "n_nodes": history.n_nodes,
+        }
+        names = [" | ".join(label) for label in labels.index]
+        columns |= dict(zip(names, labels.to_user(history.values).T, strict=True))
+        return pd.DataFrame(columns, pd.RangeIndex(1, self.n_iter_ + 1, name="iteration"))
+
+    @property
+    def random_effects_(self) -> pd.DataFrame:
+        """Each training subject's posterior mean effects, given its markers and its outcome."""
+        subjects = self._fitted.subjects
+        return self._effects_frame(subjects.ids, subjects.effects)
+
+    @property
+    def random_effects_sd_(self) -> pd.DataFrame:
+        """The posterior standard deviations that go with :attr:`random_effects_`."""
+        subjects = self._fitted.subjects
+        return self._effects_frame(subjects.ids, subjects.deviations)
+
+    @property
+    def random_effects_covariance_(self) -> pd.DataFrame:
+        """The covariance of the random effects in the population."""
+        fit = self._fitted
+        names, scales = fit.specification.effect_names, fit.specification.effect_scales
+        return pd.DataFrame(fit.parameters.covariance * np.outer(scales, scales), names, names)
+
+    @property
+    def unique_times_(self) -> Array:
+        """The time axis of whole curves: 0, the event times and the end of follow-up."""
+        return self._fitted.unique_times.copy()
+
+    @property
+    def cumulative_baseline_hazard_(self) -> pd.DataFrame:
+        """Breslow's estimate for each cause, where every term of the log hazard is zero.
+
+        It is indexed by time, or by stratum and time.
+        """
+        fit, specification = self._fitted, self._fitted.specification
+        events, parameters = fit.events, fit.parameters
+        reference = specification.reference_log_hazard(
+            parameters.fixed, parameters.hazard, events.times
+        )
+        with np.errstate(over="ignore", divide="ignore"):
+            totals = events.cumulate(
+                np.exp(np.log(parameters.jumps) - reference[events.time_index])
+            )
+        labels = specification.strata.labels
+        stratum = np.arange(max(len(labels), 1))[:, None]
+        reached = events.position(stratum, events.rank(fit.unique_times))
+        begun = reached > events.position(stratum, np.zeros(1, dtype=int))
+        values = np.where(begun[:, :, None], totals[reached - 1], 0).reshape(reached.size, -1)
+        index = pd.Index(fit.unique_times, name=specification.schema.time_col, copy=True)
+        if labels:
+            index = pd.MultiIndex.from_product([pd.Index(labels, name="stratum"), index])
+        return pd.DataFrame(values, index, specification.cause_names)

@@ -1,0 +1,228 @@
+"""The three doors to the one model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from skjoint._design.request import RANDOM_INTERCEPT
+from skjoint._estimators.base import JointModel
+from skjoint._fitting.methods import Method
+
+Model = TypeVar("Model", bound=type[JointModel])
+
+_FORMULAS = """markers : str or list of str
+        A formula for each marker, such as ``"log(bili) ~ time + (1 + time | id)"``.
+    survival : str, dict or None, default=None
+        The hazard's covariates, such as ``"age + drug"``, or a dict from cause to formula. A
+        covariate that changes within a subject holds from just after each visit to the next."""
+
+_SHARED = """association : str, tuple, list or None, default="{association}"
+        How the markers enter the log hazard: ``"latent"`` (a subject's deviation from the mean
+        curve), ``"shared"`` (each random effect), ``"value"``, ``"slope"``, ``"area"`` or None.
+        A tuple combines several, and a list gives one entry per marker.
+    time_col : str, default="time"
+        The column of visit times, on the clock of the event times.
+    id_col : str, optional
+        The column that names the subject; by default the one in ``(terms | id)``.
+    strata : str or list of str, optional
+        Columns whose combinations each have their own baseline hazards.
+    cause_names : list of str or dict, optional
+        Names for causes 1, 2, ..., used in tables and plots and accepted wherever a cause is.
+    landmark : float, optional
+        The default time of prediction and scoring.
+    method : {{"auto", "laplace", "mcem"}} or options object, default="auto"
+        The exact fit, or a published algorithm. See :class:`AdaptiveQuadrature`,
+        :class:`Laplace` and :class:`MonteCarloEM`.
+    covariance : {{"full", "block"}}, default="full"
+        With ``"block"``, the random effects of different markers are independent.
+    se : {{"empirical", "observed", None}}, default="empirical"
+        Standard errors from the subjects' profile scores, as in the papers, or from the
+        curvature of the profile likelihood.
+    after_event : {{"raise", "drop", "keep"}}, default="raise"
+        What to do with measurements taken after the event or censoring time.
+    max_iter : int, default=500
+        The most iterations to run.
+    tol : float, default=1e-3
+        Stop when the score is within this many standard errors of zero; ten times as many where
+        the integral is sampled.
+    warm_start : bool, default=False
+        Start from the last fit, if it has the same terms.
+    n_jobs : int, optional
+        Threads for one fit. They do not change the result.
+    random_state : int, RandomState or Generator, optional
+        Seeds ``method="mcem"`` and the bands of predictions. The other methods are deterministic.
+    verbose : int, default=0
+        Whether to show progress."""
+
+
+def _documented(association: str) -> Any:
+    """Fill the arguments that the estimators share into a docstring."""
+
+    def fill(model: Model) -> Model:
+        shared = _SHARED.format(association=association)
+        model.__doc__ = (
+            (model.__doc__ or "").replace("{formulas}", _FORMULAS).replace("{shared}", shared)
+        )
+        return model
+
+    return fill
+
+
+@_documented("latent")
+class MultivariateJointModel(JointModel):
+    """Joint model of Gaussian markers and the time to one or several competing events.
+
+    This is the model of Hickey et al. (2018). Each marker follows a linear mixed model on its own
+    schedule, and each cause a Cox model with an unspecified baseline.
+
+    Parameters
+    ----------
+    {formulas}
+    {shared}
+
+    Examples
+    --------
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 + time | id)", "age + drug")
+    >>> model.fit(X, y).params_["association"].round(2).tolist()
+    [1.34]
+    """
+
+    def __init__(
+        self,
+        markers: str | Sequence[str] | None = None,
+        survival: str | Mapping[Any, str | None] | None = None,
+        *,
+        association: Any = "latent",
+        time_col: str = "time",
+        id_col: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        cause_names: Sequence[str] | Mapping[int, str] | None = None,
+        landmark: float | None = None,
+        method: str | Method = "auto",
+        covariance: str = "full",
+        se: str | None = "empirical",
+        after_event: str = "raise",
+        max_iter: int = 500,
+        tol: float = 1e-3,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store(locals())
+
+
+@_documented("latent")
+class GLMMJointModel(JointModel):
+    """Joint model whose markers may be continuous, binary or counts, in any mix.
+
+    This is the model of Murray and Philipson (2023), fitted exactly by default.
+
+    Parameters
+    ----------
+    {formulas}
+    families : str or list of str, default="gaussian"
+        For each marker: ``"gaussian"``, ``"binomial"`` (0 or 1, logit link), or with a log link
+        ``"poisson"``, ``"negbin"``, ``"gamma"`` or ``"genpois"``.
+    dispersion : str or list, optional
+        For each marker a formula such as ``"~ time + (1 | id)"``, or None for a constant. It
+        models the log variance (gaussian), log size (negbin), log shape (gamma) or the dispersion
+        itself (genpois).
+    {shared}
+
+    Examples
+    --------
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> model = GLMMJointModel("hepato ~ time + (1 | id)", "age", families="binomial")
+    >>> model.fit(X, y).converged_
+    True
+    """
+
+    def __init__(
+        self,
+        markers: str | Sequence[str] | None = None,
+        survival: str | Mapping[Any, str | None] | None = None,
+        *,
+        families: str | Sequence[str] = "gaussian",
+        dispersion: str | Sequence[str | None] | None = None,
+        association: Any = "latent",
+        time_col: str = "time",
+        id_col: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        cause_names: Sequence[str] | Mapping[int, str] | None = None,
+        landmark: float | None = None,
+        method: str | Method = "auto",
+        covariance: str = "full",
+        se: str | None = "empirical",
+        after_event: str = "raise",
+        max_iter: int = 500,
+        tol: float = 1e-3,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store(locals())
+
+    def _marker_arguments(self) -> dict[str, Any]:
+        return {"families": self.families, "dispersion": ("dispersion", self.dispersion)}
+
+    families: Any
+    dispersion: Any
+
+
+@_documented("shared")
+class HeterogeneousVarianceJointModel(JointModel):
+    """Joint model in which a marker's within-subject variability differs between subjects.
+
+    This is the location-scale model of Li et al., from the R package JMH. Both the level of a
+    Gaussian marker and its variability may predict the events.
+
+    Parameters
+    ----------
+    {formulas}
+    variance : str or list, optional
+        For each marker a formula for the log variance, or None for a constant. The default is
+        ``"~ 1 + (1 | id)"``, with the id column of the markers.
+    {shared}
+
+    Examples
+    --------
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> model = HeterogeneousVarianceJointModel("albumin ~ time + (1 | id)", "age")
+    >>> list(model.fit(X, y).random_effects_)
+    ['albumin: Intercept', 'albumin dispersion: Intercept']
+    """
+
+    def __init__(
+        self,
+        markers: str | Sequence[str] | None = None,
+        survival: str | Mapping[Any, str | None] | None = None,
+        *,
+        variance: str | Sequence[str | None] | None = RANDOM_INTERCEPT,
+        association: Any = "shared",
+        time_col: str = "time",
+        id_col: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        cause_names: Sequence[str] | Mapping[int, str] | None = None,
+        landmark: float | None = None,
+        method: str | Method = "auto",
+        covariance: str = "full",
+        se: str | None = "empirical",
+        after_event: str = "raise",
+        max_iter: int = 500,
+        tol: float = 1e-3,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self._store(locals())
+
+    def _marker_arguments(self) -> dict[str, Any]:
+        return {"families": "gaussian", "dispersion": ("variance", self.variance)}
+
+    variance: Any

@@ -1,0 +1,219 @@
+"""The estimators' dynamic predictions and score."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skjoint._concordance import harrell_concordance
+from skjoint._design.request import cause_index
+from skjoint._design.targets import match_outcomes
+from skjoint._design.visits import read_visits
+from skjoint._estimators.fitted import FittedMixin
+from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
+from skjoint._prediction.histories import Histories, read_landmarks
+from skjoint._prediction.leakage import warn_if_subjects_are_split
+from skjoint._prediction.times import read_times, step_functions, warn_if_beyond
+from skjoint._typing import Array
+
+
+class PredictionMixin(FittedMixin):
+    """Predictions given a subject's history, and its survival, up to a landmark."""
+
+    def _histories(self, X: Any, landmark: Any) -> Histories:
+        fit, schema = self._fitted, self._fitted.specification.schema
+        visits, _ = read_visits(X, schema)
+        landmark = self.landmark if landmark is None else landmark
+        return Histories.at(fit, visits, read_landmarks(landmark, visits, schema.id_col))
+
+    def _outcome(self, cause: int | str | None) -> int:
+        """Return a cause's code, or 0 for any cause."""
+        names = self._fitted.specification.cause_names
+        return 0 if cause is None else 1 + cause_index(cause, names)
+
+    def _curves(
+        self,
+        X: Any,
+        as_array: bool,
+        landmark: Any,
+        times: Any,
+        outcomes: int | slice,
+        hazard: bool = False,
+    ) -> Array:
+        fit = self._fitted
+        axis = fit.unique_times if times is None else read_times(times)
+        warn_if_beyond(axis, fit.specification.follow_up)
+        if not as_array:
+            axis = np.union1d(axis, [0])
+        values = predict_curves(self._histories(X, landmark), axis, outcomes, hazard)
+        if as_array:
+            return values
+        return step_functions(axis, values, fit.specification.follow_up if times is None else None)
+
+    def predict(self, X: Any, *, landmark: ArrayLike | None = None, cause: int | str = 1) -> Array:
+        """Return a risk score: the expected log relative hazard at the landmark.
+
+        Parameters
+        ----------
+        X : data frame
+            Visits, long or nested. No outcome is needed, and visits after the landmark are ignored.
+        landmark : float or array-like of shape (n_subjects,), optional
+            The time of prediction; a Series or dict is matched by id. By default the estimator's
+            own, or else each subject's last visit.
+        cause : int or str, default=1
+            The cause, by code or by name.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            Higher is worse. Subjects are in order of first appearance.
+        """
+        position = cause_index(cause, self._fitted.specification.cause_names)
+        return predict_risk(self._histories(X, landmark), position)
+
+    def predict_survival_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        cause: int | str | None = None,
+    ) -> Array:
+        r"""Predict event-free survival, or one cause's cumulative incidence.
+
+        With history :math:`Y(s)` up to the landmark :math:`s`, these are
+
+        .. math:: P(T > t \mid T > s, Y(s)) \quad\text{and}\quad
+                  P(T \le t, \text{cause } c \mid T > s, Y(s)),
+
+        averaged over the posterior of the random effects. Up to the landmark they are 1 and 0.
+
+        Parameters
+        ----------
+        X : data frame
+            Visits, as in :meth:`predict`.
+        return_array : bool, default=False
+            Whether to return an array instead of step functions.
+        landmark : float or array-like of shape (n_subjects,), optional
+            As in :meth:`predict`.
+        times : array-like, optional
+            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. Step
+            functions built on chosen times are exact at those times only.
+        cause : int or str, optional
+            Return this cause's cumulative incidence instead of survival.
+
+        Returns
+        -------
+        ndarray
+            One :class:`sksurv.functions.StepFunction` per subject, or an array of shape
+            (n_subjects, n_times).
+        """
+        return self._curves(X, return_array, landmark, times, self._outcome(cause))
+
+    def predict_cumulative_hazard_function(
+        self,
+        X: Any,
+        return_array: bool = False,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        cause: int | str | None = None,
+    ) -> Array:
+        """Predict the cumulative hazard from the landmark: minus the log of predicted survival.
+
+        Parameters
+        ----------
+        X, return_array, landmark, times
+            As in :meth:`predict_survival_function`.
+        cause : int or str, optional
+            Return this cause's part. The parts add up to the whole.
+
+        Returns
+        -------
+        ndarray
+            One step function per subject, or an array of shape (n_subjects, n_times).
+        """
+        return self._curves(X, return_array, landmark, times, self._outcome(cause), hazard=True)
+
+    def predict_cumulative_incidence(
+        self,
+        X: Any,
+        return_array: bool = True,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        cause: int | str | None = None,
+    ) -> Array:
+        """Predict survival and every cause's cumulative incidence, which sum to one.
+
+        Parameters
+        ----------
+        X, landmark, times
+            As in :meth:`predict_survival_function`.
+        return_array : bool, default=True
+            If false, step functions take the place of the last axis.
+        cause : int or str, optional
+            Return this cause alone, without the second axis.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, 1 + n_causes, n_times)
+            Survival first, then the causes.
+        """
+        outcomes = slice(None) if cause is None else self._outcome(cause)
+        return self._curves(X, return_array, landmark, times, outcomes)
+
+    def predict_random_effects(self, X: Any, *, landmark: ArrayLike | None = None) -> pd.DataFrame:
+        """Return the posterior of the random effects, given history and survival to the landmark.
+
+        Parameters
+        ----------
+        X, landmark
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id. ``frame["mean"]`` and ``frame["sd"]`` each have a column per effect.
+        """
+        histories = self._histories(X, landmark)
+        frames = [self._effects_frame(histories.ids, part) for part in predict_effects(histories)]
+        return pd.concat(frames, axis=1, keys=["mean", "sd"])
+
+    def score(
+        self, X: Any, y: Any, *, landmark: float | None = None, cause: int | str = 1
+    ) -> float:
+        """Return Harrell's concordance of :meth:`predict` among those at risk at the landmark.
+
+        Other causes count as censoring, since the risk score is for one cause's hazard.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`fit`.
+        landmark : float, optional
+            By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
+            full history would give the outcome away.
+        cause : int or str, default=1
+            The cause, by code or by name.
+
+        Returns
+        -------
+        float
+            From 0 to 1, or NaN, with a warning, if no two subjects can be compared.
+        """
+        fit, schema = self._fitted, self._fitted.specification.schema
+        position = cause_index(cause, fit.specification.cause_names)
+        visits, rows = read_visits(X, schema)
+        event, time = match_outcomes(y, rows)
+        warn_if_subjects_are_split(fit, visits, time)
+        choices = landmark, self.landmark, fit.median_visit_time
+        landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
+        at_risk = np.flatnonzero(time > landmarks)
+        risk = np.zeros(0)
+        if len(at_risk):
+            histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])
+            risk = predict_risk(histories, position)
+        return harrell_concordance(event[at_risk] == position + 1, time[at_risk], risk)

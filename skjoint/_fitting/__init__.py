@@ -1,0 +1,1 @@
+"""Running a fit, and the record that it leaves."""

@@ -1,0 +1,170 @@
+"""One fit from start to finish, for estimators and for the bootstrap alike."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from joblib import effective_n_jobs
+from tqdm.auto import tqdm
+
+from skjoint._design.labels import Labels
+from skjoint._design.specification import Specification
+from skjoint._design.training import TrainingSet
+from skjoint._engine import information
+from skjoint._engine.ascent import Breakdown
+from skjoint._engine.evaluation import Problem
+from skjoint._engine.run import Ending, Iteration, Run
+from skjoint._engine.start import carry_over
+from skjoint._engine.trouble import singular_effects
+from skjoint._fitting.methods import Method
+from skjoint._fitting.result import Fit, History, Subjects, digest
+from skjoint._fitting.verdict import warn_of_trouble
+from skjoint._model.cohort import Cohort
+from skjoint._model.events import EventTable
+from skjoint._model.grid import TimeGrid
+from skjoint._model.parameters import Parameters
+from skjoint._threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class Controls:
+    """The estimator's arguments that steer the fit."""
+
+    method: Method
+    se: str | None
+    max_iter: int
+    tol: float
+    n_jobs: int | None
+    random_state: Any
+    verbose: bool
+
+
+@contextmanager
+def _progress(verbose: bool) -> Iterator[Callable[[Iteration], None]]:
+    if not verbose:
+        yield lambda iteration: None
+        return
+    with tqdm(bar_format="iteration {n} [{elapsed}{postfix}]", mininterval=0) as bar:
+
+        def report(iteration: Iteration) -> None:
+            bar.set_postfix_str(
+                f"log-likelihood {iteration.log_likelihood:.3f}, "
+                f"score {iteration.distance:.2g} SE, {iteration.n_nodes} nodes",
+                refresh=False,
+            )
+            bar.update()
+
+        yield report
+
+
+def _warm_start(previous: Fit, specification: Specification, problem: Problem) -> Parameters | None:
+    """Return an earlier fit's estimates in this problem's scaling, if it has the same terms."""
+    parameters = previous.parameters
+    if np.abs(parameters.hazard).max(initial=0) > 20:  # it diverged
+        return None
+    if previous.specification is not specification:
+        labels = Labels(specification)
+        families = [
+            [m.response.family for m in one.markers]
+            for one in (previous.specification, specification)
+        ]
+        if not labels.index.equals(previous.labels.index) or families[0] != families[1]:
+            return None
+        vector = labels.to_engine(previous.labels.to_user(previous.vector))
+        if np.abs(vector - previous.vector).max(initial=0) > 5:  # other units, or other data
+            return None
+        parameters = Parameters.from_vector(problem.structure, vector, parameters.jumps)
+    if np.array_equal(previous.events.counts, problem.events.counts):
+        return parameters
+    return carry_over(problem, parameters, previous.events)
+
+
+@contextmanager
+def solved(
+    specification: Specification, cohort: Cohort, controls: Controls, previous: Fit | None
+) -> Iterator[Run]:
+    """Maximise the likelihood, and keep the threads alive for further passes."""
+    structure = specification.structure
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        stack.enter_context(np.errstate(all="ignore"))
+        n_threads = effective_n_jobs(controls.n_jobs) if controls.n_jobs else 1
+        pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
+        if pool:
+            stack.callback(pool.shutdown, cancel_futures=True)
+        grid = TimeGrid.coarse(EventTable.of(cohort, structure.n_causes), structure.varies_in_time)
+        problem = Problem(cohort, structure, grid, pool)
+        start = _warm_start(previous, specification, problem) if previous else None
+        with _progress(controls.verbose) as report:
+            run = Run(problem, controls.max_iter, start, report)
+            try:
+                controls.method._run(run, controls.tol, controls.random_state)
+            except Breakdown:
+                raise ValueError(
+                    "The likelihood overflows at the starting values. Look for extreme values in "
+                    "the markers and covariates, or transform them."
+                ) from None
+        yield run
+
+
+def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
+    """Return each marker's number of measurements and the sum of their sizes."""
+    return [len(m.y) for m in cohort.markers], [float(np.abs(m.y).sum()) for m in cohort.markers]
+
+
+def _subjects(run: Run, training: TrainingSet, specification: Specification) -> Subjects:
+    visits, scales = training.visits, specification.effect_scales
+    times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
+    variances = np.maximum(run.evaluation.by_subject("variance"), 0)
+    fields = (
+        visits.ids,
+        run.evaluation.by_subject("mean") * scales,
+        np.sqrt(variances) * scales,
+        np.column_stack([digest(values) for values in times]),
+    )
+    return Subjects(*map(training.restore, fields))
+
+
+def _history(run: Run) -> History:
+    columns = [np.array([step[k] for step in run.history]) for k in range(3)]
+    values = np.array([step.values for step in run.history])
+    return History(*columns, values.reshape(len(values), run.problem.structure.n_parameters))  # type: ignore[call-arg]
+
+
+def fit_model(
+    specification: Specification, training: TrainingSet, controls: Controls, previous: Fit | None
+) -> Fit:
+    """Fit, find the standard errors, and warn of anything that should not be trusted."""
+    cohort = training.cohort(specification)
+    with solved(specification, cohort, controls, previous) as run:
+        evaluation, singular = run.evaluation, singular_effects(run.evaluation)
+        fit = Fit(
+            specification,
+            evaluation.parameters,
+            run.problem.events,
+            evaluation.setting.grid.edges,
+            None,
+            None,
+            evaluation.log_likelihood,
+            run.ending is Ending.CONVERGED,
+            bool(singular.any()),
+            controls.method._name,
+            controls.se,
+            _history(run),
+            _subjects(run, training, specification),
+            *summarise_markers(cohort),
+            median_visit_time=float(np.median(training.visits.time)),
+        )
+        if controls.se is not None:
+            covariance = (
+                information.empirical_covariance(evaluation)
+                if controls.se == "empirical"
+                else information.observed_covariance(run.problem, evaluation)
+            )
+            slopes = information.baseline_slopes(evaluation).astype(np.float32)
+            fit = replace(fit, covariance=covariance, baseline_slopes=slopes)
+    warn_of_trouble(fit, run, singular)
+    return fit

@@ -1,0 +1,88 @@
+"""Everything that a fit leaves behind. These fields are the stored format."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skjoint._design.labels import Labels
+from skjoint._design.specification import Specification
+from skjoint._engine.setting import Setting
+from skjoint._model.events import EventTable
+from skjoint._model.grid import TimeGrid
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+
+def digest(times: Array) -> Array:
+    """Hash times, so that they can be recognised without being kept."""
+    bits = (np.asarray(times, dtype=float) + 0.0).view(np.uint64)
+    mixed = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(32)).astype(np.uint32)
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The training subjects, in order of first appearance."""
+
+    ids: Array
+    effects: Array  # posterior means, in the user's units
+    deviations: Array
+    digests: Array  # (subjects, 3) of the end of follow-up, the first visit and the last
+
+
+@dataclass(frozen=True)
+class History:
+    log_likelihood: Array
+    distance: Array
+    n_nodes: Array
+    values: Array
+
+
+@dataclass(frozen=True)
+class Fit:
+    specification: Specification
+    parameters: Parameters
+    events: EventTable
+    panel_edges: Array
+    covariance: Array | None  # of ``Parameters.to_vector``
+    baseline_slopes: Array | None
+    log_likelihood: float
+    converged: bool
+    singular: bool
+    method: str
+    se: str | None
+    history: History
+    subjects: Subjects
+    n_measurements: list[int]
+    marker_sums: list[float]  # to tell whether two fits saw the same data
+    median_visit_time: float
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.specification)
+
+    @cached_property
+    def vector(self) -> Array:
+        return self.parameters.to_vector(self.specification.structure)
+
+    @cached_property
+    def unique_times(self) -> Array:
+        return np.union1d(self.events.times, [0, self.specification.follow_up])
+
+    @cached_property
+    def setting(self) -> Setting:
+        """The estimates on a grid finer than the fit's, since new subjects may be steeper."""
+        structure = self.specification.structure
+        grid = TimeGrid(self.events, self.panel_edges, structure.varies_in_time)
+        return Setting(structure, self.parameters, grid.halved(~grid.is_exact))
+
+    def same_data(
+        self, digests: Array, n_measurements: list[int], marker_sums: list[float]
+    ) -> bool:
+        """Say whether the fit saw these ends of follow-up and these measurements."""
+        return bool(
+            np.array_equal(np.sort(self.subjects.digests[:, 0]), np.sort(digests))
+            and sorted(self.n_measurements) == sorted(n_measurements)
+            and np.allclose(sorted(self.marker_sums), sorted(marker_sums), rtol=1e-6, atol=0)
+        )

@@ -1,0 +1,67 @@
+"""Warnings about a fit, each with what to try."""
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skjoint._engine.run import Ending, Run
+from skjoint._fitting.result import Fit
+from skjoint._messages import few, warn
+from skjoint._typing import Array
+
+_SIMPLIFY = "simplify the random effects, or set covariance='block'"
+
+
+def _why_not_converged(fit: Fit, run: Run) -> str:
+    if run.divergence is not None:
+        names = " and ".join(fit.labels.name_direction(run.divergence))
+        return (
+            f"the likelihood has no finite maximum in {names}. "
+            "The usual causes are separation (a term that predicts the "
+            "events or a binary marker perfectly), subjects with constant values under a random "
+            "variance, 'negbin' counts that are no more spread than 'poisson', and too few events "
+            "for the terms. Remove or merge the term, or correct those values."
+        )
+    if run.ending is Ending.UNSETTLED_INTEGRAL:
+        return (
+            "the finest integration rule still moves the estimates. Pass "
+            f"method=AdaptiveQuadrature(n_draws=16384), {_SIMPLIFY}."
+        )
+    progress = f"after {len(run.history)} iterations"
+    if run.history and fit.method != "mcem":
+        progress += f" the score is still {run.history[-1].distance:.2g} standard errors from zero"
+    else:
+        progress += " the stopping rule is not met"
+    if run.ending is Ending.STALLED:
+        other = "method='auto', " if fit.method != "auto" else ""
+        return f"{progress}, and no step improves it. Try {other}a larger tol, {_SIMPLIFY}."
+    return f"{progress}. Raise max_iter, {_SIMPLIFY}."
+
+
+def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
+    """Warn of non-convergence, a singular covariance and missing standard errors."""
+    if not fit.converged:
+        warn(f"The fit did not converge: {_why_not_converged(fit, run)}", ConvergenceWarning)
+    if singular.any() and run.divergence is None:
+        names = np.array(fit.specification.effect_names)[singular]
+        what = (
+            "has a variance of zero"
+            if len(names) == 1
+            else "are perfectly correlated or have no variance"
+        )
+        warn(
+            f"The fit is singular: the random effects' covariance is on its boundary, where "
+            f"{few(names, 8)} {what}. Standard errors of the covariance, and of associations with "
+            f"those effects, are unreliable. You may {_SIMPLIFY}."
+        )
+    if fit.covariance is not None and np.isnan(fit.covariance).any():
+        unknown = np.flatnonzero(fit.labels.to_user_mask(np.isnan(np.diag(fit.covariance))))
+        remedy = (
+            "It needs more subjects than parameters; try se='observed'"
+            if fit.se == "empirical"
+            else "Try se='empirical'"
+        )
+        warn(
+            f"{len(unknown)} standard errors are NaN, such as that of "
+            f"{fit.labels.describe(unknown[0])}, because the {fit.se} information is not positive "
+            f"definite. {remedy}, the bootstrap or a smaller model."
+        )

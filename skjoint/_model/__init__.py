@@ -1,0 +1,1 @@
+"""What a joint model is: families, parameters, data as arrays, and the time grid."""

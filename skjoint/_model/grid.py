@@ -1,0 +1,125 @@
+"""The time grid, which makes cumulative hazards and risk sets linear in the number of subjects.
+
+A subject's relative hazard is interpolated on a few points in each panel of event times. A sum
+over event times is then a weighted sum over those points. A *cell* is the part of one segment
+of follow-up that lies in one panel.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from skjoint._model.cohort import Segments, offsets_of, owners, ranges
+from skjoint._model.events import EventTable
+from skjoint._typing import Array
+
+POINTS_PER_PANEL = 6
+NO_SLOT = -1  # indexes the spare last row of the arrays over slots
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Cells by subject. Each covers the slots after ``before``, up to and including ``last``."""
+
+    offsets: Array
+    segment: Array
+    panel: Array
+    before: Array
+    last: Array
+
+
+class TimeGrid:
+    """Panels of event times; panel ``k`` holds ``events.times[edges[k]:edges[k + 1]]``."""
+
+    def __init__(self, events: EventTable, edges: Array, varies_in_time: bool) -> None:
+        self.events, self.edges = events, edges
+        self.n_points = POINTS_PER_PANEL if varies_in_time else 1
+        self.is_exact = (np.diff(edges) <= self.n_points) | (not varies_in_time)
+        self.panel_of_time = owners(edges)
+        panels = [self._panel(events.times[a:b]) for a, b in pairwise(edges)]
+        self.points = np.array([points for points, _ in panels])
+        self.time_basis = np.concatenate([basis for _, basis in panels])
+        self._basis = self.time_basis[events.time_index]
+        run = events.stratum * len(edges) + self.panel_of_time[events.time_index]
+        self._starts_run = np.append(np.diff(run, prepend=-1) != 0, True)
+        self._runs = [slice(a, b) for a, b in pairwise(np.flatnonzero(self._starts_run))]
+
+    @classmethod
+    def coarse(cls, events: EventTable, varies_in_time: bool) -> "TimeGrid":
+        """Return the grid that a fit starts from."""
+        grid = cls(events, np.array([0, len(events.times)]), varies_in_time)
+        return grid.halved(~grid.is_exact)
+
+    def halved(self, chosen: Array) -> "TimeGrid":
+        """Split the chosen panels at the middle of their time span."""
+        times = self.events.times
+        chosen = chosen & ~self.is_exact
+        first, end = self.edges[:-1][chosen], self.edges[1:][chosen]
+        middles = np.searchsorted(times, (times[first] + times[end - 1]) / 2, side="right")
+        edges = np.union1d(self.edges, np.clip(middles, first + 1, end - 1))
+        return TimeGrid(self.events, edges, self.n_points > 1)
+
+    def _panel(self, times: Array) -> tuple[Array, Array]:
+        """Return a panel's points, and their Lagrange basis at its event times."""
+        size = self.n_points
+        if size == 1:
+            return times[:1], np.ones((len(times), 1))
+        if len(times) <= size:
+            return np.pad(times, (0, size - len(times)), mode="edge"), np.eye(len(times), size)
+        # The points include both ends, so a step anywhere inside the panel shows in their values.
+        unit = -np.cos(np.pi * np.arange(size) / (size - 1))
+        width = times[-1] - times[0]
+        vandermonde = np.polynomial.chebyshev.chebvander
+        at_times = vandermonde(2 * (times - times[0]) / width - 1, size - 1)
+        points = times[0] + (unit + 1) / 2 * width
+        points[-1] = times[-1]
+        return points, at_times @ np.linalg.inv(vandermonde(unit, size - 1))
+
+    def roughness(self, values: Array) -> Array:
+        """Return the size of the highest Chebyshev coefficient of values at a panel's points."""
+        weights = (-1.0) ** np.arange(self.n_points) / (POINTS_PER_PANEL - 1)
+        weights[[0, -1]] /= 2
+        return np.abs(values @ weights)
+
+    def cells(self, segments: Segments) -> Cells:
+        """Cut segments at the panel edges."""
+        begin, end = self.events.rank(segments.start), self.events.rank(segments.stop)
+        final = len(self.events.times) - 1
+        first_panel = self.panel_of_time[np.minimum(begin, final)]
+        count = np.where(end > begin, self.panel_of_time[end - 1] - first_panel + 1, 0)
+        segment = np.repeat(np.arange(len(count)), count)
+        panel = ranges(first_panel, count)
+        stratum = segments.stratum[segment]
+        low = self.events.position(stratum, np.maximum(begin[segment], self.edges[panel]))
+        high = self.events.position(stratum, np.minimum(end[segment], self.edges[panel + 1]))
+        empty = high == low
+        return Cells(
+            offsets=offsets_of(owners(segments.offsets)[segment], len(segments.offsets) - 1),
+            segment=segment,
+            panel=panel,
+            before=np.where(empty | self._starts_run[low], NO_SLOT, low - 1),
+            last=np.where(empty, NO_SLOT, high - 1),
+        )
+
+    def cumulative_weights(self, masses: Array) -> Array:
+        """Accumulate (slots, k) masses into (slots + 1, k, points) weights.
+
+        A cell's weights are the row at its ``last`` minus the row at its ``before``.
+        """
+        weights = np.zeros((len(masses) + 1, masses.shape[1], self.n_points))
+        np.multiply(masses[:, :, None], self._basis[:, None, :], out=weights[:-1])
+        for run in self._runs:
+            np.cumsum(weights[run], axis=0, out=weights[run])
+        return weights
+
+    def risk_set_sums(self, changes: Array) -> Array:
+        """Turn (slots + 1, k, points) changes into (slots, k) sums over those at risk.
+
+        ``changes`` holds each cell's values, added at its ``last`` and taken off at its
+        ``before``. It is overwritten.
+        """
+        for run in self._runs:
+            backwards = changes[run][::-1]
+            np.cumsum(backwards, axis=0, out=backwards)
+        return np.einsum("skp,sp->sk", changes[:-1], self._basis)

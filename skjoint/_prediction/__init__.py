@@ -1,0 +1,1 @@
+"""Dynamic predictions, from the same design and posterior code as the fit."""

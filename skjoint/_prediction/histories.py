@@ -1,0 +1,103 @@
+"""New subjects as known at their landmarks."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.columns import label_key
+from skjoint._design.visits import Visits
+from skjoint._engine.blocks import Block, Partition
+from skjoint._engine.nodes import prediction_rule
+from skjoint._engine.posterior import Posterior
+from skjoint._engine.setting import quadrature_dimensions
+from skjoint._fitting.result import Fit
+from skjoint._messages import subjects
+from skjoint._model.cohort import Cohort
+from skjoint._typing import Array
+
+
+def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
+    """Return each subject's landmark: its last visit, one number, or values by position or id."""
+    if landmark is None:
+        return visits.time[visits.last]
+    by_id = isinstance(landmark, Mapping)
+    if by_id or isinstance(landmark, pd.Series):
+        series = pd.Series(landmark)
+        keys, ids = [label_key(k) for k in series.index], [label_key(k) for k in visits.ids]
+        if by_id or series.index.name == id_col or sorted(keys) == sorted(set(ids)):
+            lookup = dict(zip(keys, series, strict=True))
+            landmark = [lookup.get(key, np.nan) for key in ids]
+    try:
+        values = np.asarray(landmark, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"landmark must be a number, or one per subject; got {landmark!r}."
+        ) from None
+    if values.shape not in ((), (len(visits.ids),)):
+        raise ValueError(
+            f"landmark has shape {values.shape}, but X has {len(visits.ids)} subjects. Give one "
+            "number, or one per subject in order of first appearance."
+        )
+    values = np.broadcast_to(values, len(visits.ids))
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"landmark is missing or infinite for {subjects(visits.ids[~np.isfinite(values)])}."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Subjects in an order that suits the blocks; ``order`` gives their original positions."""
+
+    fit: Fit
+    visits: Visits
+    cohort: Cohort
+    order: Array
+
+    @classmethod
+    def at(cls, fit: Fit, visits: Visits, landmarks: Array) -> "Histories":
+        """Keep what was known at the landmarks, with every subject still event-free."""
+        baseline = fit.specification.schema.baseline
+        # Filled twice, so that a later visit can neither be needed nor get in the way.
+        visits = visits.filled(baseline).up_to(landmarks).filled(baseline)
+        order = np.lexsort((landmarks, np.diff(visits.offsets)))
+        visits, landmarks = visits.of_subjects(order), landmarks[order]
+        return cls(fit, visits, fit.specification.cohort(visits, landmarks, landmarks), order)
+
+    @property
+    def ids(self) -> Array:
+        return self.visits.ids[np.argsort(self.order)]
+
+    def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
+        setting = self.fit.setting
+        partition = Partition(self.cohort, setting.structure, setting.grid)
+        return map(partition.block, partition.spans(n_nodes, extra_rows))
+
+    def posteriors(self, extra_rows: int = 0) -> Iterator[tuple[Block, Posterior]]:
+        """Yield each block with its posterior under the estimates."""
+        setting = self.fit.setting
+        rule = prediction_rule(quadrature_dimensions(setting.structure))
+        for block in self.blocks(rule.n_nodes, extra_rows):
+            with np.errstate(all="ignore"):
+                posterior = Posterior(block, setting, rule)
+            failed = ~posterior.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))
+            if failed.any():
+                who = subjects(self.visits.ids[block.subjects][failed])
+                raise ValueError(
+                    f"The values of {who} are too far from those that the model was fitted on to "
+                    "compute a posterior. Check their units."
+                )
+            yield block, posterior
+
+    def assemble(self, parts: list[Array]) -> Array:
+        """Join the blocks' results, in the subjects' original order."""
+        result = np.empty((len(self.order), *parts[0].shape[1:]))
+        start = 0
+        for part in parts:
+            result[self.order[start : start + len(part)]] = part
+            start += len(part)
+        return result

@@ -1,0 +1,27 @@
+"""Noticing when a subject's visits were split between training and testing."""
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.visits import Visits
+from skjoint._fitting.result import Fit, digest
+from skjoint._messages import subjects, warn
+from skjoint._typing import Array
+
+
+def warn_if_subjects_are_split(fit: Fit, visits: Visits, ends: Array) -> None:
+    """Warn of subjects that ``fit`` saw with the same outcome but at other visits."""
+    trained = pd.Index(fit.subjects.ids)
+    first = np.flatnonzero(~trained.duplicated())
+    found = trained[first].get_indexer(pd.Index(visits.ids))
+    known, digests = found >= 0, fit.subjects.digests[first[found]]
+    if (digests[known, 0] != digest(ends[known])).any():
+        return  # another cohort that happens to use the same ids
+    shared = (digests[visits.subject, 1:] == digest(visits.time)[:, None]).any(axis=1)
+    split = known & ~np.logical_or.reduceat(shared, visits.first)
+    if split.any():
+        warn(
+            f"The visits of {subjects(visits.ids[split])} are split between training and test, so "
+            "the score is too optimistic. Use cv=SubjectKFold(...), or nest_visits(X, y), from "
+            "skjoint.model_selection."
+        )

@@ -1,0 +1,50 @@
+"""The times at which curves are asked for, and the step functions that carry them."""
+
+from typing import Any
+
+import numpy as np
+from sksurv.functions import StepFunction
+
+from skjoint._design.nested import object_column
+from skjoint._messages import warn
+from skjoint._typing import Array
+
+
+def read_times(times: Any) -> Array:
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"times must be one or more finite numbers; got {times!r}.")
+    return values
+
+
+def warn_if_beyond(times: Array, follow_up: float) -> None:
+    if times.max() > follow_up * (1 + 1e-6):
+        warn(
+            f"Time {times.max():g} is beyond the last follow-up seen by fit, {follow_up:g}. The "
+            "baseline hazard is unknown there, so the curves stay flat."
+        )
+
+
+class _Curve(StepFunction):
+    """A step function that stays flat, with a warning, beyond the end of follow-up."""
+
+    def __init__(self, x: Array, y: Array, follow_up: float | None) -> None:
+        # The parent's checks are skipped: they would take most of a large prediction's time.
+        self.x, self.y, self.a, self.b = x, y, 1.0, 0.0
+        self._domain, self._follow_up = (float(x[0]), float(x[-1])), follow_up
+
+    def __call__(self, x: Any) -> Any:
+        if self._follow_up is not None:
+            x = read_times(x)
+            warn_if_beyond(x, self._follow_up)
+            x = np.minimum(x, self._follow_up)
+        return super().__call__(x)
+
+
+def step_functions(axis: Array, values: Array, follow_up: float | None) -> Array:
+    """Wrap the last axis of values as step functions that share one time axis."""
+    curves = [_Curve(axis, row, follow_up) for row in values.reshape(-1, len(axis))]
+    return object_column(curves).reshape(values.shape[:-1])
