@@ -1,6 +1,7 @@
 """Joint models of longitudinal markers and event times, for scikit-learn."""
 
 from skjoint._design.targets import make_target
+from skjoint._estimators.comparison import likelihood_ratio_test
 from skjoint._estimators.models import (
     GLMMJointModel,
     HeterogeneousVarianceJointModel,
@@ -17,5 +18,6 @@ __all__ = [
     "Laplace",
     "MonteCarloEM",
     "MultivariateJointModel",
+    "likelihood_ratio_test",
     "make_target",
 ]

@@ -29,3 +29,11 @@ def by_subject(X, y):
 def shift_in_se(model, other):
     table = model.summary()
     return np.abs((other.params_.to_numpy() - table["estimate"]) / table["se"]).max()
+
+
+def assert_recovers(X, y, truth):
+    table = truth.model.fit(X, y).summary()
+    z = (table["estimate"] - truth.params) / table["se"]
+    assert truth.model.converged_
+    assert z.abs().max() < 3.7
+    assert (z**2).mean() < 2.2

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from skjoint._design.specification import Specification
+from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
 
 LEVELS = ["block", "outcome", "term"]
@@ -65,14 +66,7 @@ class Labels:
         )
 
     def covariance_to_user(self, covariance: Array) -> Array:
-        unknown = self.to_user_mask(np.isnan(np.diag(covariance)))
-        result = self.to_user(self.to_user(np.nan_to_num(covariance)).T)
-        result[unknown] = result[:, unknown] = np.nan
-        return result
-
-    def to_user_mask(self, flagged: Array) -> Array:
-        """Flag the user's parameters that depend on any flagged one of the engine's."""
-        return np.asarray(((self._map != 0) @ flagged)[self._order])
+        return carry_covariance(self._map[self._order], covariance)
 
     def name_direction(self, direction: Array) -> list[str]:
         """Name the parameters that move most along a direction, each relative to its own scale."""

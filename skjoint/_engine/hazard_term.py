@@ -9,25 +9,9 @@ from skjoint._engine.linalg import combine, gram, multiply, project, total_gram,
 from skjoint._engine.nodes import Nodes
 from skjoint._engine.setting import Setting
 from skjoint._engine.terms import Expansion, WeightedNodes
-from skjoint._model.cohort import HazardPoints
 from skjoint._model.families import EXPONENT_LIMIT, safe_exp
+from skjoint._model.hazard import by_cause, log_relative_hazard
 from skjoint._typing import Array
-
-
-def _by_cause(loadings: Array, design: Array) -> Array:
-    """Apply (causes, columns, k) loadings to a design, giving (n or 1, k, causes, points)."""
-    causes, columns, k = loadings.shape
-    flat = loadings.transpose(2, 0, 1).reshape(k * causes, columns) @ design
-    return flat.reshape(len(design), k, causes, design.shape[2])
-
-
-def log_relative_hazard(setting: Setting, points: HazardPoints) -> tuple[Array, Array]:
-    """Return the offset (n, causes, points) and the loadings of ``b`` at these points."""
-    parameters = setting.parameters
-    offset = parameters.hazard[:, : setting.structure.n_covariates] @ points.covariates
-    if points.fixed.shape[1]:
-        offset = offset + (setting.fixed_loadings @ parameters.fixed) @ points.fixed
-    return offset, _by_cause(setting.random_loadings, points.random)
 
 
 class HazardMoments(NamedTuple):
@@ -47,10 +31,10 @@ class HazardTerm:
         self.weights = data.weights(setting.cumulative_weights)
         n, causes, size = self.weights.shape
         self.row_weights = self.weights.reshape(n, causes * size)
-        offset, loadings = log_relative_hazard(setting, data.points)
+        offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.points)
         self.offset = np.broadcast_to(offset, self.weights.shape).reshape(n, causes * size)
         self.loadings = loadings.reshape(*loadings.shape[:2], causes * size)
-        offset, loadings = log_relative_hazard(setting, data.at_end)
+        offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.at_end)
         self.event_offset = (offset[:, :, 0] * data.causes).sum(axis=1)
         self.event_loadings = project(loadings[..., 0], data.causes)
 
@@ -151,7 +135,7 @@ class HazardTerm:
     def add_information(self, information: Array, cross: Array) -> None:
         """Add the curvature in the fixed effects, which reach the hazard through a value."""
         if self.data.points.fixed.shape[1]:
-            design = _by_cause(self.setting.fixed_loadings, self.data.points.fixed)
+            design = by_cause(self.setting.fixed_loadings, self.data.points.fixed)
             design = design.reshape(*design.shape[:2], self.increments.shape[1])
             information += total_gram(design, self.increments)
             cross += gram(design, self.increments, self.loadings)

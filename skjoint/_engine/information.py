@@ -6,6 +6,7 @@ import numpy as np
 
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.update import Coordinates, Update
+from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
 
 _DIFFERENCE = 1e-4  # standard errors
@@ -100,10 +101,7 @@ def observed_covariance(problem: Problem, evaluation: Evaluation) -> Array:
     root = structure.spans[2]
     jacobian[root, root] = coordinates.product_form(evaluation.parameters.root)
     jacobian[root] /= coordinates.weights[:, None]
-    unknown = np.abs(jacobian) @ np.isnan(np.diag(inverse)) > 0
-    covariance = jacobian @ np.nan_to_num(inverse) @ jacobian.T
-    covariance[unknown] = covariance[:, unknown] = np.nan
-    return covariance
+    return carry_covariance(jacobian, inverse)
 
 
 def _profile_out(information: Array, cross: Array, in_jumps: Callable[[Array], Array]) -> Array:

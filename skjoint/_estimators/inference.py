@@ -5,7 +5,8 @@ import pandas as pd
 from scipy import special
 
 from skjoint._estimators.fitted import FittedMixin
-from skjoint._messages import check_number
+from skjoint._fitting.standardised import associations_per_deviation
+from skjoint._messages import check_choice, check_number
 from skjoint._typing import Array
 
 
@@ -45,6 +46,43 @@ class InferenceMixin(FittedMixin):
         params = self.params_
         se = np.sqrt(np.maximum(np.diag(self.params_covariance_), 0))
         return wald_table(params.index, params.to_numpy(), se, level)
+
+    def hazard_ratios(
+        self, level: float = 0.95, *, per: str = "unit", time: float | None = None
+    ) -> pd.DataFrame:
+        """Return hazard ratios with their intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Coverage of the intervals.
+        per : {"unit", "sd"}, default="unit"
+            With ``"sd"``, return the association terms only, each for a rise of one standard
+            deviation in its random part. The interval allows for that being estimated too.
+        time : float, optional
+            When to take a standard deviation that changes with time, as under a random slope. By
+            default the median visit time.
+
+        Returns
+        -------
+        DataFrame
+            Indexed as :meth:`summary`, with columns ``hazard_ratio``, ``lower``, ``upper``, ``p``
+            (for the coefficient) and ``per``, the rise that the ratio is for.
+        """
+        check_choice("per", per, ("unit", "sd"))
+        fit, table = self._fitted, self.summary(level)
+        blocks = ["association"] if per == "sd" else ["hazard", "association"]
+        table = table[table.index.isin(blocks, level="block")].assign(per=1.0)
+        if per == "sd":
+            time = fit.median_visit_time if time is None else time
+            check_number("time", time, 0)
+            estimate, se, deviation = associations_per_deviation(fit, time)
+            table = wald_table(table.index, estimate, se, level).assign(p=table["p"], per=deviation)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["estimate", "lower", "upper"]])
+        return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
+            p=table["p"], per=table["per"]
+        )
 
     @property
     def params_(self) -> pd.Series:

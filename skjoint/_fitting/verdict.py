@@ -54,7 +54,7 @@ def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
             f"those effects, are unreliable. You may {_SIMPLIFY}."
         )
     if fit.covariance is not None and np.isnan(fit.covariance).any():
-        unknown = np.flatnonzero(fit.labels.to_user_mask(np.isnan(np.diag(fit.covariance))))
+        unknown = np.flatnonzero(np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance))))
         remedy = (
             "It needs more subjects than parameters; try se='observed'"
             if fit.se == "empirical"

@@ -147,3 +147,11 @@ def covariance_root(covariance: Array) -> Array:
     """Return the symmetric root that ``Parameters`` holds for this covariance."""
     values, vectors = np.linalg.eigh(covariance)
     return (vectors * np.sqrt(np.maximum(values - VARIANCE_FLOOR, 1e-12))) @ vectors.T
+
+
+def carry_covariance(jacobian: Array, covariance: Array) -> Array:
+    """Apply the delta method, spreading NaN only to what depends on an unknown variance."""
+    unknown = (jacobian != 0) @ np.isnan(np.diag(covariance))
+    result = jacobian @ np.nan_to_num(covariance) @ jacobian.T
+    result[unknown] = result[:, unknown] = np.nan
+    return result

@@ -3,11 +3,11 @@
 import numpy as np
 
 from skjoint._engine.blocks import BLOCK_SIZE
-from skjoint._engine.hazard_term import log_relative_hazard
 from skjoint._engine.linalg import transpose
 from skjoint._engine.setting import Setting
 from skjoint._model.cohort import Cohort
 from skjoint._model.families import EXPONENT_LIMIT
+from skjoint._model.hazard import log_relative_hazard
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.steps import Baseline, Steps, boundaries
 from skjoint._typing import Array
@@ -32,7 +32,9 @@ class Walk:
         for cause in range(self.setting.structure.n_causes):
             if cause < steps.times.shape[1]:
                 points = self.cohort.hazard_design(segment[:, None], steps.times[:, cause])
-                offset, loadings = log_relative_hazard(self.setting, points)
+                offset, loadings = log_relative_hazard(
+                    self.setting.structure, self.setting.parameters, points
+                )
             relative = transpose(loadings[:, :, cause]) @ effects + offset[:, cause, :, None]
             np.exp(np.minimum(relative, EXPONENT_LIMIT, out=relative), out=relative)
             hazards.append(relative * steps.mass[:, cause, :, None])
@@ -128,7 +130,7 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     for block, posterior in histories.posteriors():
         times = cohort.time[block.subjects]
         points = cohort.hazard_design(cohort.segments.last[block.subjects, None], times[:, None])
-        offset, loadings = log_relative_hazard(fit.setting, points)
+        offset, loadings = log_relative_hazard(fit.setting.structure, fit.parameters, points)
         reference = fit.specification.reference_log_hazard(
             fit.parameters.fixed, fit.parameters.hazard, times
         )

@@ -1,0 +1,82 @@
+"""Comparing two nested fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from skjoint._estimators.base import JointModel
+from skjoint._fitting.result import Fit
+from skjoint._messages import few, warn
+
+_INTEGRATION_ERROR = 1.0  # in twice the log-likelihood
+
+
+class LikelihoodRatioResult(NamedTuple):
+    """Twice the gain in log-likelihood, its degrees of freedom and its p-value."""
+
+    statistic: float
+    df: int
+    p: float
+
+
+def _check_comparable(small: Fit, large: Fit) -> None:
+    if not small.same_data(large.subjects.digests[:, 0], large.n_measurements, large.marker_sums):
+        raise ValueError(
+            "The models were fitted to different subjects or markers, so their likelihoods cannot "
+            "be compared. To test a marker, keep it in both and give it association None in one."
+        )
+    if not np.array_equal(small.events.counts, large.events.counts):
+        raise ValueError(
+            "The models differ in their causes or strata, so their baselines are not nested."
+        )
+    if (small.method == "laplace") != (large.method == "laplace"):
+        raise ValueError(
+            "One likelihood is a Laplace approximation. Fit both with the same method."
+        )
+    if len(small.vector) == len(large.vector):
+        raise ValueError(
+            "The models have equally many parameters, so neither is nested. Compare aic_."
+        )
+    if not (small.converged and large.converged):
+        warn("A model did not converge, so the test may be wrong.")
+
+
+def likelihood_ratio_test(reduced: JointModel, full: JointModel) -> LikelihoodRatioResult:
+    """Test a model against a larger one that contains it, both fitted to the same data.
+
+    Parameters
+    ----------
+    reduced, full : fitted joint models
+        The one with fewer parameters is the null, in whichever order they are given.
+
+    Returns
+    -------
+    named tuple
+        ``statistic``, ``df`` and ``p``, from the chi-squared distribution. If the larger model
+        adds a random effect, the null is on a boundary; a warning then says that the p-value is
+        only approximate.
+    """
+    small, large = sorted((reduced._fitted, full._fitted), key=lambda fit: len(fit.vector))
+    _check_comparable(small, large)
+    statistic = 2 * (large.log_likelihood - small.log_likelihood)
+    if statistic < -_INTEGRATION_ERROR:
+        raise ValueError(
+            "The smaller model fits better, so it is not nested in the larger. Compare aic_."
+        )
+    families = [
+        {m.name: m.response.family for m in fit.specification.markers} for fit in (small, large)
+    ]
+    # The covariance's labels depend on the order of the markers.
+    missing = [
+        term
+        for block, outcome, term in small.labels.index.difference(large.labels.index, sort=False)
+        if block != "covariance"
+    ]
+    if missing or families[0] != families[1]:
+        what = f"has no term {few(missing)}" if missing else "has other families"
+        warn(f"The larger model {what}. The test holds only if it still contains the smaller.")
+    if large.specification.structure.n_effects > small.specification.structure.n_effects:
+        warn("The null has a variance of zero, so the chi-squared p-value is only approximate.")
+    statistic, df = max(statistic, 0.0), len(large.vector) - len(small.vector)
+    return LikelihoodRatioResult(statistic, df, float(special.chdtrc(df, statistic)))

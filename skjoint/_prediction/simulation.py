@@ -1,0 +1,97 @@
+"""Drawing measurements and events from a model, given the random effects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._design.specification import Specification
+from skjoint._design.visits import Visits
+from skjoint._engine.blocks import BLOCK_SIZE
+from skjoint._model.cohort import Cohort, Segments
+from skjoint._model.families import safe_exp
+from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+
+def marker_predictors(
+    specification: Specification,
+    marker: int,
+    fixed: Array,
+    effects: Array,
+    visits: Visits,
+    rows: Array,
+) -> tuple[Array, Array]:
+    """Return a marker's mean and dispersion predictors at some visits."""
+    designs, place = specification.markers[marker], specification.structure.markers[marker]
+    effects, predictors = effects[visits.subject[rows]], []
+    for predictor, own, own_effects in (
+        (designs.mean, place.mean, place.mean_effects),
+        (designs.dispersion, place.dispersion, place.dispersion_effects),
+    ):
+        x, z = predictor.arrays(visits, rows)
+        predictors.append(x @ fixed[own] + np.einsum("rk,rk->r", z, effects[:, own_effects]))
+    return predictors[0], predictors[1]
+
+
+def draw_marker(
+    specification: Specification,
+    marker: int,
+    fixed: Array,
+    effects: Array,
+    visits: Visits,
+    rows: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Draw a marker's measurements at some visits."""
+    family = specification.structure.markers[marker].family
+    eta, zeta = marker_predictors(specification, marker, fixed, effects, visits, rows)
+    return family.sample(rng, family.mean(eta), zeta)
+
+
+class Failures(NamedTuple):
+    step: Array  # in which each subject fails
+    cause: Array  # from 1, or 0 for none
+    share: Array  # of that step's hazard that had passed
+
+
+def _segments_at(segments: Segments, subjects: slice, times: Array) -> Array:
+    offsets = segments.offsets[subjects.start : subjects.stop + 1]
+    if offsets[-1] - offsets[0] == len(offsets) - 1:
+        return offsets[:-1, None]
+    begun = segments.start[offsets[0] : offsets[-1], None] < times
+    return offsets[:-1, None] - 1 + np.add.reduceat(begun, offsets[:-1] - offsets[0], dtype=int)
+
+
+def draw_failures(
+    specification: Specification,
+    parameters: Parameters,
+    cohort: Cohort,
+    effects: Array,
+    times: Array,
+    masses: Array,
+    rng: np.random.Generator,
+) -> Failures:
+    """Draw events from a baseline with (strata, times, causes) masses at these times."""
+    structure, n = specification.structure, len(cohort)
+    thresholds, uniforms = rng.exponential(size=n), rng.random(n)
+    size, parts = max(1, BLOCK_SIZE // (4 * masses[0].size)), []
+    for start in range(0, n, size):
+        subjects = slice(start, min(start + size, n))
+        segment = _segments_at(cohort.segments, subjects, times)
+        offset, loadings = log_relative_hazard(
+            structure, parameters, cohort.hazard_design(segment, times[None])
+        )
+        relative = safe_exp(offset + np.einsum("...kct,...k->...ct", loadings, effects[subjects]))
+        hazards = (
+            relative.swapaxes(1, 2)
+            * masses[cohort.segments.stratum[segment], np.arange(len(times))]
+        )
+        cumulative, threshold = hazards.sum(axis=2).cumsum(axis=1), thresholds[subjects]
+        step = (cumulative[:, :-1] < threshold[:, None]).sum(axis=1)
+        at = np.arange(len(step)), step
+        by_cause = hazards[at].cumsum(axis=1)
+        cause = 1 + (by_cause[:, :-1] < uniforms[subjects, None] * by_cause[:, -1:]).sum(axis=1)
+        share = 1 - (cumulative[at] - threshold) / np.maximum(by_cause[:, -1], 1e-200)
+        parts.append((step, cause * (cumulative[at] >= threshold), np.clip(share, 0, 1)))
+    return Failures(*map(np.concatenate, zip(*parts, strict=True)))

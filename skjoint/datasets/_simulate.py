@@ -1,0 +1,267 @@
+"""A simulator for any model that skjoint can fit."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
+
+from skjoint._design.labels import Labels
+from skjoint._design.specification import Specification
+from skjoint._design.targets import make_target
+from skjoint._design.training import fit_specification, read_training_set
+from skjoint._design.visits import read_visits
+from skjoint._estimators.models import GLMMJointModel
+from skjoint._fitting.methods import draw_seed
+from skjoint._messages import check_choice, check_number, few
+from skjoint._model.parameters import Parameters
+from skjoint._prediction.simulation import draw_failures, draw_marker
+from skjoint._typing import Array
+from skjoint.datasets._schedule import Sampler, Schedule
+
+Hazard = float | Callable[[Array], Array]
+
+_STEPS = 250  # over each of which the hazard is held at its midpoint value
+_BATCH = 20_000
+_TEMPLATE_SUBJECTS = 400
+
+
+def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int) -> Specification:
+    """Build the model's designs on a stand-in cohort, so that terms are ordered as a fit's are."""
+    rng, request = np.random.default_rng(0), model._request()
+    frame = schedule.frame(rng, np.arange(_TEMPLATE_SUBJECTS))
+    for marker in request.markers:
+        response = marker.mean.response
+        if response is None or not response.is_name:
+            raise ValueError(f"To simulate, give {marker.mean.text!r} a plain name on its left.")
+        frame[response.text] = rng.integers(2, size=len(frame)) + (marker.family == "gamma")
+    ends = np.linspace(0, schedule.follow_up, _TEMPLATE_SUBJECTS + 1)[1:]
+    y = make_target(1 + np.arange(_TEMPLATE_SUBJECTS) % n_causes, ends)
+    training, schema = read_training_set(frame, y, request.schema, "keep")
+    return fit_specification(request, training, schema, "keep")
+
+
+def _flatten(values: Any) -> list[float]:
+    if isinstance(values, (list, tuple, np.ndarray, pd.Series)):
+        return [number for part in values for number in _flatten(part)]
+    return [float(values)]
+
+
+def _true_values(
+    specification: Specification, index: pd.MultiIndex, given: Mapping[str, Any]
+) -> pd.Series:
+    """Fill in the parameters that were not given."""
+    for block in given:
+        check_choice(
+            "block of params", block, ("mean", "dispersion", "hazard", "association", "covariance")
+        )
+    blocks, outcomes, terms = (index.get_level_values(level) for level in range(3))
+    defaults = {
+        "mean": 0.2,
+        "dispersion": 0.0,
+        "hazard": 0.3,
+        "association": 0.5,
+        "covariance": 0.0,
+    }
+    values = blocks.map(defaults).to_numpy(dtype=float, copy=True)
+    values[(blocks == "mean") & (terms == "Intercept")] = 1.0
+    values[(blocks == "dispersion") & (terms == "Intercept")] = 0.5
+    is_variance = (blocks == "covariance") & (outcomes == terms)
+    values[is_variance] = np.where(terms[is_variance].str.endswith("Intercept"), 0.5, 0.05)
+    for block, entry in given.items():
+        if block == "covariance":
+            entry = _triangle(specification, entry)
+        numbers, own = _flatten(entry), blocks == block
+        if len(numbers) != own.sum() or not np.isfinite(numbers).all():
+            raise ValueError(
+                f"params[{block!r}] needs {own.sum()} finite values, for "
+                f"{few(outcomes[own] + ' ' + terms[own], 20)}; got {numbers}."
+            )
+        values[own] = numbers
+    return pd.Series(values, index, name="truth")
+
+
+def _triangle(specification: Specification, entry: ArrayLike) -> Array:
+    matrix, names = np.asarray(entry, dtype=float), specification.effect_names
+    matrix = np.diag(np.atleast_1d(matrix)) if matrix.ndim < 2 else matrix
+    if (
+        matrix.shape != (len(names),) * 2
+        or not np.allclose(matrix, matrix.T)
+        or np.linalg.eigvalsh(matrix).min(initial=0) < -1e-12
+    ):
+        raise ValueError(
+            f"params['covariance'] must be the covariance matrix or variances of {few(names, 20)}."
+        )
+    return matrix[specification.structure.triangle]
+
+
+@dataclass(frozen=True)
+class _Simulator:
+    specification: Specification
+    parameters: Parameters
+    schedule: Schedule
+    baselines: Sequence[Hazard]
+    effects_df: float | None
+
+    def effects(self, rng: np.random.Generator, size: int) -> Array:
+        effects = rng.standard_normal((size, len(self.parameters.root))) @ self.parameters.root
+        if self.effects_df is None:
+            return effects
+        return effects * np.sqrt((self.effects_df - 2) / rng.chisquare(self.effects_df, (size, 1)))
+
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """Return the edges and midpoints of the steps, and the baseline's mass in each."""
+        edges = np.linspace(0, self.schedule.follow_up, _STEPS + 1)
+        times = (edges[:-1] + edges[1:]) / 2
+        rates = np.column_stack(
+            [(one(times) if callable(one) else one) * np.ones(_STEPS) for one in self.baselines]
+        )
+        if not (np.isfinite(rates) & (rates >= 0)).all():
+            raise ValueError("baseline must give finite hazards of 0 or more.")
+        reference = self.specification.reference_log_hazard(
+            self.parameters.fixed, self.parameters.hazard, times
+        )
+        return edges, times, rates * np.exp(reference) * edges[1]
+
+    def batch(
+        self, rng: np.random.Generator, ids: Array
+    ) -> tuple[pd.DataFrame, Array, Array, Array]:
+        """Return the visits, the event and time on each, and the subjects' random effects."""
+        specification, frame = self.specification, self.schedule.frame(rng, ids)
+        frame[specification.schema.markers] = np.nan
+        visits, _ = read_visits(frame, specification.schema)
+        effects, ends = self.effects(rng, len(ids)), self.schedule.ends(rng, len(ids))
+        edges, times, masses = self._steps()
+        cohort = specification.cohort(visits, ends, ends)
+        step, cause, share = draw_failures(
+            specification, self.parameters, cohort, effects, times, masses[None], rng
+        )
+        time = edges[step] + share * edges[1]
+        cause[time > ends] = 0
+        time = np.where(cause > 0, time, ends)
+        rows = np.flatnonzero(visits.time <= time[visits.subject])
+        values = {
+            marker.name: draw_marker(
+                specification, index, self.parameters.fixed, effects, visits, rows, rng
+            )
+            for index, marker in enumerate(specification.markers)
+        }
+        subject = visits.subject[rows]
+        return frame.iloc[rows].assign(**values), cause[subject], time[subject], effects
+
+
+def make_joint_data(
+    n_subjects: int = 200,
+    *,
+    markers: str | Sequence[str] = "y ~ time + x1 + x2 + (1 + time | id)",
+    survival: str | Mapping[int, str | None] | None = "x1 + x2",
+    families: str | Sequence[str] = "gaussian",
+    dispersion: str | Sequence[str | None] | None = None,
+    association: Any = "latent",
+    params: Mapping[str, Any] | None = None,
+    baseline: Hazard | Sequence[Hazard] = 0.1,
+    covariates: Mapping[str, str | Sampler] | None = None,
+    visit_covariates: Mapping[str, str | Sampler] | None = None,
+    visits: ArrayLike = (0, 1, 2, 3, 4, 5),
+    irregular: bool = False,
+    censoring: float | Sampler = 0.05,
+    follow_up: float = 5.1,
+    effects_df: float | None = None,
+    return_truth: bool = False,
+    random_state: Any = None,
+) -> tuple[Any, ...]:
+    """Simulate a cohort from a joint model.
+
+    Parameters
+    ----------
+    n_subjects : int, default=200
+        The size of the cohort.
+    markers, survival, families, dispersion, association
+        The model, as for :class:`skjoint.GLMMJointModel`, over the columns ``id``, ``time`` and
+        the covariates. A dispersion such as ``"~ 1 + (1 | id)"`` gives a random variance. Give
+        splines their ``knots`` and bounds, if a fit is to have the same basis.
+    params : dict, optional
+        True values by block of ``summary()``, each in that table's order; lists may be nested by
+        marker or cause. ``"covariance"`` is a matrix, or the variances of independent effects.
+        A block that is left out gets moderate values.
+    baseline : float, callable or list of these, default=0.1
+        The baseline hazard, as a constant or a function of time. A list gives competing causes.
+    covariates : dict, optional
+        By name: ``"normal"``, ``"binary"``, ``"uniform"`` (on -1 to 1) or a function of a NumPy
+        generator and a size. By default ``x1`` is normal and ``x2`` binary.
+    visit_covariates : dict, optional
+        The same, but drawn anew at each visit.
+    visits : array-like, default=(0, 1, 2, 3, 4, 5)
+        The planned visit times. Those after a subject's event or censoring do not take place.
+    irregular : bool, default=False
+        Draw each subject's visits after the first uniformly over the planned span.
+    censoring : float or callable, default=0.05
+        The rate of exponential censoring, or a function of a generator and a size giving times.
+    follow_up : float, default=5.1
+        The time at which everyone left is censored.
+    effects_df : float, optional
+        Draw the random effects from a t distribution with these degrees of freedom, above 2,
+        scaled to have the given covariance.
+    return_truth : bool, default=False
+        Whether to return `truth` as well.
+    random_state : int, RandomState or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        One row per visit.
+    y : structured ndarray
+        One record per row of `X`.
+    truth : Bunch
+        ``params``, labelled as in ``summary()``; ``random_effects`` by id; and ``model``, an
+        unfitted estimator of the true form.
+
+    Examples
+    --------
+    >>> X, y, truth = make_joint_data(300, families="poisson", return_truth=True, random_state=0)
+    >>> table = truth.model.fit(X, y).summary()
+    >>> bool(((table["estimate"] - truth.params).abs() < 4 * table["se"]).all())
+    True
+    """
+    check_number("n_subjects", n_subjects, 1, whole=True)
+    if effects_df is not None:
+        check_number("effects_df", effects_df, 2.001)
+    covariates = {"x1": "normal", "x2": "binary"} if covariates is None else covariates
+    schedule = Schedule(
+        np.asarray(visits, dtype=float),
+        irregular,
+        covariates,
+        visit_covariates or {},
+        censoring,
+        follow_up,
+    )
+    baselines = list(baseline) if isinstance(baseline, (Sequence, np.ndarray)) else [baseline]
+    model = GLMMJointModel(
+        markers, survival, families=families, dispersion=dispersion, association=association
+    )
+    specification = _freeze(model, schedule, len(baselines))
+    labels = Labels(specification)
+    truth = _true_values(specification, labels.index, params or {})
+    parameters = Parameters.from_vector(
+        specification.structure, labels.to_engine(truth.to_numpy()), np.zeros(0)
+    )
+    simulator = _Simulator(specification, parameters, schedule, baselines, effects_df)
+
+    rng, ids = np.random.default_rng(draw_seed(random_state)), np.arange(1, n_subjects + 1)
+    batches = [
+        simulator.batch(rng, ids[start : start + _BATCH]) for start in range(0, n_subjects, _BATCH)
+    ]
+    frames, events, times, effects = zip(*batches, strict=True)
+    X, y = (
+        pd.concat(frames, ignore_index=True),
+        make_target(np.concatenate(events), np.concatenate(times)),
+    )
+    if not return_truth:
+        return X, y
+    values = np.concatenate(effects) * specification.effect_scales
+    by_id = pd.DataFrame(values, pd.Index(ids, name="id"), specification.effect_names)
+    return X, y, Bunch(params=truth, random_effects=by_id, model=model)
