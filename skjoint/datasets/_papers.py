@@ -154,6 +154,10 @@ def make_jmh_data(
 ) -> tuple[Any, ...]:
     """Simulate Table 1 of the JMH paper (Li et al.): a marker of random variance, and two causes.
 
+    Visits are 0.25 apart. The paper's slopes in time, 2 for the mean and 0.05 for the log
+    variance, are taken per visit, so 8 and 0.2 per unit of ``time``: only that reading reproduces
+    its standard errors and biases.
+
     Parameters
     ----------
     n_subjects, return_truth, random_state
@@ -178,8 +182,8 @@ def make_jmh_data(
         dispersion=None if constant_variance else terms,
         association="shared",
         params={
-            "mean": [5, 1.5, 2, 1, 2],
-            "dispersion": 0.5 if constant_variance else [0.5, 0.5, -0.2, 0.2, 0.05],
+            "mean": [5, 1.5, 2, 1, 8],
+            "dispersion": 0.5 if constant_variance else [0.5, 0.5, -0.2, 0.2, 0.2],
             "hazard": [[1, 0.5, 0.5], [-0.5, 0.5, 0.25]],
             "association": np.array([[1, 0.5], [-1, -0.5]])[:, :size],
             "covariance": 0.5 * np.array([[1, correlation], [correlation, 1]])[:size, :size],
