@@ -7,17 +7,20 @@ from skjoint._estimators.models import (
     HeterogeneousVarianceJointModel,
     MultivariateJointModel,
 )
+from skjoint._estimators.resampling import BootstrapResult, bootstrap
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveQuadrature",
+    "BootstrapResult",
     "GLMMJointModel",
     "HeterogeneousVarianceJointModel",
     "Laplace",
     "MonteCarloEM",
     "MultivariateJointModel",
+    "bootstrap",
     "likelihood_ratio_test",
     "make_target",
 ]

@@ -154,3 +154,38 @@ def unnest(
         labels = categories[name]
         long[name] = pd.Series(joined if labels is None else pd.Categorical(joined, labels))
     return long, source
+
+
+def is_nested(frame: pd.DataFrame) -> bool:
+    return any(holds_arrays(column) for _, column in frame.items())
+
+
+def _known(times: Any, landmark: float) -> Array:
+    """Flag the visits up to the landmark, or else the first, which carries the covariates."""
+    times = np.asarray(times, dtype=float)
+    return np.asarray(times <= max(landmark, times.min()))
+
+
+def cut_cells(frame: pd.DataFrame, times: pd.Series, landmark: float) -> pd.DataFrame:
+    """Return a nested frame without the visits after a landmark."""
+    cut, shortened = frame.copy(), {}
+    for name, column in frame.items():
+        if not holds_arrays(column):
+            continue
+        cells = list(column)
+        for row, (cell, time_cell) in enumerate(zip(column, times, strict=True)):
+            if not isinstance(cell, _SEQUENCES) or not isinstance(time_cell, _SEQUENCES):
+                continue
+            foreign = own_times(cell, time_cell)
+            keep = _known(time_cell if foreign is None else foreign, landmark)
+            cells[row] = np.asarray(cell)[keep]
+            if isinstance(cell, Cell) and cell.siblings is not None:
+                if id(cell.siblings) not in shortened:
+                    shortened[id(cell.siblings)] = {
+                        key: values[keep] for key, values in cell.siblings.items()
+                    }
+                cells[row] = make_cell(
+                    cells[row], cell.name, shortened[id(cell.siblings)], cell.categories
+                )
+        cut[name] = object_column(cells)
+    return cut

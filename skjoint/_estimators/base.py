@@ -1,7 +1,7 @@
 """What the three estimators share: fitting, and scikit-learn's conventions."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -10,15 +10,18 @@ from sklearn.utils import Tags
 from skjoint._design.frames import as_pandas
 from skjoint._design.request import Request, make_request
 from skjoint._design.training import fit_specification, read_training_set
+from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.inference import InferenceMixin
-from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
 from skjoint._messages import check_choice, check_number, suggest
 
 
-class JointModel(PredictionMixin, InferenceMixin, BaseEstimator, ABC):
+class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
+
+    # Under metadata routing a Pipeline always offers weights, if only None; real ones are refused.
+    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     markers: Any
     survival: Any

@@ -24,6 +24,10 @@ def _trigamma(values: Array) -> Array:
     return np.asarray(special.zeta(2, values))
 
 
+def _poisson(rng: np.random.Generator, mean: Array) -> Array:
+    return np.asarray(rng.poisson(np.fmin(mean, 1e18)), dtype=float)  # NumPy's own limit
+
+
 class Family(ABC):
     """A marker's distribution. The arguments of every method broadcast against each other."""
 
@@ -167,7 +171,7 @@ class Poisson(_Count):
         return mean
 
     def sample(self, rng: np.random.Generator, mean: Array, zeta: Array) -> Array:
-        return np.asarray(rng.poisson(mean), dtype=float)
+        return _poisson(rng, mean)
 
 
 class NegativeBinomial(_Count):
@@ -198,7 +202,7 @@ class NegativeBinomial(_Count):
 
     def sample(self, rng: np.random.Generator, mean: Array, zeta: Array) -> Array:
         size = np.exp(zeta)
-        return np.asarray(rng.poisson(rng.gamma(size, mean / size)), dtype=float)
+        return _poisson(rng, rng.gamma(size, mean / size))
 
     def starting_dispersion(self, y: Array, working_variance: float) -> float:
         beyond_poisson = working_variance - float(np.mean(1 / (y + 1)))
@@ -272,15 +276,14 @@ class GeneralizedPoisson(_Count):
         return mean * (1 + zeta) ** 2
 
     def sample(self, rng: np.random.Generator, mean: Array, zeta: Array) -> Array:
-        mean, zeta = np.broadcast_arrays(mean, zeta)
-        if (zeta <= -1).any():
-            raise ValueError("The dispersion of a 'genpois' marker must be above -1.")
+        # A normal random effect can take the dispersion past its bound of -1.
+        mean, zeta = np.broadcast_arrays(mean, np.maximum(zeta, -0.999))
         # With zeta >= 0 the count is the total size of a Poisson branching process.
         offspring = np.maximum(zeta, 0) / (1 + zeta)
-        generation = np.asarray(rng.poisson(mean / (1 + zeta)))
-        total = generation.astype(float)
+        generation = _poisson(rng, mean / (1 + zeta))
+        total = generation.copy()
         while generation.any():
-            generation = np.asarray(rng.poisson(generation * offspring))
+            generation = _poisson(rng, generation * offspring)
             total += generation
         narrow = zeta < 0
         total[narrow] = self._invert(rng.random(narrow.sum()), mean[narrow], zeta[narrow])

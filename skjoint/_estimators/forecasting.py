@@ -1,0 +1,131 @@
+"""The estimators' predictions with bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from skjoint._engine.blocks import Block
+from skjoint._engine.setting import Setting
+from skjoint._estimators.inference import check_level
+from skjoint._estimators.predicting import PredictionMixin
+from skjoint._fitting.methods import draw_seed
+from skjoint._messages import check_choice, check_number
+from skjoint._prediction.bands import simulate_band
+from skjoint._prediction.curves import Walk, predict_curves, probabilities
+from skjoint._prediction.times import read_times, warn_if_beyond
+from skjoint._prediction.trajectories import Trajectories, expected_trajectories
+from skjoint._typing import Array
+
+_DEFAULT_TIMES = 51
+
+
+class BandsMixin(PredictionMixin):
+    """Curves and forecasts with their uncertainty."""
+
+    def _band_settings(
+        self, times: ArrayLike | None, level: float, n_draws: int, random_state: Any
+    ) -> tuple[Array, int]:
+        check_level(level)
+        check_number("n_draws", n_draws, 2, whole=True)
+        whole = np.linspace(0, self._fitted.specification.follow_up, _DEFAULT_TIMES)
+        seed = next((s for s in (random_state, self.random_state) if s is not None), 0)
+        return whole if times is None else read_times(times), draw_seed(seed)
+
+    def _band_frame(
+        self, ids: Array, levels: dict[str, Any], estimate: Array, limits: Array
+    ) -> pd.DataFrame:
+        index = pd.MultiIndex.from_product(
+            [ids, *levels.values()], names=[self._by_id(ids).name, *levels]
+        )
+        # The mean of a very skewed distribution can lie outside its percentiles.
+        lower, upper = np.minimum(limits[..., 0], estimate), np.maximum(limits[..., 1], estimate)
+        columns = {"estimate": estimate, "lower": lower, "upper": upper}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    def predict_interval(
+        self,
+        X: Any,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        cause: int | str | None = None,
+        level: float = 0.95,
+        n_draws: int = 200,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Predict survival, or a cause's cumulative incidence, with a pointwise band.
+
+        The band is for the subject's own true probability. It carries the uncertainty of the
+        parameters, of the baseline hazard and of the subject's random effects.
+
+        Parameters
+        ----------
+        X, landmark, cause
+            As in :meth:`predict_survival_function`.
+        times : array-like, optional
+            By default 51 even steps from 0 to the end of follow-up.
+        level : float, default=0.95
+            Coverage of the band.
+        n_draws : int, default=200
+            Draws of the parameters; each gets ten draws of the random effects.
+        random_state : int, RandomState or Generator, optional
+            By default the estimator's, or else a fixed seed.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id and ``time``, with columns ``estimate``, ``lower`` and ``upper``.
+        """
+        axis, seed = self._band_settings(times, level, n_draws, random_state)
+        warn_if_beyond(axis, self._fitted.specification.follow_up)
+        outcome, histories = self._outcome(cause), self._histories(X, landmark)
+
+        def curve(block: Block, setting: Setting, effects: Array) -> Array:
+            walk = Walk(setting, histories.cohort, axis, by_cause=outcome > 0)
+            return probabilities(walk.curves(block.subjects, effects, None))[
+                :, outcome, walk.wanted
+            ]
+
+        estimate = predict_curves(histories, axis, outcome)
+        limits = np.clip(simulate_band(histories, curve, len(axis), level, n_draws, seed), 0, 1)
+        return self._band_frame(histories.ids, {"time": axis}, estimate, limits)
+
+    def predict_trajectory(
+        self,
+        X: Any,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        band: str = "mean",
+        level: float = 0.95,
+        n_draws: int = 200,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Forecast each marker from the history, and survival, up to the landmark.
+
+        Values are on the scale of the formula's left side: a probability for a binary marker, a
+        mean count for counts. Covariates keep their last value known at the landmark.
+
+        Parameters
+        ----------
+        X, landmark, times, level, n_draws, random_state
+            As in :meth:`predict_interval`.
+        band : {"mean", "measurement"}, default="mean"
+            Whether the band is for the subject's underlying mean or for a new measurement.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id, ``marker`` and ``time``, with columns ``estimate``, ``lower`` and
+            ``upper``.
+        """
+        check_choice("band", band, ("mean", "measurement"))
+        axis, seed = self._band_settings(times, level, n_draws, random_state)
+        histories = self._histories(X, landmark)
+        names = [marker.name for marker in self._fitted.specification.markers]
+        estimate = expected_trajectories(histories, axis)
+        drawn = Trajectories(histories, axis, seed if band == "measurement" else None)
+        limits = simulate_band(histories, drawn, estimate.shape[1], level, n_draws, seed)
+        return self._band_frame(histories.ids, {"marker": names, "time": axis}, estimate, limits)

@@ -1,0 +1,68 @@
+"""Predicting held-out subjects from what was known at a landmark."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils import _safe_indexing
+
+from skjoint._design.frames import as_pandas
+from skjoint._design.nested import cut_cells, is_nested
+from skjoint._design.request import cause_index
+from skjoint._design.targets import make_target, match_outcomes
+from skjoint._design.visits import Visits, read_visits
+from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._prediction.curves import predict_curves
+from skjoint._prediction.histories import Histories
+from skjoint._prediction.leakage import warn_if_subjects_are_split
+from skjoint._prediction.times import warn_if_beyond
+from skjoint._typing import Array
+
+
+class Holdout:
+    """A fitted estimator with subjects to test it on. ``y`` has one record per subject."""
+
+    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
+        self._transformers, model = unwrap(estimator)
+        self.fit, self._X = model._fitted, X
+        self._visits, self._rows = read_visits(
+            transform(self._transformers, X), self.fit.specification.schema
+        )
+        self.ids, self.y = self._rows.ids, make_target(*match_outcomes(y, self._rows))
+        warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
+
+    def cause_code(self, cause: int | str) -> int:
+        return 1 + cause_index(cause, self.fit.specification.cause_names)
+
+    def _known_at(self, landmark: float) -> Visits:
+        """Cut the raw table before it is transformed, or a transformer could look ahead."""
+        visits, schema = self._visits, self.fit.specification.schema
+        if not self._transformers:
+            return visits
+        frame = as_pandas(self._X)
+        if len(frame) != len(self._rows.subject):
+            raise ValueError(
+                "The Pipeline changes the number of rows, so histories cannot be cut before it."
+            )
+        if is_nested(frame):
+            times = as_pandas(transform(self._transformers, self._X))[schema.time_col]
+            cut, order = cut_cells(frame, times, landmark), np.arange(len(self.ids))
+        else:
+            rows = np.sort(visits.up_to(np.full(len(self.ids), landmark)).source)
+            cut = _safe_indexing(self._X, rows)
+            # Dropping rows can change the order of first appearance.
+            order = np.argsort(
+                np.argsort(np.unique(self._rows.subject[rows], return_index=True)[1])
+            )
+        return read_visits(transform(self._transformers, cut), schema)[0].of_subjects(order)
+
+    def risks(self, landmark: float, horizons: Sequence[float], causes: Sequence[int]) -> Array:
+        """Return (subjects, causes, horizons) incidences, NaN for those not at risk."""
+        risks = np.full((len(self.ids), len(causes), len(horizons)), np.nan)
+        at_risk, times = np.flatnonzero(self.y["time"] > landmark), np.array(horizons, dtype=float)
+        if len(at_risk):
+            warn_if_beyond(times, self.fit.specification.follow_up)
+            visits = self._known_at(landmark).of_subjects(at_risk)
+            histories = Histories.at(self.fit, visits, np.full(len(at_risk), float(landmark)))
+            risks[at_risk] = predict_curves(histories, times, slice(None))[:, list(causes)]
+        return risks

@@ -1,0 +1,163 @@
+"""The bootstrap over subjects."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.utils.validation import check_is_fitted
+
+from skjoint._design.training import TrainingSet, read_training_set
+from skjoint._engine.run import Ending
+from skjoint._estimators.inference import wald_table
+from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._fitting.driver import Controls, solved, summarise_markers
+from skjoint._fitting.methods import draw_seed
+from skjoint._fitting.result import Fit, digest
+from skjoint._messages import check_number, warn
+from skjoint._parallel import run_all
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class BootstrapResult:
+    """What :func:`bootstrap` returns.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates of the fit to all the subjects.
+    replicates : DataFrame
+        The estimates of each replicate that succeeded, by its number.
+    failures : dict
+        The reason for each replicate that failed, by its number.
+    """
+
+    params: pd.Series
+    replicates: pd.DataFrame
+    failures: dict[int, str]
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that could not be fitted or did not converge."""
+        return len(self.failures)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the model's table with bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            Coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Laid out as the estimator's ``summary()``.
+        """
+        table = wald_table(
+            self.params.index, self.params.to_numpy(), self.replicates.std().to_numpy(), level
+        )
+        lower, upper = self.replicates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        return table.assign(lower=lower, upper=upper)
+
+    def __repr__(self) -> str:
+        return f"BootstrapResult({len(self.replicates)} replicates, {self.n_failed} failed)"
+
+
+def _replicate(
+    fit: Fit, training: TrainingSet, controls: Controls, seed: int, number: int
+) -> Array | str:
+    """Return one resample's estimates, or why there are none."""
+    rng, specification = np.random.default_rng([seed, number]), fit.specification
+    size = len(training.order)
+    sample = training.take(np.sort(rng.integers(size, size=size)))
+    if len(np.unique(sample.outcomes.event[sample.outcomes.event > 0])) < len(
+        specification.cause_names
+    ):
+        return "a cause had no events"
+    cohort = sample.cohort(specification)
+    if not all(len(marker.y) for marker in cohort.markers):
+        return "a marker had no measurements"
+    try:
+        with solved(specification, cohort, replace(controls, random_state=rng), fit) as run:
+            if run.ending is not Ending.CONVERGED:
+                return run.ending.name.lower().replace("_", " ")
+            return run.evaluation.parameters.to_vector(specification.structure)
+    except (ValueError, ArithmeticError) as error:
+        return str(error)
+
+
+def bootstrap(
+    model: Any,
+    X: Any,
+    y: Any,
+    n_resamples: int = 200,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    *,
+    verbose: bool | None = None,
+) -> BootstrapResult:
+    """Refit a model to resamples of its subjects, starting each from the fitted values.
+
+    Knots, levels and any transformers stay as fitted, so every replicate estimates the same
+    parameters. Replicates that fail are counted, left out and warned of.
+
+    Parameters
+    ----------
+    model : joint model, Pipeline or search
+        Fitted to `X` and `y`. If it is not fitted, a clone is.
+    X, y
+        As for ``fit``.
+    n_resamples : int, default=200
+        The number of replicates.
+    n_jobs : int, optional
+        Replicates to run at once, through joblib. It does not change the result.
+    random_state : int, RandomState or Generator, optional
+        The seed.
+    verbose : bool, optional
+        Whether to show a progress bar; by default, on a terminal or in a notebook.
+
+    Returns
+    -------
+    BootstrapResult
+        With ``summary()`` and ``n_failed``.
+    """
+    check_number("n_resamples", n_resamples, 2, whole=True)
+    try:
+        check_is_fitted(model)
+    except NotFittedError:
+        model = clone(model).fit(X, y)
+    transformers, model = unwrap(model)
+    fit, specification = model._fitted, model._fitted.specification
+    training, _ = read_training_set(
+        transform(transformers, X), y, specification.schema, specification.after_event
+    )
+    if not fit.same_data(
+        digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
+    ):
+        raise ValueError(
+            "The model was fitted to other data than X and y. Refit it, or pass a clone."
+        )
+    controls, seed = replace(model._controls(), n_jobs=None, verbose=False), draw_seed(random_state)
+    light = replace(fit, covariance=None, baseline_slopes=None)  # less to send to the workers
+    tasks = [(light, training, controls, seed, number) for number in range(n_resamples)]
+    results = dict(enumerate(run_all(_replicate, tasks, n_jobs, verbose, "fit")))
+
+    failures = {number: why for number, why in results.items() if isinstance(why, str)}
+    numbers = pd.Index([number for number in results if number not in failures], name="replicate")
+    values = np.array([results[number] for number in numbers]).reshape(
+        len(numbers), len(fit.vector)
+    )
+    if failures:
+        reasons = "; ".join(f"{why}: {n}" for why, n in Counter(failures.values()).most_common(3))
+        warn(
+            f"{len(failures)} of {n_resamples} bootstrap replicates failed and are left out "
+            f"({reasons}). If that is many, the intervals are too narrow; simplify the model.",
+            ConvergenceWarning,
+        )
+    replicates = pd.DataFrame(fit.labels.to_user(values), numbers, model.params_.index)
+    return BootstrapResult(model.params_, replicates, failures)

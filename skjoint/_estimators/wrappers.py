@@ -1,0 +1,33 @@
+"""Finding the joint model inside pipelines and searches."""
+
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from skjoint._estimators.base import JointModel
+
+
+def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointModel]:
+    """Return the transformers that come before the joint model, and the model."""
+    transformers: list[Any] = []
+    holders = ("best_estimator_", "estimator_") if fitted else ("estimator",)
+    while not isinstance(estimator, JointModel):
+        if isinstance(estimator, Pipeline):
+            steps = [step for _, step in estimator.steps]
+            transformers += [step for step in steps[:-1] if hasattr(step, "transform")]
+            estimator = steps[-1]
+            continue
+        held = [getattr(estimator, name) for name in holders if hasattr(estimator, name)]
+        if not held:
+            raise TypeError(
+                "Expected a joint model, or a Pipeline or a refitted search that ends in one; got "
+                f"{type(estimator).__name__}. Score other models with metrics such as brier_score."
+            )
+        estimator = held[0]
+    return transformers, estimator
+
+
+def transform(transformers: list[Any], X: Any) -> Any:
+    for transformer in transformers:
+        X = transformer.transform(X)
+    return X

@@ -1,0 +1,89 @@
+"""Bands by simulation: draw the parameters, then the baseline, then the subject's effects."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skjoint._engine.blocks import Block
+from skjoint._engine.nodes import ModeRule, SobolRule
+from skjoint._engine.posterior import Posterior
+from skjoint._engine.setting import Setting, quadrature_dimensions
+from skjoint._fitting.result import Fit
+from skjoint._messages import warn
+from skjoint._model.parameters import Parameters
+from skjoint._prediction.histories import Histories
+from skjoint._typing import Array
+
+EFFECTS_PER_DRAW = 10
+_NODES = 128
+
+# Takes a block, drawn parameters and (subjects, effects, draws) values of ``b``; gives (subjects,
+# quantities, draws) values.
+Quantity = Callable[[Block, Setting, Array], Array]
+
+
+def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
+    """Draw antithetic departures of the estimates from their sampling distribution."""
+    size = len(fit.vector)
+    if fit.covariance is None or np.isnan(fit.covariance).any():
+        warn(
+            "The fit lacks standard errors, so the bands leave out the uncertainty of the "
+            "parameters that have none. Refit with se='empirical' or se='observed'."
+        )
+    covariance = np.zeros((size, size)) if fit.covariance is None else np.nan_to_num(fit.covariance)
+    values, axes = np.linalg.eigh(covariance)
+    half = rng.standard_normal(((n_draws + 1) // 2, size)) @ (
+        (axes * np.sqrt(np.abs(values))) @ axes.T
+    )
+    return np.concatenate([half, -half])[:n_draws]
+
+
+def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Setting:
+    """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
+    structure, counts = fit.specification.structure, fit.events.counts
+    jumps = fit.parameters.jumps * rng.gamma(counts) / np.maximum(counts, 1)
+    if fit.baseline_slopes is not None:
+        fixed, hazard = (
+            deviation[structure.spans[0]],
+            structure.hazard_matrix(deviation[structure.spans[1]]),
+        )
+        by_cause = np.hstack([np.tile(fixed, (structure.n_causes, 1)), hazard])
+        jumps *= np.exp(np.clip(np.einsum("sck,ck->sc", fit.baseline_slopes, by_cause), -50, 50))
+    return Setting(
+        structure,
+        Parameters.from_vector(structure, fit.vector + deviation, jumps),
+        fit.setting.grid,
+    )
+
+
+def simulate_band(
+    histories: Histories, quantity: Quantity, size: int, level: float, n_draws: int, seed: int
+) -> Array:
+    """Return (subjects, size, 2) percentile limits of a quantity with ``size`` values a subject."""
+    fit = histories.fit
+    deviations = _deviations(fit, np.random.default_rng(seed), n_draws)
+    dimensions = quadrature_dimensions(fit.specification.structure)
+    parts = []
+    for block in histories.blocks(
+        _NODES, extra_rows=size * n_draws * EFFECTS_PER_DRAW // (4 * _NODES)
+    ):
+        draws, start = [], None
+        for number, deviation in enumerate(deviations):
+            rng = np.random.default_rng([seed, number])
+            rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule()
+            with np.errstate(all="ignore"):
+                setting = _drawn_setting(fit, deviation, rng)
+                posterior = Posterior(
+                    block, setting, rule, start, tolerance=0.05 if dimensions else 1e-6
+                )
+                draws.append(quantity(block, setting, posterior.sample(rng, EFFECTS_PER_DRAW)))
+            start = np.nan_to_num(posterior.mean) if start is None else start
+        values = np.concatenate(draws, axis=2)
+        # A draw far out in the tails can overflow; it then counts against both limits.
+        broken = np.isnan(values)
+        limits = (
+            np.quantile(np.where(broken, bound, values), share, axis=2, method="nearest")
+            for share, bound in (((1 - level) / 2, -np.inf), ((1 + level) / 2, np.inf))
+        )
+        parts.append(np.stack(list(limits), axis=-1))
+    return histories.assemble(parts)

@@ -1,0 +1,18 @@
+"""Accuracy of dynamic predictions, for one event or for competing risks."""
+
+from skjoint.metrics._auc import auc_score
+from skjoint.metrics._brier import brier_score
+from skjoint.metrics._concordance import concordance_score
+from skjoint.metrics._mape import mape_score
+from skjoint.metrics._scorers import auc_scorer, brier_scorer, concordance_scorer, mape4_scorer
+
+__all__ = [
+    "auc_score",
+    "auc_scorer",
+    "brier_score",
+    "brier_scorer",
+    "concordance_score",
+    "concordance_scorer",
+    "mape4_scorer",
+    "mape_score",
+]

@@ -1,0 +1,51 @@
+"""The area under the time-dependent ROC curve."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skjoint._concordance import count_pairs, undefined
+from skjoint.metrics._window import NO_ONE_AT_RISK, Window
+
+
+def auc_score(y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause: int = 1) -> float:
+    r"""Return the chance that a subject with the cause in the window outranks one without.
+
+    .. math:: \frac{\sum_{i \in A} \sum_{j \in B} w_i w_j
+              \left(I(r_i > r_j) + I(r_i = r_j)/2\right)}{\sum_{i \in A} \sum_{j \in B} w_i w_j}
+
+    Cases :math:`A` have the cause in the window. Controls :math:`B` are followed beyond it or have
+    a competing event in it. The weights are those of :func:`brier_score`.
+
+    Parameters
+    ----------
+    y : structured array of shape (n_subjects,)
+        Event, then time: one record for each subject.
+    risk : array-like of shape (n_subjects,)
+        Any score that is higher for a higher risk of the cause. It is ignored, and may be
+        NaN, for a subject who is not at risk at the landmark.
+    landmark, horizon : float
+        The window is (landmark, horizon], for the subjects whose time is after the landmark.
+    cause : int, default=1
+        The code of the cause.
+
+    Returns
+    -------
+    float
+        Higher is better. NaN, with a warning, if there is no case or no control.
+    """
+    window = Window.of(y, risk, landmark, horizon, cause, probability=False)
+    if not len(window):
+        return undefined("The AUC", NO_ONE_AT_RISK)
+    cases, weights = window.cases, window.weights
+    controls = ~cases & (weights > 0)
+    if not cases.any() or not controls.any():
+        reason = "control" if cases.any() else f"event of cause {cause}"
+        return undefined("The AUC", f"the window has no {reason}, so no comparable pair")
+    window.warn_if_unobserved()
+    everyone = np.full(cases.sum(), controls.sum())
+    below, total = count_pairs(
+        window.risk[cases], everyone, window.risk[controls], weights[controls]
+    )
+    return float(weights[cases] @ below / (weights[cases] @ total))

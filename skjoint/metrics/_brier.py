@@ -1,0 +1,44 @@
+"""The Brier score."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skjoint._concordance import undefined
+from skjoint.metrics._window import NO_ONE_AT_RISK, Window
+
+
+def brier_score(
+    y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause: int = 1
+) -> float:
+    r"""Return the censoring-weighted mean squared error of predicted risks.
+
+    .. math:: \frac{1}{n} \sum_i w_i \left(I(T_i \le u, D_i = c) - r_i\right)^2
+
+    The sum is over the :math:`n` subjects at risk at the landmark, and :math:`u` is the horizon.
+    With :math:`G` their Kaplan-Meier curve of censoring, :math:`w_i` is :math:`1/G(T_i-)` after
+    any event in the window, :math:`1/G(u)` for those followed beyond it, and otherwise 0.
+
+    Parameters
+    ----------
+    y : structured array of shape (n_subjects,)
+        Event, then time: one record for each subject.
+    risk : array-like of shape (n_subjects,)
+        The predicted probability of the cause within the window. It is ignored, and may be
+        NaN, for a subject who is not at risk at the landmark.
+    landmark, horizon : float
+        The window is (landmark, horizon], for the subjects whose time is after the landmark.
+    cause : int, default=1
+        The code of the cause.
+
+    Returns
+    -------
+    float
+        Lower is better. NaN, with a warning, if no one is at risk.
+    """
+    window = Window.of(y, risk, landmark, horizon, cause, probability=True)
+    if not len(window):
+        return undefined("The Brier score", NO_ONE_AT_RISK)
+    window.warn_if_unobserved()
+    return float(np.mean(window.weights * (window.cases - window.risk) ** 2))

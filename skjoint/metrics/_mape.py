@@ -1,0 +1,66 @@
+"""Calibration by risk group."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skjoint._concordance import undefined
+from skjoint._typing import Array
+from skjoint.metrics._window import NO_ONE_AT_RISK, Window, product_before, risk_table
+
+
+def _aalen_johansen(window: Window, group: Array) -> tuple[float, float]:
+    """Return a group's cumulative incidence at the horizon, and its delta-method variance."""
+    rank, at_risk = risk_table(window.time[group])
+    failing, own = (np.bincount(rank, flags[group]) for flags in (window.failed, window.cases))
+    alive = product_before(1 - failing / at_risk)[:-1]
+    incidence = np.cumsum(alive * own / at_risk)
+    remaining = incidence[-1] - incidence
+    variance = remaining**2 * failing / (at_risk * np.maximum(at_risk - failing, 1))
+    variance += alive * own * (alive * (1 - own / at_risk) - 2 * remaining) / at_risk**2
+    return incidence[-1], max(variance.sum(), 0)
+
+
+def calibration(window: Window, n_groups: int) -> Array:
+    """Return rows of mean predicted risk, observed incidence and its variance, by risk group."""
+    cuts = np.quantile(window.risk, np.arange(1, n_groups) / n_groups)
+    group = np.searchsorted(cuts, window.risk)
+    members = (group == label for label in np.unique(group))
+    return np.array([(window.risk[one].mean(), *_aalen_johansen(window, one)) for one in members])
+
+
+def mape_score(
+    y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause: int = 1
+) -> float:
+    r"""Return the mean absolute prediction error over quartiles of risk (JMH paper, equation 25).
+
+    .. math:: \frac{1}{4} \sum_{q=1}^4 \left| \hat F_c(u \mid s, Q_q) - \bar r_q \right|
+
+    :math:`\hat F_c` is the Aalen-Johansen incidence from the landmark :math:`s` to the horizon
+    :math:`u` in the quartile :math:`Q_q` of predicted risk, and :math:`\bar r_q` the mean
+    prediction there. Equal risks stay in one group, and the mean is over the groups not empty.
+
+    Parameters
+    ----------
+    y : structured array of shape (n_subjects,)
+        Event, then time: one record for each subject.
+    risk : array-like of shape (n_subjects,)
+        The predicted probability of the cause within the window. It is ignored, and may be
+        NaN, for a subject who is not at risk at the landmark.
+    landmark, horizon : float
+        The window is (landmark, horizon], for the subjects whose time is after the landmark.
+    cause : int, default=1
+        The code of the cause.
+
+    Returns
+    -------
+    float
+        Lower is better. NaN, with a warning, if no one is at risk.
+    """
+    window = Window.of(y, risk, landmark, horizon, cause, probability=True)
+    if not len(window):
+        return undefined("The MAPE", NO_ONE_AT_RISK)
+    window.warn_if_unobserved()
+    predicted, observed, _ = calibration(window, 4).T
+    return float(np.abs(observed - predicted).mean())

@@ -1,0 +1,105 @@
+"""Those at risk at a landmark, their fate by the horizon, and their censoring weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from skjoint._design.targets import MAX_CAUSES, read_outcomes
+from skjoint._messages import check_number, few, warn
+from skjoint._typing import Array
+
+NO_ONE_AT_RISK = "no one is at risk at the landmark"
+
+
+def check_window(landmark: float, horizon: float) -> None:
+    check_number("landmark", landmark, -1e300, 1e300)
+    check_number("horizon", horizon, -1e300)
+    if horizon <= landmark:
+        raise ValueError(
+            f"The horizon ({horizon}) must be after the landmark ({landmark}). Both are times on "
+            "the study's clock."
+        )
+
+
+def risk_table(time: Array) -> tuple[Array, Array]:
+    """Return each subject's rank among the distinct times, and the number at risk at each."""
+    _, rank, counts = np.unique(time, return_inverse=True, return_counts=True)
+    return rank, counts[::-1].cumsum()[::-1]
+
+
+def product_before(factors: Array) -> Array:
+    """Return the product of the factors before each position, and of them all at the end."""
+    return np.cumprod(np.concatenate([[1.0], factors]))
+
+
+@dataclass(frozen=True)
+class Window:
+    """Subjects with ``time > landmark``. The window is (landmark, horizon]."""
+
+    event: Array
+    time: Array
+    risk: Array
+    horizon: float
+    cause: int
+
+    @classmethod
+    def of(
+        cls, y: Any, risk: ArrayLike, landmark: float, horizon: float, cause: int, probability: bool
+    ) -> "Window":
+        check_window(landmark, horizon)
+        check_number("cause", cause, 1, MAX_CAUSES, whole=True)
+        (event, time), values = read_outcomes(y), np.asarray(risk, dtype=float)
+        if values.shape not in (time.shape, (len(time), 1)):
+            raise ValueError(
+                f"risk has shape {values.shape}, but y has {len(time)} records. Give one risk and "
+                "one record for each subject, whether or not it is at risk at the landmark."
+            )
+        at_risk, values = time > landmark, values.ravel()
+        valid = (values >= -1e-9) & (values <= 1 + 1e-9) if probability else np.isfinite(values)
+        if (at_risk & ~valid).any():
+            bad = np.flatnonzero(at_risk & ~valid)
+            raise ValueError(
+                f"risk must be {'a probability, from 0 to 1' if probability else 'finite'}, but is "
+                f"{few(values[bad])} at positions {few(bad)}."
+            )
+        return cls(event[at_risk], time[at_risk], values[at_risk], horizon, cause)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def warn_if_unobserved(self) -> None:
+        last = self.time.max()
+        if self.horizon > last and (self.event[self.time == last] == 0).any():
+            warn(
+                f"The horizon, {self.horizon:g}, is beyond the last follow-up in y, {last:g}. "
+                "Those censored then are counted as free of events up to the horizon."
+            )
+
+    @cached_property
+    def failed(self) -> Array:
+        """Who had any event in the window."""
+        return (self.event > 0) & (self.time <= self.horizon)
+
+    @cached_property
+    def cases(self) -> Array:
+        return self.failed & (self.event == self.cause)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Inverse probabilities of being seen up to one's event or past the horizon, else zero.
+
+        They come from the Kaplan-Meier curve of censoring, in which a tied event comes first.
+        """
+        rank, at_risk = risk_table(self.time)
+        censored = np.bincount(rank, self.event == 0)
+        exposed = at_risk - np.bincount(rank, self.event > 0)
+        uncensored = product_before(1 - censored / np.maximum(exposed, 1))
+        beyond = self.time > self.horizon
+        if not beyond.any():  # those censored on the last day stand for everyone event-free
+            beyond = (rank == rank.max()) & ~self.failed
+        weights = np.where(self.failed, 1 / uncensored[rank], 0)
+        weights[beyond] = 1 / uncensored[rank[beyond].min(initial=len(at_risk) - 1)]
+        return weights

@@ -1,0 +1,200 @@
+"""Cross-validated dynamic predictions over many landmarks and horizons, with one fit per fold."""
+
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.model_selection import check_cv
+from sklearn.utils import _safe_indexing
+
+from skjoint._design.targets import make_target, match_outcomes
+from skjoint._estimators.holdout import Holdout
+from skjoint._estimators.wrappers import unwrap
+from skjoint._messages import check_choice
+from skjoint._parallel import run_all
+from skjoint._prediction.times import read_times
+from skjoint._typing import Array
+from skjoint.metrics._scorers import METRICS
+from skjoint.model_selection._split import SubjectKFold, rows_of
+
+
+class _Plan(NamedTuple):
+    horizons: dict[float, list[float]]  # by landmark
+    causes: Sequence[int | str] | None
+
+    def risks(self, holdout: Holdout) -> Iterator[tuple[dict[str, Any], Array]]:
+        """Yield each landmark, horizon and cause with its risks."""
+        every = range(1, len(holdout.fit.specification.cause_names) + 1)
+        codes = [holdout.cause_code(cause) for cause in self.causes or every]
+        for landmark, horizons in self.horizons.items():
+            risks = holdout.risks(landmark, horizons, codes)
+            for h, horizon in enumerate(horizons):
+                for c, cause in enumerate(codes):
+                    yield {"landmark": landmark, "horizon": horizon, "cause": cause}, risks[:, c, h]
+
+
+def _plan(
+    landmarks: ArrayLike, horizons: ArrayLike | None, windows: ArrayLike | None, causes: Any
+) -> _Plan:
+    if (horizons is None) == (windows is None):
+        raise ValueError(
+            "Give either horizons, as times, or windows, as lengths after each landmark."
+        )
+    by_landmark = {}
+    for landmark in read_times(landmarks).tolist():
+        ends = read_times(horizons) if windows is None else landmark + read_times(windows)
+        by_landmark[landmark] = ends[ends > landmark].tolist()
+        if not by_landmark[landmark]:
+            raise ValueError(f"No horizon is after the landmark {landmark:g}.")
+    return _Plan(
+        by_landmark, None if causes is None else np.atleast_1d(np.array(causes, object)).tolist()
+    )
+
+
+def _fold(
+    tabulate: Callable[[Holdout], pd.DataFrame],
+    estimator: Any,
+    X: Any,
+    y: Array,
+    train: Array,
+    test: Array,
+) -> pd.DataFrame:
+    fitted = clone(estimator).fit(_safe_indexing(X, train), y[train])
+    return tabulate(Holdout(fitted, _safe_indexing(X, test), y[test]))
+
+
+def _by_fold(
+    tabulate: Callable[[Holdout], pd.DataFrame],
+    estimator: Any,
+    X: Any,
+    y: Any,
+    cv: Any,
+    n_jobs: int | None,
+    verbose: bool | None,
+) -> pd.DataFrame:
+    is_count = isinstance(cv, numbers.Integral)
+    id_col = (
+        getattr(cv, "id_col", None) or unwrap(estimator, fitted=False)[1]._request().schema.id_col
+    )
+    rows = rows_of(X, id_col)
+    y = make_target(*match_outcomes(y, rows))[rows.subject]
+    splitter = SubjectKFold(cv, id_col) if is_count else check_cv(cv)
+    tasks = [(tabulate, estimator, X, y, train, test) for train, test in splitter.split(X, y)]
+    frames = run_all(_fold, tasks, n_jobs, verbose, "fold")
+    for fold, frame in enumerate(frames):
+        frame.insert(0, "fold", fold)
+    return pd.concat(frames)
+
+
+def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFrame:
+    records = [
+        {
+            "metric": metric,
+            **window,
+            "score": METRICS[metric][0](holdout.y, risk, **window),
+            "n_at_risk": int(np.isfinite(risk).sum()),
+            "converged": holdout.fit.converged,
+        }
+        for window, risk in plan.risks(holdout)
+        for metric in metrics
+    ]
+    return pd.DataFrame(records)
+
+
+def _predictions(plan: _Plan, holdout: Holdout) -> pd.DataFrame:
+    index = pd.Index(holdout.ids, name=holdout.fit.specification.schema.id_col)
+    outcomes = {"event": holdout.y["event"].astype(int), "time": holdout.y["time"]}
+    frames = [
+        pd.DataFrame({**window, "risk": risk, **outcomes}, index)
+        for window, risk in plan.risks(holdout)
+    ]
+    return pd.concat(frames).dropna(subset="risk")
+
+
+def cross_validate_dynamic(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    landmarks: ArrayLike,
+    horizons: ArrayLike | None = None,
+    windows: ArrayLike | None = None,
+    causes: int | str | Sequence[int | str] | None = None,
+    metrics: str | Sequence[str] = ("mape", "brier", "auc", "concordance"),
+    cv: Any = 4,
+    n_jobs: int | None = None,
+    verbose: bool | None = None,
+) -> pd.DataFrame:
+    """Score out-of-fold dynamic predictions over landmarks, horizons and causes.
+
+    Parameters
+    ----------
+    estimator : joint model, Pipeline or search
+        Cloned and fitted once for each fold.
+    X, y
+        As for ``fit``, long or nested.
+    landmarks : float or array-like
+        The times of prediction.
+    horizons : float or array-like, optional
+        Times on the study's clock; each landmark is paired with those after it.
+    windows : float or array-like, optional
+        Instead of `horizons`: lengths of time after each landmark.
+    causes : int, str or list, optional
+        By code or name; by default all.
+    metrics : str or list of str, default=("mape", "brier", "auc", "concordance")
+        Which of :mod:`skjoint.metrics` to compute.
+    cv : int or splitter, default=4
+        A number means :class:`SubjectKFold`.
+    n_jobs : int, optional
+        Folds to run at once, through joblib.
+    verbose : bool, optional
+        Whether to show a progress bar; by default, on a terminal or in a notebook.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``fold``, ``metric``, ``landmark``, ``horizon``, ``cause``, ``score``,
+        ``n_at_risk`` and ``converged``. Errors are not negated.
+    """
+    metrics = [metrics] if isinstance(metrics, str) else list(metrics)
+    for metric in metrics:
+        check_choice("metric", metric, METRICS)
+    tabulate = partial(_scores, _plan(landmarks, horizons, windows, causes), metrics)
+    return _by_fold(tabulate, estimator, X, y, cv, n_jobs, verbose).reset_index(drop=True)
+
+
+def cross_val_predict_dynamic(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    landmarks: ArrayLike,
+    horizons: ArrayLike | None = None,
+    windows: ArrayLike | None = None,
+    causes: int | str | Sequence[int | str] | None = None,
+    cv: Any = 4,
+    n_jobs: int | None = None,
+    verbose: bool | None = None,
+) -> pd.DataFrame:
+    """Return each subject's risks from the fit that did not see it.
+
+    Parameters
+    ----------
+    estimator, X, y, landmarks, horizons, windows, causes, cv, n_jobs, verbose
+        As in :func:`cross_validate_dynamic`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by id, with a row for each window and cause for which the subject is at risk.
+        Columns ``fold``, ``landmark``, ``horizon``, ``cause``, ``risk`` (the cumulative incidence)
+        and the observed ``event`` and ``time``.
+    """
+    tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
+    frame = _by_fold(tabulate, estimator, X, y, cv, n_jobs, verbose)
+    return frame.sort_values(["landmark", "horizon", "cause"], kind="stable")
