@@ -4,6 +4,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from skjoint import MultivariateJointModel, likelihood_ratio_test
+from skjoint.datasets import make_joint_data
 from tests.cases import ALBUMIN, BILIRUBIN, first_subjects
 
 
@@ -61,3 +62,21 @@ def test_likelihood_ratio_refuses_what_is_not_nested(model, pbc):
     intercept = clone(model).set_params(markers="log(bili) ~ time + (1 | id)").fit(*pbc)
     with pytest.warns(UserWarning, match="variance of zero"):
         assert likelihood_ratio_test(intercept, model).df == 2
+
+
+def test_likelihood_ratio_sees_other_strata_and_effects_without_tied_times():
+    X, y = make_joint_data(200, random_state=0)
+    X["site"] = X["id"] % 4
+    small = MultivariateJointModel("y ~ time + (0 + time | id)", "x1").fit(X, y)
+    larger = clone(small).set_params(survival="x1 + x2", strata="site")
+    with pytest.raises(ValueError, match="strata"):
+        likelihood_ratio_test(small, larger.fit(X, y))
+    larger.set_params(markers="y ~ time + (1 | id)", strata=None)
+    with pytest.warns(UserWarning, match="has no term 'covariance y: time"):
+        likelihood_ratio_test(small, larger.fit(X, y))
+
+
+def test_a_step_at_time_zero_is_not_taken_for_an_intercept(pbc):
+    model = MultivariateJointModel("log(bili) ~ time + (1 + I(time > 0) | id)").fit(*pbc)
+    deviation = model.hazard_ratios(per="sd", time=0)["per"].item()
+    assert deviation**2 == pytest.approx(model.random_effects_covariance_.iloc[0, 0])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from skjoint import (
     AdaptiveQuadrature,
@@ -48,7 +49,7 @@ def test_monte_carlo_em_with_three_markers(pbc):
 
 
 def test_seeded_runs_repeat_exactly(pbc):
-    method = MonteCarloEM(burn_in=3, stopping="absolute", absolute_tol=0.05)
+    method = MonteCarloEM(burn_in=30, stopping="absolute", absolute_tol=0.05)
     first, again, other = (
         MultivariateJointModel(BILIRUBIN, method=method, random_state=seed, n_jobs=jobs)
         .fit(*pbc)
@@ -124,3 +125,11 @@ def test_table_3_of_murray_and_philipson(method, pbc):
         np.array([0.241, 0.805, 0.530, 0.307, 0.156]),
     )
     assert np.abs((model.params_["association"] - published) / se).max() < 1
+
+
+def test_monte_carlo_em_says_when_it_stopped_short(pbc):
+    hasty = MonteCarloEM(burn_in=0, absolute_tol=10, relative_tol=10)
+    with pytest.warns(ConvergenceWarning, match="half a standard error from the maximum"):
+        assert (
+            not MultivariateJointModel(BILIRUBIN, method=hasty, random_state=0).fit(*pbc).converged_
+        )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from skjoint import HeterogeneousVarianceJointModel
+from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel
 from skjoint.datasets import (
     make_hickey_data,
     make_jmh_data,
@@ -123,3 +123,40 @@ def test_the_three_models_of_the_jmh_paper():
     ]
     assert [len(fit.params_["association"]) for fit in fits] == [4, 2, 2]
     assert fits[0].aic_ < min(fits[1].aic_, fits[2].aic_) - 100
+
+
+@pytest.mark.parametrize("irregular", [False, True])
+def test_a_long_follow_up_does_not_blur_changing_covariates(irregular):
+    data = make_joint_data(
+        3000,
+        markers="y ~ time + (1 | id)",
+        survival="z",
+        visit_covariates={"z": "normal"},
+        params={"hazard": 1},
+        irregular=irregular,
+        censoring=lambda rng, n: np.full(n, 5.0),
+        follow_up=1000,
+        return_truth=True,
+        random_state=0,
+    )
+    assert_recovers(*data)
+
+
+def test_a_baseline_that_is_infinite_at_zero():
+    data = make_joint_data(
+        5000,
+        survival=None,
+        association=None,
+        baseline=lambda t: 0.25 / np.sqrt(t),
+        censoring=0,
+        follow_up=2000,
+        random_state=0,
+    )
+    assert stats.kstest(by_subject(*data)[1]["time"], "weibull_min", (0.5, 0, 4)).pvalue > 0.01
+
+
+def test_genpois_warns_where_it_is_no_distribution():
+    X, y = make_joint_data(100, families="binomial", random_state=0)
+    X["y"] += np.random.default_rng(0).integers(2, size=len(X))
+    with pytest.warns(UserWarning, match="do not add up to one"):
+        GLMMJointModel("y ~ time", families="genpois").fit(X, y)

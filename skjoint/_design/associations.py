@@ -66,7 +66,7 @@ class _Builder:
         self.terms: list[AssociationTerm] = []
         self.random_curves = [Curves.raw(Design([], [[]], [1.0]), "value", *self._clock)]
         self.n_columns = 1
-        self._times = np.union1d(probe.times, np.linspace(probe.times[0], follow_up, 40))
+        self._times = np.union1d(probe.times, np.linspace(0, follow_up, 40))
         self._time_basis, self._time_columns = np.ones((len(self._times), 1)), [0]
         self.random: list[dict[int, Array]] = []  # by term: column -> loadings of the effects
         self.fixed: list[Array] = []  # by term: (its own columns, fixed effects)
@@ -83,13 +83,14 @@ class _Builder:
         by_subject = curves.has("subject", "mixed")
         sizes = root_mean_squares(self.probe.sample(curves)) if by_subject.any() else alive * 0.0
         of_time, scales = curves.time_part(self._times) * curves.design.multipliers, alive * 0.0
+        # Where a function is undefined, such as log(time) at 0, only an event can need it.
+        self.probe.bind(curves)(np.zeros((1, 1), dtype=int), self.probe.times[None])
+        of_time = np.nan_to_num(of_time, posinf=0, neginf=0)
         loadings: dict[int, Array] = {}
         for j in np.flatnonzero(alive):
             shares: dict[int, float] = {}
             size = sizes[j]
             if not by_subject[j]:
-                if not np.isfinite(of_time[:, j]).all():
-                    self.probe.bind(curves)(np.zeros((1, 1), int), self._times[None])  # explains it
                 size = float(np.sqrt(np.mean(of_time[:, j] ** 2)))
                 found, rest = _remainder(self._time_basis, of_time[:, j])
                 if np.abs(rest).max() <= _NEGLIGIBLE * size:

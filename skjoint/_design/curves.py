@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from skjoint._design.integration import adaptive_mesh, integral
+from skjoint._design.calculus import adaptive_mesh, integral, slope
 from skjoint._design.markers import design_at
 from skjoint._design.matrix import Design
 from skjoint._design.visits import Visits
 from skjoint._model.cohort import Segments, owners
 from skjoint._typing import Array
-
-_DIFFERENCE = 1e-6  # of the follow-up
 
 
 @dataclass(frozen=True)
@@ -90,17 +88,12 @@ class Curves:
     def _mesh(self) -> Array:
         return adaptive_mesh(self._of_time, self.follow_up)
 
-    @property
-    def step(self) -> float:
-        return _DIFFERENCE * self.follow_up
-
     def time_part(self, times: Array) -> Array:
         """Apply the operation to the functions of time alone."""
         if self.operation == "area":
             return integral(self._of_time, self._mesh, times)
         if self.operation == "slope":
-            change = self._of_time(times + self.step) - self._of_time(times - self.step)
-            return change / (2 * self.step)
+            return slope(self._of_time, times, self.follow_up)
         return self._of_time(times)
 
     def reference(self, times: Array) -> Array:
@@ -153,7 +146,7 @@ class BoundCurves:
             return curves.part("mixed", data, moved.shape) * curves.part("time", data, moved.shape)
 
         if curves.operation == "slope":
-            return (at(times + curves.step) - at(times - curves.step)) / (2 * curves.step)
+            return slope(at, times, curves.follow_up)
         return at(times)
 
     def __call__(self, segment: Array, times: Array) -> Array:

@@ -214,11 +214,11 @@ class Marker:
             _fit_predictor(dispersion, visits, rows, repr(request.dispersion.text), None),
         )
 
-    def data(self, visits: Visits, rows: Array) -> MarkerData:
-        """Return the measurements at these visits."""
+    def data(self, visits: Visits, rows: Array, measured: bool = True) -> MarkerData:
+        """Return the designs at these visits, with the measurements unless there are none yet."""
         return MarkerData(
             offsets_of(visits.subject[rows], len(visits.ids)),
-            self.response.values(visits, rows),
+            self.response.values(visits, rows) if measured else np.full(len(rows), np.nan),
             *self.mean.arrays(visits, rows),
             *self.dispersion.arrays(visits, rows),
         )

@@ -54,6 +54,7 @@ class Strata:
 
     columns: list[str]
     labels: list[str]
+    follow_up: Array  # the last time at which anyone was at risk in each
 
     @staticmethod
     def _combine(columns: list[str], visits: Visits, rows: Array) -> tuple[list[str], Array]:
@@ -63,8 +64,13 @@ class Strata:
         return [" | ".join(part) for part in zip(*parts, strict=True)], codes.ravel()
 
     @classmethod
-    def fit(cls, columns: list[str], visits: Visits, rows: Array) -> "Strata":
-        return cls(columns, cls._combine(columns, visits, rows)[0] if columns else [])
+    def fit(cls, columns: list[str], visits: Visits, rows: Array, ends: Array) -> "Strata":
+        if not columns:
+            return cls([], [], ends.max(keepdims=True))
+        labels, codes = cls._combine(columns, visits, rows)
+        follow_up = np.zeros(len(labels))
+        np.maximum.at(follow_up, codes, make_segments(visits, rows, ends, codes).stop)
+        return cls(columns, labels, follow_up)
 
     def codes(self, visits: Visits, rows: Array) -> Array:
         if not self.columns:

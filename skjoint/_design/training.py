@@ -162,7 +162,7 @@ def fit_specification(
         names += marker.columns_in_hazard(own)
     names = [name for name in dict.fromkeys(names) if name != schema.time_col]
     rows = segment_rows(visits, names, ends, through_end=False)
-    strata = Strata.fit(request.strata, visits, rows)
+    strata = Strata.fit(request.strata, visits, rows, ends)
     times = np.unique(ends[event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
     probe = Probe(

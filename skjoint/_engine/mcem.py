@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skjoint._engine.ascent import Breakdown, evaluate_on_fine_grid
+from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.information import profile_scores
 from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
 from skjoint._engine.run import Ending, Run
@@ -16,6 +16,8 @@ _NEAR_ZERO = 0.1  # the mixed rule takes absolute changes for parameters smaller
 _DENOMINATOR = 1e-3
 _TIMES_RUNNING = 3
 _GAUSS_NEWTON_STEP = 0.5
+_CHECK_STEPS = 30
+_HALF_AN_ERROR = 0.125  # the log likelihood lost half a standard error from the maximum
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,15 @@ def _variation(changes: list[float]) -> float:
     return float(np.std(changes, ddof=1) / (np.mean(changes) + 1e-300))
 
 
+def _stopped_short(run: Run) -> bool:
+    """Check the stop by climbing on: where EM crawls, small changes do not mean a maximum."""
+    ascent = Ascent(run.problem, run.evaluation)
+    for _ in range(_CHECK_STEPS):
+        if ascent.distance < 0.02 or not ascent.step():
+            break
+    return ascent.evaluation.log_likelihood - run.evaluation.log_likelihood > _HALF_AN_ERROR
+
+
 def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -> None:
     """Iterate until the stopping rule holds three times running, after the burn-in.
 
@@ -100,6 +111,8 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
             if len(changes) > 3 and _variation(changes[-3:]) > _variation(changes[-4:-1]):
                 n_draws = min(n_draws + int(n_draws * schedule.growth), schedule.max_draws)
         run.evaluation = evaluate_on_fine_grid(problem, parameters, final_rule, near)
+        if run.ending is Ending.CONVERGED and _stopped_short(run):
+            run.ending = Ending.STOPPED_SHORT
     except Breakdown:
         if near is None:
             raise

@@ -21,6 +21,7 @@ class Ending(Enum):
     CONVERGED = auto()
     OUT_OF_ITERATIONS = auto()
     STALLED = auto()
+    STOPPED_SHORT = auto()
     DIVERGED = auto()
     UNSETTLED_INTEGRAL = auto()
 

@@ -7,7 +7,7 @@ import numpy as np
 from skjoint._engine.evaluation import Problem
 from skjoint._model.cohort import MarkerData
 from skjoint._model.events import EventTable
-from skjoint._model.families import Binomial, GeneralizedPoisson
+from skjoint._model.families import Binomial, Gaussian, GeneralizedPoisson
 from skjoint._model.parameters import MarkerStructure, Parameters, covariance_root
 from skjoint._typing import Array
 
@@ -25,6 +25,8 @@ def _spread_over(design: Array, variance: float) -> Array:
 def _start_marker(marker: MarkerStructure, data: MarkerData, fixed: Array, prior: Array) -> None:
     family = marker.family
     working = family.working_response(data.y)
+    if not isinstance(family, Gaussian):  # the log of one tiny value could swamp the rest
+        working = np.maximum(working, np.quantile(working, 0.02))
     fixed[marker.mean] = _least_squares(data.mean_fixed, working)
     residual = working - data.mean_fixed @ fixed[marker.mean]
     total = within = float(np.mean(residual**2)) or 1.0

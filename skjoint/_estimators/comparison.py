@@ -20,13 +20,30 @@ class LikelihoodRatioResult(NamedTuple):
     p: float
 
 
+def _baselines(fit: Fit) -> list[bytes]:
+    """Describe each stratum by its events, whatever its label."""
+    events = fit.events
+    table = np.column_stack([events.slot_times, events.counts])
+    return sorted(
+        part.tobytes() for part in np.split(table, np.flatnonzero(np.diff(events.stratum)) + 1)
+    )
+
+
+def _terms(fit: Fit) -> set[tuple[str, ...]]:
+    """Return the parameters' labels, with each covariance's pair of effects in one order."""
+    return {
+        (block, *(sorted(names) if block == "covariance" else names))
+        for block, *names in fit.labels.index
+    }
+
+
 def _check_comparable(small: Fit, large: Fit) -> None:
     if not small.same_data(large.subjects.digests[:, 0], large.n_measurements, large.marker_sums):
         raise ValueError(
             "The models were fitted to different subjects or markers, so their likelihoods cannot "
             "be compared. To test a marker, keep it in both and give it association None in one."
         )
-    if not np.array_equal(small.events.counts, large.events.counts):
+    if _baselines(small) != _baselines(large):
         raise ValueError(
             "The models differ in their causes or strata, so their baselines are not nested."
         )
@@ -67,12 +84,7 @@ def likelihood_ratio_test(reduced: JointModel, full: JointModel) -> LikelihoodRa
     families = [
         {m.name: m.response.family for m in fit.specification.markers} for fit in (small, large)
     ]
-    # The covariance's labels depend on the order of the markers.
-    missing = [
-        term
-        for block, outcome, term in small.labels.index.difference(large.labels.index, sort=False)
-        if block != "covariance"
-    ]
+    missing = [" ".join(label) for label in sorted(_terms(small) - _terms(large))]
     if missing or families[0] != families[1]:
         what = f"has no term {few(missing)}" if missing else "has other families"
         warn(f"The larger model {what}. The test holds only if it still contains the smaller.")

@@ -79,8 +79,9 @@ class BandsMixin(PredictionMixin):
             Indexed by id and ``time``, with columns ``estimate``, ``lower`` and ``upper``.
         """
         axis, seed = self._band_settings(times, level, n_draws, random_state)
-        warn_if_beyond(axis, self._fitted.specification.follow_up)
         outcome, histories = self._outcome(cause), self._histories(X, landmark)
+        if times is not None:
+            warn_if_beyond(axis, histories.follow_up)
 
         def curve(block: Block, setting: Setting, effects: Array) -> Array:
             walk = Walk(setting, histories.cohort, axis, by_cause=outcome > 0)

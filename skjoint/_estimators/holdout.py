@@ -61,8 +61,8 @@ class Holdout:
         risks = np.full((len(self.ids), len(causes), len(horizons)), np.nan)
         at_risk, times = np.flatnonzero(self.y["time"] > landmark), np.array(horizons, dtype=float)
         if len(at_risk):
-            warn_if_beyond(times, self.fit.specification.follow_up)
             visits = self._known_at(landmark).of_subjects(at_risk)
             histories = Histories.at(self.fit, visits, np.full(len(at_risk), float(landmark)))
+            warn_if_beyond(times, histories.follow_up)
             risks[at_risk] = predict_curves(histories, times, slice(None))[:, list(causes)]
         return risks

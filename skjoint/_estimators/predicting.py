@@ -41,15 +41,15 @@ class PredictionMixin(FittedMixin):
         outcomes: int | slice,
         hazard: bool = False,
     ) -> Array:
-        fit = self._fitted
-        axis = fit.unique_times if times is None else read_times(times)
-        warn_if_beyond(axis, fit.specification.follow_up)
-        if not as_array:
-            axis = np.union1d(axis, [0])
-        values = predict_curves(self._histories(X, landmark), axis, outcomes, hazard)
+        histories = self._histories(X, landmark)
+        axis = histories.fit.unique_times if times is None else read_times(times)
+        if times is not None:
+            warn_if_beyond(axis, histories.follow_up)
         if as_array:
-            return values
-        return step_functions(axis, values, fit.specification.follow_up if times is None else None)
+            return predict_curves(histories, axis, outcomes, hazard)
+        axis = np.union1d(axis, [0])
+        values = predict_curves(histories, axis, outcomes, hazard)
+        return step_functions(axis, values, histories.follow_up if times is None else None)
 
     def predict(self, X: Any, *, landmark: ArrayLike | None = None, cause: int | str = 1) -> Array:
         """Return a risk score: the expected log relative hazard at the landmark.

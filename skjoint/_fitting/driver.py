@@ -77,7 +77,10 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
         if np.abs(vector - previous.vector).max(initial=0) > 5:  # other units, or other data
             return None
         parameters = Parameters.from_vector(problem.structure, vector, parameters.jumps)
-    if np.array_equal(previous.events.counts, problem.events.counts):
+    if previous.singular:  # a step off the boundary, since these data may not hold it there
+        parameters = replace(parameters, root=parameters.root + 0.05 * np.eye(len(parameters.root)))
+    old, new = previous.events, problem.events
+    if np.array_equal(old.counts, new.counts) and np.array_equal(old.slot_times, new.slot_times):
         return parameters
     return carry_over(problem, parameters, previous.events)
 

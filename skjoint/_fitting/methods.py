@@ -174,7 +174,12 @@ class MonteCarloEM(Method):
         check_number("max_draws", schedule.max_draws, schedule.n_draws, whole=True)
         _check_size(run, "max_draws", schedule.max_draws)
         rules = fitting_rules(quadrature_dimensions(structure), len(run.problem.cohort))
-        fit_by_sampling(run, schedule, rules[:4][-1], draw_seed(random_state))
+        fit_by_sampling(
+            run,
+            schedule,
+            rules[: 3 if isinstance(rules[0], SobolRule) else 5][-1],
+            draw_seed(random_state),
+        )
 
 
 METHODS: dict[str, type[Method]] = {

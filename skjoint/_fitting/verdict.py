@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skjoint._engine.run import Ending, Run
 from skjoint._fitting.result import Fit
 from skjoint._messages import few, warn
+from skjoint._model.families import Family
 from skjoint._typing import Array
 
 _SIMPLIFY = "simplify the random effects, or set covariance='block'"
@@ -26,6 +27,11 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
             "the finest integration rule still moves the estimates. Pass "
             f"method=AdaptiveQuadrature(n_draws=16384), {_SIMPLIFY}."
         )
+    if run.ending is Ending.STOPPED_SHORT:
+        return (
+            "the stopping rule was met more than half a standard error from the maximum, because "
+            "EM moves slowly here. Use method='auto', or a longer MonteCarloEM(burn_in=...)."
+        )
     progress = f"after {len(run.history)} iterations"
     if run.history and fit.method != "mcem":
         progress += f" the score is still {run.history[-1].distance:.2g} standard errors from zero"
@@ -35,6 +41,26 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
         other = "method='auto', " if fit.method != "auto" else ""
         return f"{progress}, and no step improves it. Try {other}a larger tol, {_SIMPLIFY}."
     return f"{progress}. Raise max_iter, {_SIMPLIFY}."
+
+
+def _warn_if_improper(fit: Fit, run: Run) -> None:
+    specification, effects = fit.specification, run.evaluation.by_subject("mean")
+    for marker, place, data in zip(
+        specification.markers,
+        specification.structure.markers,
+        run.problem.cohort.markers,
+        strict=True,
+    ):
+        if type(place.family).is_improper is Family.is_improper:
+            continue
+        eta, zeta = place.predictors(data, fit.parameters.fixed, effects)
+        share = place.family.is_improper(place.family.mean(eta), zeta).mean()
+        if share > 0.02:
+            warn(
+                f"For {share:.0%} of the measurements of {marker.name}, the dispersion is too far "
+                "below zero for so small a mean, and the probabilities do not add up to one. Do "
+                "not compare this likelihood with another family's."
+            )
 
 
 def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
@@ -50,9 +76,10 @@ def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
         )
         warn(
             f"The fit is singular: the random effects' covariance is on its boundary, where "
-            f"{few(names, 8)} {what}. Standard errors of the covariance, and of associations with "
-            f"those effects, are unreliable. You may {_SIMPLIFY}."
+            f"{few(names, 8)} {what}. The covariance's standard errors are unreliable, and the "
+            f"data may not determine associations with those effects. You may {_SIMPLIFY}."
         )
+    _warn_if_improper(fit, run)
     if fit.covariance is not None and np.isnan(fit.covariance).any():
         unknown = np.flatnonzero(np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance))))
         remedy = (

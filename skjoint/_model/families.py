@@ -59,6 +59,10 @@ class Family(ABC):
     def outside_support(self, y: Array) -> Array:
         """Flag the values that this family cannot produce."""
 
+    def is_improper(self, mean: Array, zeta: Array) -> Array:
+        """Flag where the probabilities do not add up to one."""
+        return np.zeros(mean.shape, dtype=bool)
+
     def mean(self, eta: Array) -> Array:
         """Apply the inverse link."""
         return safe_exp(eta)
@@ -292,13 +296,17 @@ class GeneralizedPoisson(_Count):
     def starting_dispersion(self, y: Array, working_variance: float) -> float:
         return max(float(np.sqrt(working_variance * np.exp(np.log(y + 0.5).mean()))) - 1, 0.0)
 
+    def is_improper(self, mean: Array, zeta: Array) -> Array:
+        # Consul's range, within which the total is off by under 0.5%.
+        return zeta < np.maximum(-0.5, -mean / 4)
+
     def _invert(self, uniform: Array, mean: Array, zeta: Array) -> Array:
         counts = np.zeros_like(mean)
         active = np.arange(len(mean))
         while len(active):
             y, mu, phi = counts[active], mean[active], zeta[active]
             uniform[active] -= np.exp(self.evaluate(y, np.log(mu), phi)[0] + self.constant(y))
-            active = active[(uniform[active] > 0) & (mu + phi * (y + 1) > 0)]
+            active = active[(uniform[active] > 0) & ((mu + phi * (y + 1) > 0) | (y == 0))]
             counts[active] += 1
         return counts
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skjoint._model.cohort import MarkerData
 from skjoint._model.families import Family, Gaussian
 from skjoint._typing import Array
 
@@ -39,6 +40,15 @@ class MarkerStructure:
     def is_conjugate(self) -> bool:
         """Whether the log likelihood is quadratic in the random effects."""
         return isinstance(self.family, Gaussian) and not self.has_random_dispersion
+
+    def predictors(self, data: MarkerData, fixed: Array, effects: Array) -> tuple[Array, Array]:
+        """Return each row's mean and dispersion predictors, given each subject's effects."""
+        own = effects[data.subject]
+        eta = np.einsum("rk,rk->r", data.mean_random, own[:, self.mean_effects])
+        zeta = np.einsum("rk,rk->r", data.dispersion_random, own[:, self.dispersion_effects])
+        return eta + data.mean_fixed @ fixed[self.mean], zeta + data.dispersion_fixed @ fixed[
+            self.dispersion
+        ]
 
     @property
     def reduces_to_sums(self) -> bool:

@@ -72,6 +72,13 @@ class Histories:
     def ids(self) -> Array:
         return self.visits.ids[np.argsort(self.order)]
 
+    @property
+    def follow_up(self) -> Array:
+        """For each subject, in the original order, how far its stratum's baseline is known."""
+        segments = self.cohort.segments
+        stratum = segments.stratum[segments.last][np.argsort(self.order)]
+        return self.fit.specification.strata.follow_up[stratum]
+
     def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
         setting = self.fit.setting
         partition = Partition(self.cohort, setting.structure, setting.grid)

@@ -7,31 +7,11 @@ import numpy as np
 from skjoint._design.specification import Specification
 from skjoint._design.visits import Visits
 from skjoint._engine.blocks import BLOCK_SIZE
-from skjoint._model.cohort import Cohort, Segments
+from skjoint._model.cohort import Cohort, Segments, owners
 from skjoint._model.families import safe_exp
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
-
-
-def marker_predictors(
-    specification: Specification,
-    marker: int,
-    fixed: Array,
-    effects: Array,
-    visits: Visits,
-    rows: Array,
-) -> tuple[Array, Array]:
-    """Return a marker's mean and dispersion predictors at some visits."""
-    designs, place = specification.markers[marker], specification.structure.markers[marker]
-    effects, predictors = effects[visits.subject[rows]], []
-    for predictor, own, own_effects in (
-        (designs.mean, place.mean, place.mean_effects),
-        (designs.dispersion, place.dispersion, place.dispersion_effects),
-    ):
-        x, z = predictor.arrays(visits, rows)
-        predictors.append(x @ fixed[own] + np.einsum("rk,rk->r", z, effects[:, own_effects]))
-    return predictors[0], predictors[1]
 
 
 def draw_marker(
@@ -44,9 +24,10 @@ def draw_marker(
     rng: np.random.Generator,
 ) -> Array:
     """Draw a marker's measurements at some visits."""
-    family = specification.structure.markers[marker].family
-    eta, zeta = marker_predictors(specification, marker, fixed, effects, visits, rows)
-    return family.sample(rng, family.mean(eta), zeta)
+    place = specification.structure.markers[marker]
+    data = specification.markers[marker].data(visits, rows, measured=False)
+    eta, zeta = place.predictors(data, fixed, effects)
+    return place.family.sample(rng, place.family.mean(eta), zeta)
 
 
 class Failures(NamedTuple):
@@ -59,6 +40,7 @@ def _segments_at(segments: Segments, subjects: slice, times: Array) -> Array:
     offsets = segments.offsets[subjects.start : subjects.stop + 1]
     if offsets[-1] - offsets[0] == len(offsets) - 1:
         return offsets[:-1, None]
+    times = times[owners(offsets)] if len(times) > 1 else times
     begun = segments.start[offsets[0] : offsets[-1], None] < times
     return offsets[:-1, None] - 1 + np.add.reduceat(begun, offsets[:-1] - offsets[0], dtype=int)
 
@@ -72,21 +54,23 @@ def draw_failures(
     masses: Array,
     rng: np.random.Generator,
 ) -> Failures:
-    """Draw events from a baseline with (strata, times, causes) masses at these times."""
+    """Draw events from a baseline with masses at (subjects or 1, steps) times.
+
+    The masses are (strata, steps, causes), or by subject in place of strata if the times are.
+    """
     structure, n = specification.structure, len(cohort)
     thresholds, uniforms = rng.exponential(size=n), rng.random(n)
     size, parts = max(1, BLOCK_SIZE // (4 * masses[0].size)), []
     for start in range(0, n, size):
         subjects = slice(start, min(start + size, n))
-        segment = _segments_at(cohort.segments, subjects, times)
+        own = times[subjects] if len(times) > 1 else times
+        segment = _segments_at(cohort.segments, subjects, own)
         offset, loadings = log_relative_hazard(
-            structure, parameters, cohort.hazard_design(segment, times[None])
+            structure, parameters, cohort.hazard_design(segment, own)
         )
         relative = safe_exp(offset + np.einsum("...kct,...k->...ct", loadings, effects[subjects]))
-        hazards = (
-            relative.swapaxes(1, 2)
-            * masses[cohort.segments.stratum[segment], np.arange(len(times))]
-        )
+        row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.segments.stratum[segment]
+        hazards = relative.swapaxes(1, 2) * masses[row, np.arange(times.shape[1])]
         cumulative, threshold = hazards.sum(axis=2).cumsum(axis=1), thresholds[subjects]
         step = (cumulative[:, :-1] < threshold[:, None]).sum(axis=1)
         at = np.arange(len(step)), step

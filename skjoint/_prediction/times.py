@@ -20,18 +20,19 @@ def read_times(times: Any) -> Array:
     return values
 
 
-def warn_if_beyond(times: Array, follow_up: float) -> None:
+def warn_if_beyond(times: Array, limits: Array) -> None:
+    follow_up = limits.min()
     if times.max() > follow_up * (1 + 1e-6):
         warn(
-            f"Time {times.max():g} is beyond the last follow-up seen by fit, {follow_up:g}. The "
-            "baseline hazard is unknown there, so the curves stay flat."
+            f"Time {times.max():g} is beyond the last follow-up of its baseline, {follow_up:g}. "
+            "The hazard is unknown there, so the curves stay flat."
         )
 
 
 class _Curve(StepFunction):
     """A step function that stays flat, with a warning, beyond the end of follow-up."""
 
-    def __init__(self, x: Array, y: Array, follow_up: float | None) -> None:
+    def __init__(self, x: Array, y: Array, follow_up: Array | None) -> None:
         # The parent's checks are skipped: they would take most of a large prediction's time.
         self.x, self.y, self.a, self.b = x, y, 1.0, 0.0
         self._domain, self._follow_up = (float(x[0]), float(x[-1])), follow_up
@@ -40,11 +41,15 @@ class _Curve(StepFunction):
         if self._follow_up is not None:
             x = read_times(x)
             warn_if_beyond(x, self._follow_up)
-            x = np.minimum(x, self._follow_up)
+            x = np.minimum(x, self.x[-1])
         return super().__call__(x)
 
 
-def step_functions(axis: Array, values: Array, follow_up: float | None) -> Array:
+def step_functions(axis: Array, values: Array, follow_up: Array | None) -> Array:
     """Wrap the last axis of values as step functions that share one time axis."""
-    curves = [_Curve(axis, row, follow_up) for row in values.reshape(-1, len(axis))]
+    curves = [
+        _Curve(axis, row, None if follow_up is None else follow_up[subject])
+        for subject, rows in enumerate(values)
+        for row in np.atleast_2d(rows)
+    ]
     return object_column(curves).reshape(values.shape[:-1])

@@ -13,10 +13,11 @@ from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._design.targets import make_target
 from skjoint._design.training import fit_specification, read_training_set
-from skjoint._design.visits import read_visits
+from skjoint._design.visits import Visits, read_visits
 from skjoint._estimators.models import GLMMJointModel
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number, few
+from skjoint._model.families import safe_exp
 from skjoint._model.parameters import Parameters
 from skjoint._prediction.simulation import draw_failures, draw_marker
 from skjoint._typing import Array
@@ -24,8 +25,14 @@ from skjoint.datasets._schedule import Sampler, Schedule
 
 Hazard = float | Callable[[Array], Array]
 
-_STEPS = 250  # over each of which the hazard is held at its midpoint value
-_BATCH = 20_000
+# The hazard is held at its midpoint value over each step. The steps, as shares of the follow-up,
+# shrink towards 0, for baselines that are steep there and for a follow-up far beyond most events.
+_EDGES = np.unique(
+    np.concatenate(
+        [np.linspace(0, 1, 101), np.geomspace(1e-4, 1, 200), np.geomspace(1e-9, 1e-4, 20)]
+    )
+)
+_BATCH = 5000
 _TEMPLATE_SUBJECTS = 400
 
 
@@ -112,19 +119,28 @@ class _Simulator:
             return effects
         return effects * np.sqrt((self.effects_df - 2) / rng.chisquare(self.effects_df, (size, 1)))
 
-    def _steps(self) -> tuple[Array, Array, Array]:
-        """Return the edges and midpoints of the steps, and the baseline's mass in each."""
-        edges = np.linspace(0, self.schedule.follow_up, _STEPS + 1)
-        times = (edges[:-1] + edges[1:]) / 2
+    def _steps(self, visits: Visits) -> tuple[Array, Array, Array]:
+        """Return the steps' edges and midpoints, and the baseline's mass in each."""
+        schedule, parameters = self.schedule, self.parameters
+        cuts = visits.time.reshape(len(visits.ids), -1)  # where covariates can change
+        if not (schedule.irregular and schedule.visit_covariates):
+            cuts = schedule.times[None]
+        common = np.tile(_EDGES * schedule.follow_up, (len(cuts), 1))
+        edges = np.sort(
+            np.hstack([common, cuts[:, (cuts > 0).all(axis=0)].clip(max=schedule.follow_up)])
+        )
+        times = (edges[:, :-1] + edges[:, 1:]) / 2
+        flat = times.ravel()
         rates = np.column_stack(
-            [(one(times) if callable(one) else one) * np.ones(_STEPS) for one in self.baselines]
+            [(one(flat) if callable(one) else one) * np.ones_like(flat) for one in self.baselines]
         )
-        if not (np.isfinite(rates) & (rates >= 0)).all():
-            raise ValueError("baseline must give finite hazards of 0 or more.")
+        if not (rates >= 0).all():
+            raise ValueError("baseline must give hazards of 0 or more.")
         reference = self.specification.reference_log_hazard(
-            self.parameters.fixed, self.parameters.hazard, times
+            parameters.fixed, parameters.hazard, flat
         )
-        return edges, times, rates * np.exp(reference) * edges[1]
+        rates = np.minimum(rates, 1e100) * safe_exp(reference)
+        return edges, times, rates.reshape(*times.shape, -1) * np.diff(edges)[:, :, None]
 
     def batch(
         self, rng: np.random.Generator, ids: Array
@@ -134,12 +150,13 @@ class _Simulator:
         frame[specification.schema.markers] = np.nan
         visits, _ = read_visits(frame, specification.schema)
         effects, ends = self.effects(rng, len(ids)), self.schedule.ends(rng, len(ids))
-        edges, times, masses = self._steps()
+        edges, times, masses = self._steps(visits)
         cohort = specification.cohort(visits, ends, ends)
         step, cause, share = draw_failures(
-            specification, self.parameters, cohort, effects, times, masses[None], rng
+            specification, self.parameters, cohort, effects, times, masses, rng
         )
-        time = edges[step] + share * edges[1]
+        row = np.arange(len(ids)) % len(edges)
+        time = (1 - share) * edges[row, step] + share * edges[row, step + 1]
         cause[time > ends] = 0
         time = np.where(cause > 0, time, ends)
         rows = np.flatnonzero(visits.time <= time[visits.subject])

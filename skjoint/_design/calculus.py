@@ -1,4 +1,4 @@
-"""Integrals from time 0 of a design's functions of time."""
+"""Slopes, and integrals from time 0, of a design's functions of time."""
 
 from collections.abc import Callable
 
@@ -13,6 +13,17 @@ TimeFunction = Callable[[Array], Array]
 _POINTS = np.concatenate([[-1], np.polynomial.Legendre.basis(6).deriv().roots(), [1]])
 _WEIGHTS = 1 / (42 * np.polynomial.Legendre.basis(6)(_POINTS) ** 2)
 _SHARES = np.clip((_POINTS + 1) / 2, 1e-12, 1 - 1e-12)
+_DIFFERENCE = 1e-6  # of the follow-up
+
+
+def slope(function: TimeFunction, times: Array, follow_up: float) -> Array:
+    """Differentiate from the left, so that at a kink or a step the slope is the one just before."""
+    step = _DIFFERENCE * follow_up
+    first, second, third = (function(times - k * step) for k in (1, 2, 3))
+    near, far = (first - second) / step, (second - third) / step
+    smaller = np.where(np.abs(near) < np.abs(far), near, far)
+    straddles_a_step = np.abs(near - far) > 100 * np.abs(smaller)
+    return np.where(straddles_a_step, smaller, near + 1.5 * (near - far))
 
 
 def _over(function: TimeFunction, low: Array, high: Array) -> Array:
