@@ -7,15 +7,16 @@ from scipy import stats
 from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel, MultivariateJointModel
 from skjoint._design.training import fit_specification, read_training_set
 from skjoint._engine import blocks
+from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Problem
-from skjoint._engine.linalg import inverse_root
 from skjoint._engine.nodes import HermiteRule
 from skjoint._engine.setting import quadrature_dimensions
 from skjoint._engine.start import rough_parameters
-from skjoint._engine.update import Coordinates, Update
+from skjoint._engine.update import Update
 from skjoint._model.events import EventTable
 from skjoint._model.families import FAMILIES
 from skjoint._model.grid import TimeGrid
+from skjoint._model.linalg import inverse_root
 from tests.cases import ALBUMIN, BILIRUBIN, TRIVARIATE, placebo, rows, shift_in_se
 from tests.oracle import LOG_DENSITY
 

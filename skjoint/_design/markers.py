@@ -32,8 +32,9 @@ def design_at(design: Design, visits: Visits, rows: Array) -> Array:
         return np.zeros((0, len(design.columns)))
     for name in design.variables:
         visits.require(name, rows)
+    chosen = slice(None) if len(rows) == len(visits.time) else rows  # they are in order
     try:
-        matrix = design.matrix(visits.data(design.variables, rows), len(rows))
+        matrix = design.matrix(visits.data(design.variables, chosen), len(rows))
     except UnseenLevel as error:
         raise ValueError(f"For {visits.who(rows[error.rows])}, {error}") from None
     if not np.isfinite(matrix).all():
@@ -71,7 +72,7 @@ class Predictor:
 
     def arrays(self, visits: Visits, rows: Array) -> tuple[Array, Array]:
         return (
-            design_at(self.fixed, visits, rows) @ self.fixed_scaling,
+            (self.fixed_scaling.T @ design_at(self.fixed, visits, rows).T).T,
             design_at(self.random, visits, rows) * self.random_scales,
         )
 

@@ -142,7 +142,7 @@ class Visits:
         """Refuse gaps and infinities in a covariate, at the visits where it is needed."""
         column = self.columns[name]
         bad = column.codes < 0 if isinstance(column, pd.Categorical) else ~np.isfinite(column)
-        if not bad[rows].any():
+        if not bad.any() or not bad[rows].any():
             return
         at = np.arange(len(bad))[rows][bad[rows]]
         missing = is_missing(column)

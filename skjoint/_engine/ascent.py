@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import Rule
-from skjoint._engine.update import Coordinates, Update
+from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 

@@ -10,11 +10,13 @@ from scipy import sparse
 from skjoint._model.cohort import Cohort, HazardPoints, MarkerData
 from skjoint._model.families import Family
 from skjoint._model.grid import NO_SLOT, Cells, TimeGrid
+from skjoint._model.linalg import pack
 from skjoint._model.parameters import Structure
 from skjoint._typing import Array
 
-# Array elements in a block: enough to hide Python's overhead, few enough to stay in the cache.
-BLOCK_SIZE = 2**21
+# Array elements in a block: enough to hide Python's overhead and to keep threads off its lock.
+BLOCK_SIZE = 2**23
+_BLOCKS_TO_SHARE = 16
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class HazardBlock:
         if self._has_late_entry:
             weights -= cumulative[self.before]
         n, cells, k, size = weights.shape
-        return weights.transpose(0, 2, 1, 3).reshape(n, k, cells * size)
+        return pack(weights.transpose(0, 2, 1, 3)).reshape(n, k, cells * size)
 
     def risk_set_changes(self, values: Array) -> tuple[Array, Array]:
         """Return the slots and changes that (subjects, k, points) values make to risk sets."""
@@ -107,11 +109,13 @@ class Partition:
         for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
             width = marker.fixed.stop - marker.fixed.start + 8
             cost += np.diff(data.offsets) * (width if marker.reduces_to_sums else width + n_nodes)
+        # Threads need several blocks to share, but the cuts may not depend on their number.
+        size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
         edges = [0]
         while edges[-1] < len(cost):
-            ahead = cost[edges[-1] :][: BLOCK_SIZE // cost[edges[-1]] + 1]
+            ahead = cost[edges[-1] :][: size // cost[edges[-1]] + 1]
             padded = np.maximum.accumulate(ahead) * np.arange(1, len(ahead) + 1)
-            edges.append(edges[-1] + max(1, int(np.searchsorted(padded, BLOCK_SIZE))))
+            edges.append(edges[-1] + max(1, int(np.searchsorted(padded, size))))
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def block(self, subjects: slice) -> Block:
@@ -137,17 +141,19 @@ def _pad(values: Array, present: Array, fill: float) -> Array:
 
 def _marker_block(data: MarkerData, family: Family, subjects: slice) -> MarkerBlock:
     rows, present = _padded_index(data.offsets, subjects)
+    first, end = data.offsets[subjects.start], data.offsets[subjects.stop]
+    index = np.ascontiguousarray(_pad(rows - first, present, end - first).T)
 
-    def design(matrix: Array) -> Array:
-        padded = np.zeros((len(present), matrix.shape[1], present.shape[1]))
-        padded.transpose(0, 2, 1)[present] = matrix[rows]
-        return padded
+    def design(matrix: Array, fill: float = 0) -> Array:
+        columns = np.full((matrix.shape[1], end - first + 1), fill, dtype=float)
+        columns[:, :-1] = matrix[first:end].T
+        return columns.take(index, axis=1).transpose(2, 0, 1)
 
-    y = _pad(data.y[rows], present, 1)  # every family can produce a one
+    y, mask = design(data.y[:, None], 1)[:, 0], pack(present.astype(float))  # any family allows a 1
     return MarkerBlock(
-        present.astype(float),
+        mask,
         y,
-        (family.constant(y) * present).sum(axis=1),
+        (family.constant(y) * mask).sum(axis=1),
         design(data.mean_fixed),
         design(data.mean_random),
         design(data.dispersion_fixed),
@@ -168,7 +174,7 @@ def _hazard_block(partition: Partition, cells: Cells, subjects: slice) -> Hazard
         panel = _pad(cells.panel[index], present, 0)
     times = grid.points[panel].reshape(len(panel), -1)
     points = [
-        np.broadcast_to(part, (*part.shape[:2], times.shape[1]))
+        np.broadcast_to(pack(part), (*part.shape[:2], times.shape[1]))
         for part in cohort.hazard_design(segment, times)
     ]
     event = cohort.event[subjects, None]
@@ -176,8 +182,8 @@ def _hazard_block(partition: Partition, cells: Cells, subjects: slice) -> Hazard
     end = np.where(event > 0, cohort.time[subjects, None], grid.events.times[0])
     return HazardBlock(
         points=HazardPoints(*points),
-        at_end=cohort.hazard_design(final, end),
-        causes=(event == np.arange(1, partition.structure.n_causes + 1)).astype(float),
+        at_end=HazardPoints(*map(pack, cohort.hazard_design(final, end))),
+        causes=pack(1.0 * (event == np.arange(1, partition.structure.n_causes + 1))),
         panel=np.broadcast_to(panel, present.shape),
         before=_pad(cells.before[index], present, NO_SLOT),
         last=_pad(cells.last[index], present, NO_SLOT),

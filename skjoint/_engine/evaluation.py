@@ -9,12 +9,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from skjoint._engine.blocks import Block, Partition
-from skjoint._engine.linalg import congruence, transpose
 from skjoint._engine.nodes import Rule
 from skjoint._engine.posterior import TIGHT, Posterior
 from skjoint._engine.setting import Setting
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
+from skjoint._model.linalg import congruence, copy, join, product, total_product, transpose, zeros
 from skjoint._model.parameters import Parameters, Structure
 from skjoint._typing import Array
 
@@ -73,16 +73,15 @@ class Evaluation:
     def log_likelihood(self) -> float:
         """The log likelihood, or minus infinity where the arithmetic broke down."""
         counts = self.setting.grid.events.counts
-        jumped = counts > 0
-        parts = (*self.totals, self.risk_means[jumped], self.at_risk[jumped])
-        if not all(np.isfinite(part).all() for part in parts) or parts[-1].min() <= 0:
+        is_finite = all(np.isfinite(part).all() for part in (*self.totals, self.risk_means))
+        if not is_finite or not ((self.at_risk > 0) | (counts == 0)).all():
             return -np.inf
-        log_jumps = np.log(self.parameters.jumps[jumped])
-        return float(self.totals.log_likelihood + counts[jumped] @ log_jumps)
+        log_jumps = np.log(self.parameters.jumps + (counts == 0))
+        return float(self.totals.log_likelihood + np.vdot(counts, log_jumps))
 
     def by_subject(self, name: str) -> Array:
         """Concatenate one field of ``SubjectResults`` over the blocks."""
-        return np.concatenate([getattr(part, name) for part in self.subjects])
+        return join([getattr(part, name) for part in self.subjects], 0)
 
 
 def _evaluate_block(
@@ -93,8 +92,8 @@ def _evaluate_block(
     mean, covariance, hazard = posterior.mean, posterior.covariance, posterior.hazard
 
     information = np.zeros((structure.n_fixed, structure.n_fixed))
-    cross = np.zeros((n, structure.n_fixed, structure.n_effects))
-    scores = np.empty((n, structure.n_fixed))
+    cross = zeros(n, structure.n_fixed, structure.n_effects)
+    scores = zeros(n, structure.n_fixed)
     for term in posterior.markers:
         own = term.effects
         scores[:, term.marker.fixed] = term.scores(mean[:, own], covariance[:, own, own])
@@ -105,31 +104,30 @@ def _evaluate_block(
         hazard.add_information(information, cross)
         whitened, _ = posterior.response(cross)
     root = posterior.mode.uncoupled_root
-    flat = transpose(whitened).reshape(n * structure.n_effects, structure.n_fixed)
-    information -= flat.T @ flat
-    response = transpose(root).reshape(len(flat), structure.n_effects).T @ flat
+    information -= total_product(whitened, whitened)
 
-    learned = np.eye(structure.n_effects) - root @ np.ascontiguousarray(transpose(root))
+    learned = product(-root, transpose(root))
+    learned += np.eye(structure.n_effects)
     rows, columns = np.tril_indices(structure.n_effects)
     precisions = congruence(learned, setting.inverse_factor)[:, rows, columns]
 
     at_points, hazard_scores = hazard.moments(posterior.weighted, mean, posterior.drift)
-    relative = at_points[:, :, 0].copy()
+    relative = copy(at_points[:, :, 0])
     totals = Totals(
         posterior.log_likelihood.sum(),
         scores.sum(axis=0),
         hazard_scores.sum(axis=0),
         posterior.excess.sum(axis=0),
         information,
-        -setting.factor @ response,
+        -setting.factor @ total_product(root, whitened),
         *hazard.coefficient_information(at_points, covariance),
-        precisions.T @ precisions,
+        np.dot(precisions.T, precisions),
         learned.sum(axis=0),
         _panel_errors(block, setting.grid, relative, hazard.weights),
     )
-    mode, variance = posterior.weighted.frame[:, :, 0].copy(), np.einsum("nkk->nk", covariance)
+    mode, variance = copy(posterior.weighted.frame[:, :, 0]), np.einsum("nkk->nk", covariance)
     kept = SubjectResults(
-        mode, mean, variance.copy(), posterior.excess, scores, hazard_scores, relative
+        mode, mean, copy(variance), posterior.excess, scores, hazard_scores, relative
     )
     return kept, totals, block.hazard.risk_set_changes(at_points.reshape(n, -1, relative.shape[2]))
 
@@ -137,9 +135,9 @@ def _evaluate_block(
 def _panel_errors(block: Block, grid: TimeGrid, relative: Array, weights: Array) -> Array:
     if grid.is_exact.all():
         return np.zeros(len(grid.is_exact))
-    masses = weights.reshape(-1, grid.n_points) @ np.ones(grid.n_points)
-    errors = grid.roughness(relative.reshape(-1, grid.n_points)) * masses
-    errors = errors.reshape(*relative.shape[:2], -1).sum(axis=1)
+    by_cell = *relative.shape[:2], -1, grid.n_points
+    masses = weights.reshape(by_cell).sum(axis=3)
+    errors = (grid.roughness(relative.reshape(by_cell)) * masses).sum(axis=1)
     totals = np.bincount(block.hazard.panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
     return np.where(grid.is_exact, 0, totals)
 
@@ -188,8 +186,7 @@ class Problem:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
         structure, blocks = self.structure, self._blocks_for(rule)
         setting = Setting(structure, parameters, self.grid)
-        shape = (len(self.cohort), structure.n_effects)
-        starts = near.by_subject("mode") if near else np.zeros(shape)
+        starts = near.by_subject("mode") if near else zeros(len(self.cohort), structure.n_effects)
         limit = tolerance or (_LOOSE if rule.n_dimensions else TIGHT)
         results = self.map(
             lambda block: _evaluate_block(block, setting, rule, starts[block.subjects], limit),

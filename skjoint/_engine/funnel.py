@@ -7,11 +7,11 @@ log of the volume moves it to where the mass is. This changes only where the nod
 
 import numpy as np
 
-from skjoint._engine.linalg import congruence, gram, outer
 from skjoint._engine.marker_terms import MarkerTerm
 from skjoint._engine.setting import Setting
 from skjoint._engine.terms import Expansion
 from skjoint._model.families import safe_exp
+from skjoint._model.linalg import congruence, dot, gram, outer, pack
 from skjoint._typing import Array
 
 
@@ -29,7 +29,9 @@ class Funnel:
         values, axes = np.linalg.eigh(prior)
         products = gram(data.mean_random, precision, data.mean_random)
         gains = np.nan_to_num(congruence(products, axes * np.sqrt(np.abs(values))))
-        self._gains = np.maximum(gains[:, 0] if len(prior) == 1 else np.linalg.eigvalsh(gains), 0)
+        self._gains = np.maximum(
+            gains[:, 0] if len(prior) == 1 else pack(np.linalg.eigvalsh(gains)), 0
+        )
 
     @staticmethod
     def applies_to(term: MarkerTerm) -> bool:
@@ -38,9 +40,9 @@ class Funnel:
 
     def expand(self, b: Array) -> Expansion:
         direction = self._direction
-        gains = self._gains * safe_exp(np.einsum("nk,nk->n", direction, b))[:, None]
+        gains = self._gains * safe_exp(dot(direction, b))[:, None]
         shares = gains / (1 + gains)
-        bend = 0.5 * np.einsum("nk,nk->n", shares, 1 - shares)
+        bend = 0.5 * dot(shares, 1 - shares)
         return Expansion(
             -0.5 * np.einsum("nk->n", np.log1p(gains)),
             -0.5 * np.einsum("nk->n", shares)[:, None] * direction,

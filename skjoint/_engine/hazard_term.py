@@ -5,12 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from skjoint._engine.blocks import HazardBlock
-from skjoint._engine.linalg import combine, gram, multiply, project, total_gram, transpose
 from skjoint._engine.nodes import Nodes
 from skjoint._engine.setting import Setting
 from skjoint._engine.terms import Expansion, WeightedNodes
 from skjoint._model.families import EXPONENT_LIMIT, safe_exp
 from skjoint._model.hazard import by_cause, log_relative_hazard
+from skjoint._model.linalg import (
+    combine,
+    dot,
+    gram,
+    join,
+    matvec,
+    pack,
+    product,
+    total_gram,
+    transpose,
+    zeros,
+)
 from skjoint._typing import Array
 
 
@@ -32,33 +43,35 @@ class HazardTerm:
         n, causes, size = self.weights.shape
         self.row_weights = self.weights.reshape(n, causes * size)
         offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.points)
-        self.offset = np.broadcast_to(offset, self.weights.shape).reshape(n, causes * size)
-        self.loadings = loadings.reshape(*loadings.shape[:2], causes * size)
+        self.offset = pack(np.broadcast_to(pack(offset), self.weights.shape)).reshape(
+            n, causes * size
+        )
+        self.loadings = pack(loadings).reshape(*loadings.shape[:2], causes * size)
         offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.at_end)
         self.event_offset = (offset[:, :, 0] * data.causes).sum(axis=1)
-        self.event_loadings = project(loadings[..., 0], data.causes)
+        self.event_loadings = matvec(pack(loadings[..., 0]), data.causes)
 
     def expand(self, b: Array) -> Expansion:
         self.at_mode = safe_exp(self.offset + combine(self.loadings, b))
         self.increments = increments = self.row_weights * self.at_mode
         # Interpolation fails only where the hazard is very steep, and may then turn it negative.
         cumulative = np.abs(increments.sum(axis=1))
-        self.value = self.event_offset + np.einsum("nk,nk->n", self.event_loadings, b) - cumulative
-        gradient = self.event_loadings - project(self.loadings, increments)
+        self.value = self.event_offset + dot(self.event_loadings, b) - cumulative
+        gradient = self.event_loadings - matvec(self.loadings, increments)
         return Expansion(self.value, gradient, gram(self.loadings, increments, self.loadings))
 
     def at_nodes(self, frame: Array, nodes: Nodes) -> Array:
         if not nodes.n_dimensions:
             return self.value[:, None]
-        self.coefficients = transpose(self.loadings) @ frame
+        self.coefficients = product(transpose(self.loadings), frame)
         self.coefficients[:, :, 0] += self.offset
         relative = nodes.affine(self.coefficients)
         np.minimum(relative, EXPONENT_LIMIT, out=relative)
         self.relative = np.exp(relative, out=relative)
         at_event = combine(frame, self.event_loadings)
         at_event[:, 0] += self.event_offset
-        cumulative = np.abs(self.row_weights[:, None] @ self.relative)
-        return (nodes.affine(at_event[:, None]) - cumulative)[:, 0]
+        cumulative = np.abs(nodes.total(self.relative, self.row_weights))
+        return nodes.affine(at_event[:, None])[:, 0] - cumulative
 
     def gradient_moments(self, posterior: WeightedNodes) -> Array:
         if posterior.nodes.n_dimensions:
@@ -66,10 +79,10 @@ class HazardTerm:
             del self.relative
         else:
             # Under a normal the mean of an exponential is known, and so is the shift it causes.
-            self.shifts = multiply(posterior.shared, self.loadings)
+            self.shifts = product(posterior.shared, self.loadings)
             variance = (self.shifts * self.loadings).sum(axis=1)
             self.tilted = (self.at_mode * safe_exp(0.5 * variance))[:, :, None]
-        pull = self.loadings @ (self.tilted * self.row_weights[:, :, None])
+        pull = product(self.loadings, self.tilted * self.row_weights[:, :, None])
         return self.event_loadings[:, :, None] * posterior.moments[:, :1] - pull
 
     def moments(self, posterior: WeightedNodes, mean: Array, drift: Array) -> HazardMoments:
@@ -81,15 +94,15 @@ class HazardTerm:
         frame = posterior.moved_frame(drift)
         tilted = transpose(self.tilted)
         if posterior.nodes.n_dimensions:
-            moved = (self.coefficients[:, :, 1:] @ drift[:, :, None])[:, :, 0]
+            moved = matvec(self.coefficients[:, :, 1:], drift)
             tilted = tilted * np.exp(np.clip(moved, -1, 1))[:, None]
-            in_columns = (loadings @ frame) @ tilted
+            in_columns = product(product(loadings, frame), tilted)
         else:
-            in_columns = (loadings @ (frame + self.shifts)) * tilted
+            in_columns = product(loadings, frame + self.shifts) * tilted
         relative = tilted[:, 0].reshape(n, causes, 1, size)
 
         first = 1 + structure.n_covariates
-        at_points = np.empty((n, causes, first + n_terms + points.fixed.shape[1], size))
+        at_points = zeros(n, causes, first + n_terms + points.fixed.shape[1], size)
         at_points[:, :, :1] = relative
         np.multiply(relative, points.covariates[:, None], out=at_points[:, :, 1:first])
         np.multiply(relative, points.fixed[:, None], out=at_points[:, :, first + n_terms :])
@@ -99,14 +112,14 @@ class HazardTerm:
         np.einsum("namcj,nmj->ncaj", in_columns, random, out=association)
         fixed_part = structure.fixed_loadings @ self.setting.parameters.fixed
         if points.fixed.shape[1]:
-            association += relative * (fixed_part @ points.fixed)[:, None]
+            association += relative * product(fixed_part, points.fixed)[:, None]
 
         covariates, fixed, random = (
             np.broadcast_to(part[:, :, 0], (n, part.shape[1])) for part in self.data.at_end
         )
-        in_columns = (mean @ loadings.T).reshape(n, n_terms, n_columns)
-        association = np.einsum("nam,nm->na", in_columns, random) + fixed @ fixed_part.T
-        at_end = np.hstack([covariates, association, fixed])
+        in_columns = matvec(loadings, mean).reshape(n, n_terms, n_columns)
+        association = matvec(in_columns, random) + matvec(fixed_part, fixed)
+        at_end = join([covariates, association, fixed], 1)
         expected = np.einsum("ncfj,ncj->ncf", at_points[:, :, 1:], self.weights)
         return HazardMoments(at_points, self.data.causes[:, :, None] * at_end[:, None] - expected)
 
@@ -126,7 +139,7 @@ class HazardTerm:
             features = at_points[:, cause, 1 : 1 + size]
             from_means[cause] = total_gram(features, weights / np.maximum(relative, 1e-200))
             products = gram(random, weights * relative, random).reshape(n, n_columns**2)
-            joint = products.T @ covariance.reshape(n, n_effects**2)
+            joint = np.dot(products.T, covariance.reshape(n, n_effects**2))
             joint = joint.reshape(n_columns, n_columns, n_effects, n_effects)
             half = np.einsum("amk,mnkl->anl", loadings, joint)
             from_spread[cause, first:, first:] = np.einsum("anl,bnl->ab", half, loadings)

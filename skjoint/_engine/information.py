@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.update import Coordinates, Update
+from skjoint._engine.update import Update
 from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
 
@@ -14,7 +15,7 @@ _MODE_TOLERANCE = 1e-9
 _NEGLIGIBLE = 1e-4  # share of the information that the baseline's remainder may hold
 
 
-def profile_scores(evaluation: Evaluation) -> Iterator[Array]:
+def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
     """Yield each block's (subjects, parameters) scores, less the risk-set means of the features."""
     setting, means = evaluation.setting, evaluation.risk_means
     structure, width = setting.structure, setting.structure.in_hazard.shape[1]
@@ -23,7 +24,9 @@ def profile_scores(evaluation: Evaluation) -> Iterator[Array]:
     cumulative = setting.grid.cumulative_weights(masses)
     rows, columns = structure.triangle
     size = structure.n_effects
-    for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
+
+    def of_block(position: int) -> Array:
+        block, kept = evaluation.blocks[position], evaluation.subjects[position]
         hazard, relative = block.hazard, kept.relative_hazard
         weights = hazard.weights(cumulative)
         weights = weights.reshape(len(block), n_causes, n_features, relative.shape[2])
@@ -39,7 +42,9 @@ def profile_scores(evaluation: Evaluation) -> Iterator[Array]:
         else:
             covariance = setting.covariance_gradient(kept.excess)[:, rows, columns]
         covariance *= np.where(rows == columns, 1, 2)
-        yield np.hstack([fixed, scores[:, :, :width][:, structure.in_hazard], covariance])
+        return np.hstack([fixed, scores[:, :, :width][:, structure.in_hazard], covariance])
+
+    return problem.map(of_block, range(len(evaluation.blocks)))
 
 
 def _invert(information: Array) -> Array:
@@ -55,11 +60,11 @@ def _invert(information: Array) -> Array:
     return inverse
 
 
-def empirical_covariance(evaluation: Evaluation) -> Array:
+def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
     """Invert the sum of outer products of the subjects' centred profile scores."""
     size = evaluation.setting.structure.n_parameters
     products, total, n_subjects = np.zeros((size, size)), np.zeros(size), 0
-    for scores in profile_scores(evaluation):
+    for scores in profile_scores(problem, evaluation):
         products += scores.T @ scores
         total += scores.sum(axis=0)
         n_subjects += len(scores)

@@ -5,26 +5,29 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from skjoint._engine.blocks import MarkerBlock
-from skjoint._engine.linalg import (
-    combine,
-    gram,
-    matvec,
-    multiply,
-    outer,
-    project,
-    total_gram,
-    transpose,
-)
 from skjoint._engine.nodes import Nodes, hermite
 from skjoint._engine.terms import Expansion, WeightedNodes
 from skjoint._model.families import safe_exp
+from skjoint._model.linalg import (
+    combine,
+    copy,
+    dot,
+    gram,
+    join,
+    matvec,
+    outer,
+    product,
+    total_gram,
+    transpose,
+    zeros,
+)
 from skjoint._model.parameters import MarkerStructure
 from skjoint._typing import Array
 
 
 def _row_forms(left: Array, matrices: Array, right: Array) -> Array:
     """Return ``left' matrix right`` for each row of two designs."""
-    return np.einsum("nkr,nkr->nr", left, matrices @ right)
+    return np.einsum("nkr,nkr->nr", left, product(matrices, right), order="F")
 
 
 class MarkerTerm(ABC):
@@ -57,7 +60,7 @@ class MarkerTerm(ABC):
         """Return each subject's score for this marker's fixed effects."""
         d_eta, d_zeta = self._row_scores(mean, covariance)
         data = self.data
-        return np.hstack([project(data.mean_fixed, d_eta), project(data.dispersion_fixed, d_zeta)])
+        return join([matvec(data.mean_fixed, d_eta), matvec(data.dispersion_fixed, d_zeta)], 1)
 
     def add_information(self, information: Array, cross: Array) -> None:
         """Add the curvature in the fixed effects, and between them and the random effects."""
@@ -98,27 +101,27 @@ class GaussianTerm(MarkerTerm):
         k, self.expanded_at = self.n_mean, b
         self.errors = self.residual - combine(self.data.mean_random, b[:, :k])
         weighted = self.precision * self.errors
-        self.squares = np.einsum("nr,nr->n", weighted, self.errors)
-        self.pull = project(self.data.mean_random, weighted)
+        self.squares = dot(weighted, self.errors)
+        self.pull = matvec(self.data.mean_random, weighted)
         if not self.shifts:
             return Expansion(self.constant - 0.5 * self.squares, self.pull, self.products)
         self.scale = scale = safe_exp(-b[:, k])
         half_squares, pull = 0.5 * scale * self.squares, scale[:, None] * self.pull
-        curvature, coupling = np.zeros((2, len(b), k + 1, k + 1))
+        curvature, coupling = zeros(len(b), k + 1, k + 1), zeros(len(b), k + 1, k + 1)
         curvature[:, :k, :k] = scale[:, None, None] * self.products
         curvature[:, k, k] = half_squares
         coupling[:, :k, k] = coupling[:, k, :k] = pull
         value = self.constant - half_squares - 0.5 * self.count * b[:, k]
-        gradient = np.column_stack([pull, half_squares - 0.5 * self.count])
+        gradient = join([pull, (half_squares - 0.5 * self.count)[:, None]], 1)
         return Expansion(value, gradient, curvature, coupling)
 
     def at_nodes(self, frame: Array, nodes: Nodes) -> Array:
         k = self.n_mean
         # The pull and the sum of squares as affine and quadratic maps of the points.
-        self.spread = spread = frame[:, :k].copy()
+        self.spread = spread = copy(frame[:, :k])
         spread[:, :, 0] -= self.expanded_at[:, :k]
-        self.pulls = -(self.products @ spread)
-        self.form = -(transpose(spread) @ self.pulls)
+        self.pulls = -product(self.products, spread)
+        self.form = -product(transpose(spread), self.pulls)
         linear = combine(spread, self.pull)
         self.form[:, 0] -= linear
         self.form[:, :, 0] -= linear
@@ -130,33 +133,33 @@ class GaussianTerm(MarkerTerm):
             self.node_scales = safe_exp(log_scale)
             squares *= self.node_scales
             self.node_squares = squares
-            squares = squares + 0.5 * self.count[:, None] * log_scale
-        return squares + self.constant[:, None]
+            log_scale *= 0.5 * self.count[:, None]
+            squares = np.add(log_scale, squares, out=log_scale)
+        squares += self.constant[:, None]
+        return squares
 
     def gradient_moments(self, posterior: WeightedNodes) -> Array:
         k, self.tilted_errors = self.n_mean, self.errors
         if not self.shifts:
             self.moments = posterior.moments
-            return self.pulls @ posterior.moments
+            return product(self.pulls, posterior.moments)
         shared = posterior.shared[:, self.effects, self.effects]
         self.shared = shared[:, :k, :k]
         nodes = posterior.nodes
         self.moments = nodes.second_moments(posterior.weights * self.node_scales)
         if nodes.n_dimensions:
-            halves = multiply(
-                (posterior.weights * self.node_squares)[:, None], transpose(nodes.points)
-            )
+            halves = nodes.moments(self.node_squares[:, None], posterior.weights)
         else:
             # Weighting a normal by exp(-omega) shifts its mean and leaves its covariance.
             shift = -shared[:, :k, k]
             self.moments = self.moments * safe_exp(0.5 * shared[:, k, k])[:, None, None]
             self.tilted_errors = errors = self.errors - combine(self.data.mean_random, shift)
             self.pulls = (self.pull - matvec(self.products, shift))[:, :, None]
-            squares = np.einsum("nr,nr->n", self.precision * errors, errors)
+            squares = dot(self.precision * errors, errors)
             squares += np.einsum("nij,nij->n", self.products, self.shared)
             halves = -0.5 * squares[:, None, None] * self.moments
         in_scale = -halves - 0.5 * self.count[:, None, None] * posterior.moments[:, :1]
-        return np.concatenate([self.pulls @ self.moments, in_scale], axis=1)
+        return join([product(self.pulls, self.moments), in_scale], 1)
 
     def _row_scores(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         design, mass = self.data.mean_random, self.moments[:, :1, 0]
@@ -165,7 +168,9 @@ class GaussianTerm(MarkerTerm):
         precision = self.precision * mass
         if self.shifts:
             scatter = self.moments / mass[:, :, None] - outer(centre, centre)
-            covariance = self.spread @ scatter @ transpose(self.spread) + self.shared
+            covariance = (
+                product(self.spread, product(scatter, transpose(self.spread))) + self.shared
+            )
             squares = errors**2
         else:
             squares = (self.residual - combine(design, mean)) ** 2
@@ -190,18 +195,18 @@ class GeneralTerm(MarkerTerm):
         density, d_eta, d_zeta = family.evaluate(data.y, eta, zeta)
         in_mean, mixed, in_dispersion = family.curvature(data.y, eta, zeta)
         self.curvatures = np.maximum(in_mean, 0), np.maximum(in_dispersion, 0)
-        self.value = value = data.constant + np.einsum("nr,nr->n", density, data.present)
-        gradient, in_effects = project(mean, d_eta), gram(mean, self.curvatures[0], mean)
+        self.value = value = data.constant + dot(density, data.present)
+        gradient, in_effects = matvec(mean, d_eta), gram(mean, self.curvatures[0], mean)
         if not random_dispersion:
             return Expansion(value, gradient, in_effects)
-        curvature, coupling = np.zeros((2, len(b), b.shape[1], b.shape[1]))
+        curvature, coupling = zeros(*b.shape, b.shape[1]), zeros(*b.shape, b.shape[1])
         curvature[:, :k, :k] = in_effects
         curvature[:, k:, k:] = gram(dispersion, self.curvatures[1], dispersion)
         coupling[:, :k, k:] = gram(mean, mixed, dispersion)
         coupling[:, k:, :k] = transpose(coupling[:, :k, k:])
         # Give back what clipping the rows added, so that the two parts sum to the Hessian.
         coupling[:, k:, k:] = gram(dispersion, np.minimum(in_dispersion, 0), dispersion)
-        gradient = np.hstack([gradient, project(dispersion, d_zeta)])
+        gradient = join([gradient, matvec(dispersion, d_zeta)], 1)
         return Expansion(value, gradient, curvature, coupling)
 
     def at_nodes(self, frame: Array, nodes: Nodes) -> Array:
@@ -210,7 +215,7 @@ class GeneralTerm(MarkerTerm):
         k, data = self.n_mean, self.data
 
         def predictor(offset: Array, design: Array, part: Array) -> Array:
-            coefficients = transpose(design) @ part
+            coefficients = product(transpose(design), part)
             coefficients[:, :, 0] += offset
             return nodes.affine(coefficients)
 
@@ -219,7 +224,7 @@ class GeneralTerm(MarkerTerm):
         if self.marker.has_random_dispersion:
             zeta = predictor(self.zeta, data.dispersion_random, frame[:, k:])
         density, *self.derivatives = self.marker.family.evaluate(data.y[:, :, None], eta, zeta)
-        return (data.present[:, None] @ density)[:, 0] + data.constant[:, None]
+        return nodes.total(density, data.present) + data.constant[:, None]
 
     def gradient_moments(self, posterior: WeightedNodes) -> Array:
         used = 2 if self.marker.family.has_dispersion else 1
@@ -233,8 +238,8 @@ class GeneralTerm(MarkerTerm):
             moments = self._row_quadrature(posterior)[:used]
         self.expected = moments[0][:, :, 0], moments[-1][:, :, 0]
         data = self.data
-        return np.concatenate(
-            [data.mean_random @ moments[0], data.dispersion_random @ moments[-1]], axis=1
+        return join(
+            [product(data.mean_random, moments[0]), product(data.dispersion_random, moments[-1])], 1
         )
 
     def _row_quadrature(self, posterior: WeightedNodes) -> list[Array]:
@@ -243,16 +248,17 @@ class GeneralTerm(MarkerTerm):
         shared = posterior.shared[:, self.effects, self.effects]
         mean, dispersion = data.mean_random, data.dispersion_random
         z, weights = hermite(posterior.row_order, 1 + self.marker.has_random_dispersion)
+        points = np.vstack([np.ones_like(weights), z])
         deviation = np.sqrt(np.maximum(_row_forms(mean, shared[:, :k, :k], mean), 1e-300))
-        eta = self.eta_mode[:, :, None] + deviation[:, :, None] * z[0]
+        eta = product(join([self.eta_mode[:, :, None], deviation[:, :, None]], 2), points[:2])
         zeta = self.zeta_mode[:, :, None]
         if self.marker.has_random_dispersion:
             along = _row_forms(mean, shared[:, :k, k:], dispersion) / deviation
             variance = _row_forms(dispersion, shared[:, k:, k:], dispersion)
             across = np.sqrt(np.maximum(variance - along**2, 0))
-            zeta = zeta + along[:, :, None] * z[0] + across[:, :, None] * z[1]
+            zeta = product(join([zeta, along[:, :, None], across[:, :, None]], 2), points)
         derivatives = self.marker.family.evaluate(data.y[:, :, None], eta, zeta)[1:]
-        return [values @ weights[:, None] for values in derivatives if values.ndim]
+        return [product(values, weights[:, None]) for values in derivatives if values.ndim]
 
     def _row_scores(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         return self.expected

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.coordinates import Coordinates
+from skjoint._engine.evaluation import Problem
 from skjoint._engine.information import profile_scores
 from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
 from skjoint._engine.run import Ending, Run
-from skjoint._engine.update import Coordinates, Curvature, Update
+from skjoint._engine.update import Curvature, Update
 from skjoint._model.parameters import Parameters, covariance_root
 from skjoint._typing import Array
 
@@ -48,13 +50,13 @@ class Schedule:
         return bool(np.where(np.abs(old) < size, *small).all())
 
 
-def _maximise(update: Update, schedule: Schedule) -> Parameters:
+def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameters:
     """Return the parameters after one M-step."""
     evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
     step = update.solve(update.gradient)
     _, hazard, root = structure.spans
     if schedule.update == "gauss-newton":
-        scores = np.concatenate([part[:, hazard] for part in profile_scores(evaluation)])
+        scores = np.concatenate([part[:, hazard] for part in profile_scores(problem, evaluation)])
         score = update.profiled(update.gradient)
         scores -= scores.mean(axis=0)
         step[hazard] = _GAUSS_NEWTON_STEP * Curvature(scores.T @ scores, score, 2.0).solve(score)
@@ -97,7 +99,7 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
             update = Update(near, coordinates, spread_share=1)
             if not run.record(near, update.distance):
                 break
-            parameters = _maximise(update, schedule)
+            parameters = _maximise(problem, update, schedule)
             old = run.history[-1].values
             absolute = np.abs(parameters.to_vector(problem.structure) - old)
             relative = absolute / (np.abs(old) + _DENOMINATOR)

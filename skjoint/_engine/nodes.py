@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from skjoint._engine.linalg import gram, multiply, transpose
+from skjoint._model.linalg import LONG_ENOUGH, combine, matvec, pack, product, transpose
 from skjoint._typing import Array
 
 MAX_NODES = 2**18
@@ -16,7 +16,7 @@ WIDENING = 1.1
 _BITS = 16
 # What low orders miss is mostly heavy tails. High orders therefore change variable by a sinh,
 # which packs the inner nodes closer and sends the outer ones much further.
-_STRETCHED_FROM, _STRETCH, _SHRINK = 11, 0.35, 0.85
+_STRETCHED_FROM, _FULLY_STRETCHED, _STRETCH = 11, 17, 0.35
 
 
 @dataclass(frozen=True)
@@ -39,23 +39,43 @@ class Nodes:
         shared = self.points[0]
         return (shared[:, None] * shared[None]).reshape(-1, shared.shape[1])
 
+    def _is_packed(self, n: int) -> bool:
+        """Say whether arrays over nodes have their subjects running fastest, or their nodes."""
+        return len(self.points) == 1 and n >= LONG_ENOUGH
+
     def affine(self, coefficients: Array) -> Array:
         """Evaluate (n, rows, 1 + dimensions) affine maps at the nodes."""
-        return multiply(coefficients, self.points)
+        if self._is_packed(len(coefficients)):
+            return product(coefficients, self.points)
+        return np.ascontiguousarray(coefficients) @ self.points
 
     def quadratic(self, forms: Array) -> Array:
         """Evaluate (n, 1 + dimensions, 1 + dimensions) quadratic forms at the nodes."""
-        if len(self.points) == 1:
-            return forms.reshape(len(forms), -1) @ self._products
-        return np.einsum("nkm,nkm->nm", forms @ self.points, self.points)
+        if self._is_packed(len(forms)):
+            return matvec(self._products.T, forms.reshape(len(forms), -1))
+        return np.einsum("...km,...km->...m", self.affine(forms), self.points)
+
+    def total(self, values: Array, row_weights: Array) -> Array:
+        """Sum (n, rows, nodes) values over the rows, with (n, rows) weights."""
+        if self._is_packed(len(values)):
+            return combine(values, row_weights)
+        return (np.ascontiguousarray(row_weights)[:, None] @ values)[:, 0]
 
     def second_moments(self, weights: Array) -> Array:
         """Return the weighted sums of the points' outer products."""
-        return gram(self.points, weights, self.points)
+        if self._is_packed(len(weights)):
+            return matvec(self._products, weights).reshape(len(weights), self.points.shape[1], -1)
+        return pack((self.points * weights[:, None]) @ transpose(self.points))
 
     def moments(self, values: Array, weights: Array) -> Array:
-        """Return the weighted sums of (n, rows, nodes) values times the points."""
-        return values @ transpose(self.points * weights[:, None])
+        """Return the weighted sums of (n, rows, nodes) values times the points.
+
+        The values may be overwritten.
+        """
+        if self._is_packed(len(values)):
+            values *= weights[:, None]
+            return product(values, transpose(self.points))
+        return pack(values @ transpose(self.points * weights[:, None]))
 
 
 class Rule(Protocol):
@@ -109,8 +129,10 @@ class HermiteRule:
         z, weights = hermite(self.order, self.n_dimensions)
         log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
         if self.order >= _STRETCHED_FROM:
-            log_weights += np.log(_SHRINK * np.cosh(_STRETCH * z)).sum(axis=0)
-            z = _SHRINK * np.sinh(_STRETCH * z) / _STRETCH
+            stretch = _STRETCH * min(self.order / _FULLY_STRETCHED, 1)
+            shrink = 1 - 0.43 * stretch
+            log_weights += np.log(shrink * np.cosh(stretch * z)).sum(axis=0)
+            z = shrink * np.sinh(stretch * z) / stretch
         return Nodes.of(z[None], log_weights[None])
 
 

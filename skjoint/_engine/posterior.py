@@ -5,12 +5,21 @@ import numpy as np
 from skjoint._engine.blocks import Block
 from skjoint._engine.funnel import Funnel
 from skjoint._engine.hazard_term import HazardTerm
-from skjoint._engine.linalg import combine, congruence, matvec, outer, transpose
 from skjoint._engine.marker_terms import marker_term
 from skjoint._engine.mode import find_mode
 from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.setting import Setting
 from skjoint._engine.terms import Term, WeightedNodes
+from skjoint._model.linalg import (
+    combine,
+    congruence,
+    join,
+    matvec,
+    outer,
+    product,
+    transpose,
+    zeros,
+)
 from skjoint._typing import Array
 
 TIGHT = 1e-7  # posterior deviations from the mode
@@ -43,7 +52,7 @@ class Posterior:
         self.hazard = HazardTerm(setting, block.hazard)
         self._terms: list[Term] = [*self.markers, self.hazard]
         if start is None:
-            start = np.zeros((len(block), setting.structure.n_effects))
+            start = zeros(len(block), setting.structure.n_effects)
         funnels = [Funnel(term, setting) for term in self.markers if Funnel.applies_to(term)]
         self.mode = find_mode([*self._terms, *funnels], setting, start, tolerance)
         self._weigh(block, rule)
@@ -55,13 +64,13 @@ class Posterior:
         # The root is triangular, so its first columns move only exactly Gaussian directions.
         n_closed = root.shape[1] - rule.n_dimensions
         centre = self.mode.u + self.mode.last_step if rule.n_dimensions else self.mode.u
-        self._frame = np.concatenate([centre[:, :, None], root[:, :, n_closed:]], axis=2)
-        closed = np.ascontiguousarray(root[:, :, :n_closed])
-        self._closed = closed @ np.ascontiguousarray(transpose(closed))
-        frame = factor @ self._frame
+        self._frame = join([centre[:, :, None], root[:, :, n_closed:]], 2)
+        closed = root[:, :, :n_closed]
+        self._closed = product(closed, transpose(closed))
+        frame = product(factor, self._frame)
 
-        self._prior = np.ascontiguousarray(transpose(self._frame)) @ self._frame
-        weights = nodes.quadratic(-0.5 * self._prior) + nodes.log_weights
+        weights = nodes.quadratic(-0.5 * product(transpose(self._frame), self._frame))
+        weights += nodes.log_weights
         for term in self._terms:
             weights += term.at_nodes(frame[:, term.effects], nodes)
         peak = weights.max(axis=1, keepdims=True)
@@ -89,26 +98,29 @@ class Posterior:
         cancels all of its error for a normal posterior, and most of it otherwise.
         """
         weighted, factor = self.weighted, self.setting.factor
-        in_effects = np.zeros(weighted.frame.shape)
+        in_effects = zeros(*weighted.frame.shape)
         for term in self._terms:
             in_effects[:, term.effects] += term.gradient_moments(weighted)
-        gradients = factor.T @ in_effects - self._frame @ weighted.moments
+        gradients = product(factor.T, in_effects) - product(self._frame, weighted.moments)
         self.gradient = gradients[:, :, 0]
         spread = self._frame[:, :, 1:]
-        errors = transpose(spread) @ gradients
+        errors = product(transpose(spread), gradients)
         self.drift = errors[:, :, 0]
         centre = weighted.moments[:, 1:, 0] + self.drift
         scatter = weighted.moments[:, 1:, 1:] + errors[:, :, 1:] - outer(centre, centre)
         scatter += np.eye(spread.shape[2])
         mean = self._frame[:, :, 0] + matvec(spread, centre)
-        covariance = spread @ scatter @ transpose(spread) + self._closed
-        self.excess = covariance + outer(mean, mean) - np.eye(mean.shape[1])
-        self.mean = mean @ factor.T
+        covariance = product(spread, product(scatter, transpose(spread))) + self._closed
+        self.excess = covariance + outer(mean, mean)
+        self.excess -= np.eye(mean.shape[1])
+        self.mean = matvec(factor, mean)
         self.covariance = congruence(0.5 * (covariance + transpose(covariance)), factor.T)
 
     def effects_at_nodes(self) -> Array:
         """Return the nodes as (subjects, effects, nodes) values of ``b``, moved by the drift."""
-        return self.weighted.nodes.affine(self.weighted.moved_frame(self.drift))
+        return (
+            np.ascontiguousarray(self.weighted.moved_frame(self.drift)) @ self.weighted.nodes.points
+        )
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         """Draw (subjects, effects, size) values of ``b``, every subject with the same numbers."""
@@ -126,5 +138,5 @@ class Posterior:
         zero, so that part of its error can be taken off.
         """
         root = self.mode.uncoupled_root
-        whitened = cross @ (self.setting.factor @ root)
+        whitened = product(cross, product(self.setting.factor, root))
         return whitened, matvec(whitened, combine(root, self.gradient))

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from skjoint._engine.linalg import matvec
 from skjoint._engine.nodes import Nodes
+from skjoint._model.linalg import copy, matvec
 from skjoint._typing import Array
 
 
@@ -38,7 +38,7 @@ class WeightedNodes:
 
     def moved_frame(self, drift: Array) -> Array:
         """Return the frame after adding (subjects, dimensions) to every node."""
-        frame = self.frame.copy()
+        frame = copy(self.frame)
         frame[:, :, 0] += matvec(frame[:, :, 1:], drift)
         return frame
 

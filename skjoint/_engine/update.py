@@ -1,86 +1,21 @@
 """The M-step, as a gradient and a block-wise curvature to divide it by.
 
-The optimiser's vector holds the fixed effects, the hazard coefficients, the entries of the
-covariance's symmetric root and the logs of the baseline jumps. Plain EM divides by the
-information that known random effects would give, and crawls. The fixed effects and the covariance
-here use the information that the data really hold, which gives a Fisher scoring step.
+Plain EM divides by the information that known random effects would give, and crawls. Here the
+fixed effects and the covariance use the information that the data really hold, which gives a
+Fisher scoring step.
 """
 
 from functools import cached_property
 
 import numpy as np
 
+from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation
-from skjoint._model.events import EventTable
-from skjoint._model.parameters import Parameters, Structure
 from skjoint._typing import Array
 
 # The share of the features' posterior spread that counts as information. EM counts it all and
 # Fisher scoring none; a little keeps steps short when the data say nothing of an effect.
 _SPREAD_SHARE = 0.15
-_SMALLEST_ROOT = 1e-7
-
-
-class Coordinates:
-    """Converts between parameters and the optimiser's vector."""
-
-    def __init__(self, structure: Structure, events: EventTable) -> None:
-        self.structure, self.jumped = structure, events.counts > 0
-        self.rows, self.columns = structure.triangle
-        # With these weights a vector's length is its matrix's, whichever way the axes point.
-        self.weights = np.where(self.rows == self.columns, 1, np.sqrt(2))
-
-    def flatten(self, matrix: Array) -> Array:
-        return matrix[..., self.rows, self.columns] * self.weights
-
-    def pack(self, parameters: Parameters) -> Array:
-        return np.concatenate(
-            [
-                parameters.fixed,
-                parameters.hazard[self.structure.in_hazard],
-                self.flatten(parameters.root),
-                np.log(parameters.jumps[self.jumped]),
-            ]
-        )
-
-    def unpack(self, vector: Array) -> Parameters:
-        structure = self.structure
-        fixed, hazard, root = (vector[span] for span in structure.spans)
-        jumps = np.zeros(self.jumped.shape)
-        jumps[self.jumped] = np.exp(np.clip(vector[structure.n_parameters :], -300, 300))
-        root = structure.symmetric_matrix(root / self.weights)
-        return Parameters(fixed, structure.hazard_matrix(hazard), root, jumps)
-
-    def move(self, parameters: Parameters, step: Array) -> Parameters:
-        """Take a step, letting no axis of the covariance's root shrink more than tenfold."""
-        moved = self.unpack(self.pack(parameters) + step)
-        roots, axes = np.linalg.eigh(moved.root)
-        old_roots, old_axes = np.linalg.eigh(parameters.root)
-        old = 1 / ((old_axes.T @ axes).T ** 2 @ (1 / np.maximum(old_roots, _SMALLEST_ROOT)))
-        floor = np.maximum(0.1 * old, _SMALLEST_ROOT)
-        if (roots >= floor).all():
-            return moved
-        root = (axes * np.maximum(roots, floor)) @ axes.T * self.structure.in_covariance
-        return Parameters(moved.fixed, moved.hazard, root, moved.jumps)
-
-    def bilinear_form(self, products: Array, index: Array) -> Array:
-        """Return the matrix of ``(X, Y) -> trace(A X B Y)`` over symmetric ``X`` and ``Y``.
-
-        ``products[index[i, j], index[k, l]]`` is ``A[i, j] * B[k, l]``, or a sum of such.
-        """
-        i, j = self.rows[:, None], self.columns[:, None]
-        k, m = self.rows, self.columns
-        direct, crossed = (index[i, k], index[j, m]), (index[i, m], index[j, k])
-        total = sum(products[a, b] + products[b, a] for a, b in (direct, crossed))
-        return total * np.outer(self.weights, self.weights) / 4
-
-    def product_form(self, matrix: Array) -> Array:
-        """Return the matrix of ``X -> matrix @ X + X @ matrix`` over symmetric ``X``."""
-        i, j = self.rows[:, None], self.columns[:, None]
-        k, m = self.rows, self.columns
-        total = matrix[i, k] * (j == m) + matrix[i, m] * (j == k)
-        total += matrix[j, k] * (i == m) + matrix[j, m] * (i == k)
-        return total * np.outer(self.weights, self.weights) / 2
 
 
 class Curvature:
@@ -124,7 +59,7 @@ class Update:
         self._expected = evaluation.parameters.jumps * np.where(
             coordinates.jumped, evaluation.at_risk, 0
         )
-        self._counts = setting.grid.events.counts[coordinates.jumped]
+        self._counts = coordinates.at_jumps(setting.grid.events.counts)
         self.covariance_gradient = (
             setting.covariance_gradient(totals.excess) * structure.in_covariance
         )
@@ -137,7 +72,7 @@ class Update:
                 totals.fixed_scores + through_hazard,
                 (totals.hazard_scores[:, :width] * self._free)[structure.in_hazard],
                 coordinates.flatten(half + half.T),
-                self._counts - self._expected[coordinates.jumped],
+                self._counts - coordinates.at_jumps(self._expected),
             ]
         )
 
@@ -155,7 +90,7 @@ class Update:
     @cached_property
     def jump_curvature(self) -> Array:
         """The logarithmic mean of observed and expected events, which gives Breslow's update."""
-        ratio = np.log(self._expected[self.coordinates.jumped] / self._counts)
+        ratio = np.log(self.coordinates.at_jumps(self._expected) / self._counts)
         ratio = np.where(np.abs(ratio) < 1e-12, 1e-12, ratio)
         return self._counts * np.expm1(ratio) / ratio
 
@@ -184,8 +119,7 @@ class Update:
 
     def profiled(self, vector: Array) -> Array:
         """Return a gradient's hazard part for a baseline that follows the coefficients."""
-        in_jumps = np.zeros(self.coordinates.jumped.shape)
-        in_jumps[self.coordinates.jumped] = vector[self.structure.n_parameters :]
+        in_jumps = self.coordinates.over_slots(vector[self.structure.n_parameters :])
         carried = (in_jumps.T[:, None] @ self._risk_means.transpose(1, 0, 2))[:, 0]
         in_hazard = self.structure.in_hazard
         return (vector[self.structure.spans[1]] - carried[in_hazard]) * self._free[in_hazard]
@@ -195,7 +129,7 @@ class Update:
         steps = self.structure.hazard_matrix(hazard_step)[:, :, None]
         carried = (self._risk_means.transpose(1, 0, 2) @ steps)[:, :, 0].T
         own = vector[self.structure.n_parameters :] / self.jump_curvature
-        return own - carried[self.coordinates.jumped]
+        return own - self.coordinates.at_jumps(carried)
 
     def solve(self, vector: Array) -> Array:
         """Divide a gradient by the information."""

@@ -15,6 +15,7 @@ from skjoint._estimators.inference import InferenceMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
 from skjoint._messages import check_choice, check_number, suggest
+from skjoint._threads import one_blas_thread
 
 
 class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
@@ -71,6 +72,7 @@ class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
             method, self.se, self.max_iter, self.tol, self.n_jobs, self.random_state, verbose
         )
 
+    @one_blas_thread()
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model by maximum likelihood.
 

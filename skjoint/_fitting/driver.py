@@ -163,7 +163,7 @@ def fit_model(
         )
         if controls.se is not None:
             covariance = (
-                information.empirical_covariance(evaluation)
+                information.empirical_covariance(run.problem, evaluation)
                 if controls.se == "empirical"
                 else information.observed_covariance(run.problem, evaluation)
             )

@@ -80,7 +80,7 @@ class TimeGrid:
         """Return the size of the highest Chebyshev coefficient of values at a panel's points."""
         weights = (-1.0) ** np.arange(self.n_points) / (POINTS_PER_PANEL - 1)
         weights[[0, -1]] /= 2
-        return np.abs(values @ weights)
+        return np.abs(np.einsum("...p,p->...", values, weights))
 
     def cells(self, segments: Segments) -> Cells:
         """Cut segments at the panel edges."""

@@ -12,6 +12,7 @@ from skjoint._fitting.result import Fit
 from skjoint._messages import warn
 from skjoint._model.parameters import Parameters
 from skjoint._prediction.histories import Histories
+from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 EFFECTS_PER_DRAW = 10
@@ -56,6 +57,7 @@ def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Sett
     )
 
 
+@one_blas_thread()
 def simulate_band(
     histories: Histories, quantity: Quantity, size: int, level: float, n_draws: int, seed: int
 ) -> Array:

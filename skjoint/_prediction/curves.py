@@ -1,94 +1,134 @@
 """Survival, cumulative incidence and cumulative hazard from the landmark on."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
-from skjoint._engine.blocks import BLOCK_SIZE
-from skjoint._engine.linalg import transpose
 from skjoint._engine.setting import Setting
 from skjoint._model.cohort import Cohort
-from skjoint._model.families import EXPONENT_LIMIT
 from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.linalg import transpose
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.steps import Baseline, Steps, boundaries
+from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
-_TINY = 1e-300
+_CHUNK = 2**18  # array elements, few enough to stay in the cache
+# The largest exponent and the smallest number that each precision can safely work with.
+_RANGES = {np.float64: (150.0, 1e-300), np.float32: (40.0, 1e-30)}
+
+
+def _accumulate(values: Array) -> None:
+    """Sum (subjects, steps, nodes) values along the steps, in place."""
+    if values[:, 0].size < 1000:
+        np.cumsum(values, axis=1, out=values)
+        return
+    for step in range(1, values.shape[1]):  # several times faster than cumsum on a middle axis
+        values[:, step] += values[:, step - 1]
 
 
 class Walk:
     """Walks subjects forward to some times, under one value of the parameters."""
 
     def __init__(self, setting: Setting, cohort: Cohort, times: Array, by_cause: bool) -> None:
-        self.setting, self.cohort, self.by_cause = setting, cohort, by_cause
+        self.setting, self.cohort = setting, cohort
+        self._splits = by_cause and setting.structure.n_causes > 1
         events = setting.grid.events
         wanted, lowest = events.rank(times), int(events.rank(cohort.time.min()))
-        self.cuts = boundaries(setting, wanted, lowest, by_cause)
+        self.cuts, is_exact = boundaries(setting, wanted, lowest, self._splits)
         self.wanted = np.searchsorted(self.cuts, wanted)
-        self._baseline = Baseline(setting, by_cause)
+        # Merging steps costs more accuracy than single precision does, which is far faster.
+        self._precision: Any = np.float64 if is_exact else np.float32
+        self._baseline = Baseline.of(setting)
+        self.rows = 6 * min(len(self.cuts), 32) + len(self.cuts) // 20  # its size, per node
 
     def _hazards(self, segment: Array, steps: Steps, effects: Array) -> list[Array]:
         """Return each cause's (subjects, steps, nodes) hazard jumps."""
-        hazards = []
-        for cause in range(self.setting.structure.n_causes):
+        setting, (limit, _), hazards = self.setting, _RANGES[self._precision], []
+        for cause in range(setting.structure.n_causes):
             if cause < steps.times.shape[1]:
                 points = self.cohort.hazard_design(segment[:, None], steps.times[:, cause])
                 offset, loadings = log_relative_hazard(
-                    self.setting.structure, self.setting.parameters, points
+                    setting.structure, setting.parameters, points
                 )
-            relative = transpose(loadings[:, :, cause]) @ effects + offset[:, cause, :, None]
-            np.exp(np.minimum(relative, EXPONENT_LIMIT, out=relative), out=relative)
-            hazards.append(relative * steps.mass[:, cause, :, None])
+            own = np.ascontiguousarray(transpose(loadings[:, :, cause]), self._precision)
+            relative = own @ effects + offset[:, cause, :, None].astype(self._precision, order="C")
+            np.exp(np.clip(relative, -limit, limit, out=relative), out=relative)
+            hazards.append(
+                relative * steps.mass[:, cause, :, None].astype(self._precision, order="C")
+            )
         return hazards
 
-    def curves(self, subjects: slice, effects: Array, weights: Array | None) -> Array:
-        """Return (subjects, 1 + causes or 1, cuts, nodes) survival, then its fall by cause.
+    def _falls_by_cause(
+        self, hazards: list[Array], total: Array, fall: Array, lead: Array | None
+    ) -> Iterator[Array]:
+        """Share each fall in survival among the causes, in proportion to their jumps."""
+        fall /= total + _RANGES[self._precision][1]
+        if lead is not None:
+            damping, lead = 1 / (1 + total / 2), lead.astype(self._precision, order="C")
+        for cause, hazard in enumerate(hazards):
+            share = fall * hazard
+            for other in range(len(hazards)):
+                if lead is not None and other != cause:
+                    share -= (
+                        (fall * damping) * hazard * hazards[other] * lead[:, other, cause, :, None]
+                    )
+            yield share
 
-        With ``weights`` the nodes are averaged, and the last axis has length one.
+    def curves(self, subjects: slice, effects: Array, weights: Array | None) -> Array:
+        """Return (subjects, 1 + causes, cuts, nodes) survival, then its fall by cause.
+
+        With ``weights`` the nodes are averaged, and the last axis has length one. Unless the
+        causes were asked for, the falls are all put down to the first, and only at wanted cuts.
         """
+        cohort, precision = self.cohort, self._precision
+        n, _, n_nodes = effects.shape
+        effects = effects.astype(precision)
+        column = None if weights is None else weights[:, :, None].astype(precision, order="C")
 
         def collapse(values: Array) -> Array:
-            return values if weights is None else values @ weights[:, :, None]
+            return values if column is None else values @ column
 
-        cohort, n_causes = self.cohort, self.setting.structure.n_causes
-        n, _, n_nodes = effects.shape
         segment = cohort.segments.last[subjects]
-        shape = n, 1 + n_causes * self.by_cause, len(self.cuts), n_nodes if weights is None else 1
-        result, so_far = np.zeros(shape), np.zeros((n, 1, n_nodes))
-        width = max(1, BLOCK_SIZE // (8 * n * n_nodes))
+        stratum, landmarks = cohort.segments.stratum[segment], cohort.time[subjects]
+        n_rows = 1 + (self.setting.structure.n_causes if self._splits else 1)
+        result = np.zeros((n, n_rows, len(self.cuts), n_nodes if weights is None else 1))
+        result[:, 0], so_far = 1, np.zeros((n, 1, n_nodes), precision)
+        width = max(16, _CHUNK // (n * n_nodes))
         for start in range(0, len(self.cuts) - 1, width):
-            cuts, out = self.cuts[start : start + width + 1], slice(start + 1, start + width + 1)
             steps = self._baseline.steps(
-                cuts, cohort.segments.stratum[segment], cohort.time[subjects]
+                self.cuts[start : start + width + 1], stratum, landmarks, self._splits
             )
             hazards = self._hazards(segment, steps, effects)
             total = sum(hazards[1:], hazards[0])
-            cumulative = np.cumsum(np.concatenate([so_far, total], axis=1), axis=1)
-            so_far = cumulative[:, -1:].copy()
-            alive = np.exp(
-                np.maximum(np.negative(cumulative, out=cumulative), -300), out=cumulative
-            )
+            alive = np.concatenate([so_far, total], axis=1)
+            _accumulate(alive)
+            so_far, out = alive[:, -1:].copy(), start + 1 + np.arange(total.shape[1])
+            if not self._splits:
+                out = out[np.isin(out, self.wanted)]
+                alive = alive[:, np.append(0, out - start)]
             # Weights sum to one only to rounding, yet survival must be 1 until the first jump.
-            result[:, 0, out] = np.where(
-                alive[:, 1:].min(axis=2, keepdims=True) < 1, collapse(alive[:, 1:]), 1
+            begun = alive[:, 1:, :1] > 0
+            np.exp(
+                np.maximum(np.negative(alive, out=alive), -_RANGES[precision][0], out=alive),
+                out=alive,
             )
-            if not self.by_cause:
-                continue
-            fall = alive[:, :-1] - alive[:, 1:]
-            if n_causes == 1:
-                result[:, 1, out] = collapse(fall)
-                continue
-            # The causes share each fall in proportion to their jumps.
-            fall /= total + _TINY
-            for cause, hazard in enumerate(hazards):
-                share = fall * hazard
-                if steps.lead is not None:
-                    others = (c for c in range(n_causes) if c != cause)
-                    ahead = sum(hazards[c] * steps.lead[:, c, cause, :, None] for c in others)
-                    share *= 1 - ahead / (1 + total / 2)
-                result[:, 1 + cause, out] = collapse(share)
-        result[:, 0, 0] = 1
+            result[:, 0, out] = np.where(begun, collapse(alive[:, 1:]), 1)
+            if self._splits:
+                shares = self._falls_by_cause(
+                    hazards, total, alive[:, :-1] - alive[:, 1:], steps.lead
+                )
+                result[:, 1:, out] = np.stack([collapse(share) for share in shares], axis=1)
         result[:, 0] = np.minimum.accumulate(result[:, 0], axis=1)
-        np.maximum(result, 0, out=result)
+        # Rescaled to the fall in survival, so that rounding cannot spoil the sum.
+        falls = np.maximum(result[:, 1:], 0)
+        falls[:, 0] += falls.sum(axis=1) == 0
+        result[:, 1:] = (
+            falls
+            / falls.sum(axis=1, keepdims=True)
+            * np.abs(np.diff(result[:, :1], axis=2, prepend=1))
+        )
         return result
 
 
@@ -102,19 +142,20 @@ def _cumulative_hazards(curves: Array) -> Array:
     """Turn survival into its minus log, and split each rise among the causes as they share it."""
     total = np.abs(np.log(curves[:, :1]))
     falls = curves[:, 1:]
-    shares = falls / (falls.sum(axis=1, keepdims=True) + _TINY)
+    shares = falls / (falls.sum(axis=1, keepdims=True) + 1e-300)
     return np.concatenate(
         [total, np.cumsum(np.diff(total, axis=2, prepend=0) * shares, axis=2)], axis=1
     )
 
 
+@one_blas_thread()
 def predict_curves(
     histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
 ) -> Array:
     """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
     walk = Walk(histories.fit.setting, histories.cohort, times, by_cause=outcomes != 0)
     parts = []
-    for block, posterior in histories.posteriors(extra_rows=min(len(walk.cuts), 64)):
+    for block, posterior in histories.posteriors(extra_rows=walk.rows):
         curves = walk.curves(
             block.subjects, posterior.effects_at_nodes(), posterior.weighted.weights
         )
@@ -123,6 +164,7 @@ def predict_curves(
     return histories.assemble(parts)
 
 
+@one_blas_thread()
 def predict_risk(histories: Histories, cause: int) -> Array:
     """Return the expected log relative hazard of a cause, counted from zero, at the landmarks."""
     fit, cohort = histories.fit, histories.cohort
@@ -139,6 +181,7 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     return histories.assemble(parts)
 
 
+@one_blas_thread()
 def predict_effects(histories: Histories) -> tuple[Array, Array]:
     """Return the posterior means and standard deviations of the random effects."""
     parts = [

@@ -4,7 +4,8 @@ Each event time is a step. In a large study that would make a few horizons cost 
 curves, so neighbouring event times are merged, with corrections that leave an error near 1e-5.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,15 +13,15 @@ from skjoint._engine.setting import Setting
 from skjoint._typing import Array
 
 EXACT_UP_TO = 1000  # event times
-_MERGED_STEPS = 64  # by each of count, time and cumulative hazard
+_MERGED_STEPS = 48  # by each of count, time and cumulative hazard
 
 
-def boundaries(setting: Setting, wanted: Array, lowest: int, by_cause: bool) -> Array:
-    """Return the ranks, among the event times, at which the steps begin and end."""
+def boundaries(setting: Setting, wanted: Array, lowest: int, splits: bool) -> tuple[Array, bool]:
+    """Return the ranks among the event times at which steps end, and whether they are exact."""
     events, structure = setting.grid.events, setting.structure
     n_times = len(events.times)
-    if not structure.varies_in_time and not (by_cause and structure.n_causes > 1):
-        cuts = np.zeros(0, dtype=int)  # the hazard adds up exactly over any stretch
+    if not structure.varies_in_time and not splits:
+        cuts = None  # the hazard adds up exactly over any stretch
     elif n_times <= EXACT_UP_TO:
         cuts = np.arange(n_times)
     else:
@@ -31,8 +32,11 @@ def boundaries(setting: Setting, wanted: Array, lowest: int, by_cause: bool) -> 
         cuts = np.concatenate(
             [(shares * n_times).astype(int), by_time, by_mass, setting.grid.edges]
         )
-    cuts = np.concatenate([cuts, wanted, [lowest]])
-    return np.unique(np.clip(cuts, lowest, max(lowest, wanted.max(initial=0))))
+    limits = lowest, max(lowest, wanted.max(initial=0))
+    ends = np.unique(
+        np.clip(np.concatenate([[lowest], wanted, wanted if cuts is None else cuts]), *limits)
+    )
+    return ends, cuts is None or n_times <= EXACT_UP_TO or len(wanted) >= n_times
 
 
 class Steps(NamedTuple):
@@ -46,10 +50,16 @@ class Steps(NamedTuple):
 class Baseline:
     """Running sums of the baseline jumps, from which any step is two look-ups."""
 
-    def __init__(self, setting: Setting, by_cause: bool) -> None:
-        self._events, jumps = setting.grid.events, setting.parameters.jumps
-        self._jumps, self._by_cause = jumps, by_cause and jumps.shape[1] > 1
+    _known: ClassVar["WeakKeyDictionary[Setting, Baseline]"] = WeakKeyDictionary()
+
+    def __init__(self, setting: Setting) -> None:
+        self._events, self._jumps = setting.grid.events, setting.parameters.jumps
         self._sums: dict[str, Array] = {}
+
+    @classmethod
+    def of(cls, setting: Setting) -> "Baseline":
+        """Keep the sums, which would otherwise be most of the cost of predicting one subject."""
+        return cls._known.setdefault(setting, cls(setting))
 
     def _running(self, name: str) -> Array:
         if name not in self._sums:
@@ -62,7 +72,7 @@ class Baseline:
             self._sums[name] = np.concatenate([np.zeros_like(values[:1]), values.cumsum(axis=0)])
         return self._sums[name]
 
-    def steps(self, cuts: Array, stratum: Array, landmarks: Array) -> Steps:
+    def steps(self, cuts: Array, stratum: Array, landmarks: Array, splits: bool) -> Steps:
         """Return the steps between cuts, less whatever lies before each subject's landmark."""
         events, start = self._events, self._events.rank(landmarks)
         if np.ptp(stratum) == 0 and np.ptp(start) == 0:
@@ -79,7 +89,7 @@ class Baseline:
         times = np.diff(self._running("moment")[slots], axis=1) / divisor
         times = np.clip(times.astype(float), events.times[cuts[:-1], None], last_times[:, None])
         lead = None
-        if self._by_cause:
+        if splits:
             first = np.diff(self._running("order")[slots], axis=1) / divisor[:, :, None]
             first = (first - before[:, :-1, :, None]) / divisor[..., None]
             both = (mass[..., None] > 0) & (mass[:, :, None] > 0)

@@ -1,0 +1,133 @@
+"""Linear algebra over a batch of subjects.
+
+Every array's first axis runs over subjects, or has length one if they all share it. In memory
+that axis runs fastest. The matrices are tiny, so a product is then a few long vector operations;
+calling BLAS once per subject is several times slower, and its lock stops threads from scaling.
+Designs have shape (subjects, columns, rows).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skjoint._typing import Array
+
+_WORTH_BLAS = 2000  # multiplications per subject
+LONG_ENOUGH = 24  # subjects, for a vector operation along them
+
+
+def _as_stored(array: Array) -> Array:
+    return array.transpose(*range(1, array.ndim), 0)
+
+
+def _as_batch(array: Array) -> Array:
+    return array.transpose(-1, *range(array.ndim - 1))
+
+
+def zeros(n: int, *shape: int) -> Array:
+    return _as_batch(np.zeros((*shape, n)))
+
+
+def pack(array: Array) -> Array:
+    """Return the array with its subjects running fastest, copying only if they do not."""
+    return _as_batch(np.ascontiguousarray(_as_stored(array)))
+
+
+def copy(array: Array) -> Array:
+    return _as_batch(_as_stored(array).copy())
+
+
+def join(arrays: Sequence[Array], axis: int) -> Array:
+    """Concatenate along an axis; 0 is that of the subjects."""
+    return _as_batch(np.concatenate([_as_stored(array) for array in arrays], axis=axis - 1))
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def product(left: Array, right: Array) -> Array:
+    """Multiply (n or 1, a, k) by (n or 1, k, b). A plain matrix is shared too."""
+    left, right = left[None] if left.ndim == 2 else left, right[None] if right.ndim == 2 else right
+    (_, a, k), b, n = left.shape, right.shape[2], max(len(left), len(right))
+    if n < LONG_ENOUGH:
+        return left @ right
+    if len(right) == 1:
+        return _as_batch(right[0].T @ _as_stored(left))
+    if len(left) == 1:
+        return _as_batch((left[0] @ _as_stored(right).reshape(k, b * n)).reshape(a, b, n))
+    if a * k * b > _WORTH_BLAS and min(a, b) > 2:
+        return pack(np.ascontiguousarray(left) @ np.ascontiguousarray(right))
+    return np.einsum("nak,nkb->nab", left, right, out=_as_batch(np.empty((a, b, n))))
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    """Multiply (n or 1, a, k) matrices, or one plain matrix, by (n, k) vectors."""
+    if matrices.ndim == 2 or len(matrices) == 1:
+        return (matrices.reshape(matrices.shape[-2:]) @ vectors.T).T
+    return np.einsum("nak,nk->na", matrices, vectors, order="F")
+
+
+def combine(design: Array, coefficients: Array) -> Array:
+    """Weight the columns by (columns,) or (n, columns) coefficients, giving (n, rows)."""
+    if coefficients.ndim == 1:
+        return np.einsum("nkr,k->nr", design, coefficients, order="F")
+    return matvec(transpose(design), coefficients)
+
+
+def dot(left: Array, right: Array) -> Array:
+    return np.einsum("nk,nk->n", left, right)
+
+
+def outer(left: Array, right: Array) -> Array:
+    return _as_batch(left.T[:, None] * right.T)
+
+
+def gram(left: Array, weights: Array, right: Array) -> Array:
+    """Return each subject's weighted cross-products, (n, left columns, right columns)."""
+    (n, rows), a, b = weights.shape, left.shape[1], right.shape[1]
+    if len(left) == len(right) == 1 and n > a:
+        products = (left[0, :, None] * right[0, None]).reshape(a * b, rows)
+        return matvec(products, weights).reshape(n, a, b)
+    if a < b:
+        return product(left * weights[:, None], transpose(right))
+    return product(left, transpose(right * weights[:, None]))
+
+
+def total_product(left: Array, right: Array) -> Array:
+    """Return the sum over subjects of ``left @ right.T``."""
+    size = len(left) * left.shape[2]
+    flat = _as_stored(left).reshape(left.shape[1], size)
+    other = flat if right is left else _as_stored(right).reshape(right.shape[1], size)
+    return np.dot(flat, other.T)  # unlike @, it frees the interpreter lock for a small result
+
+
+def total_gram(design: Array, weights: Array) -> Array:
+    """Return the weighted cross-products of a design, summed over subjects."""
+    if len(design) == 1:
+        return (design[0] * weights.sum(axis=0)) @ design[0].T
+    return total_product(design * weights[:, None], design)
+
+
+def congruence(matrices: Array, factor: Array) -> Array:
+    """Return ``factor.T @ matrix @ factor`` for each matrix."""
+    return product(factor.T, product(matrices, factor))
+
+
+def inverse_root(precisions: Array) -> Array:
+    """Return upper triangular ``R`` with ``R @ R.T`` the inverse of each precision.
+
+    The precisions are an identity plus curvature, so a small pivot can only come from rounding
+    or overflow in a far-off trial; it is raised, where LAPACK would fail the whole batch.
+    """
+    lower = _as_stored(precisions).copy()
+    root = np.zeros_like(lower)
+    for j in range(len(lower)):
+        if j:
+            lower[j:, j] -= np.einsum("ikn,kn->in", lower[j:, :j], lower[j, :j])
+        reciprocal = 1 / np.sqrt(np.fmax(lower[j, j], 0.01))
+        lower[j:, j] *= reciprocal
+        if j:
+            root[:j, j] = np.einsum("ikn,kn->in", root[:j, :j], lower[j, :j]) * -reciprocal
+        root[j, j] = reciprocal
+    return _as_batch(root)
