@@ -24,3 +24,8 @@ __all__ = [
     "likelihood_ratio_test",
     "make_target",
 ]
+
+# Pickles name a class by its module, which must therefore be the public one.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__

@@ -125,9 +125,9 @@ def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
 
 
 def _response(text: str) -> Expression:
-    terms = [term for term in _terms(text) if term.factors]
     operators = [c for _, c, depth in _outside_quotes(text) if c in "+-*/:^" and not depth]
-    if operators or len(terms) != 1 or len(terms[0].factors) != 1 or terms[0].multiplier != 1:
+    terms = [] if operators else [term for term in _terms(text) if term.factors]
+    if len(terms) != 1 or len(terms[0].factors) != 1 or terms[0].multiplier != 1:
         raise _Malformed(
             "the left of ~ must be one marker; wrap arithmetic in I(), as in I(y / 10)"
         )

@@ -14,6 +14,7 @@ from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.inference import InferenceMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
+from skjoint._fitting.storage import restore, store
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._threads import one_blas_thread
 
@@ -41,7 +42,7 @@ class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
     n_jobs: int | None
     verbose: int
 
-    def _store(self, arguments: dict[str, Any]) -> None:
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
         """Keep a constructor's arguments untouched, as scikit-learn requires."""
         for name in self._get_param_names():
             setattr(self, name, arguments[name])
@@ -123,6 +124,12 @@ class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
         if isinstance(method, str) and any(name.startswith("method__") for name in params):
             params["method"] = resolve_method(method)
         return super().set_params(**params)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return store(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(restore(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

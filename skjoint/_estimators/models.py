@@ -110,7 +110,7 @@ class MultivariateJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._store(locals())
+        self._keep_arguments(locals())
 
 
 @_documented("latent")
@@ -164,7 +164,7 @@ class GLMMJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._store(locals())
+        self._keep_arguments(locals())
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": self.families, "dispersion": ("dispersion", self.dispersion)}
@@ -220,7 +220,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._store(locals())
+        self._keep_arguments(locals())
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": "gaussian", "dispersion": ("variance", self.variance)}

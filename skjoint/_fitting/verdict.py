@@ -16,7 +16,8 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
     if run.divergence is not None:
         names = " and ".join(fit.labels.name_direction(run.divergence))
         return (
-            f"the likelihood has no finite maximum in {names}. "
+            f"the likelihood has no finite maximum in {names}, so standard errors are meaningless "
+            "or NaN. "
             "The usual causes are separation (a term that predicts the "
             "events or a binary marker perfectly), subjects with constant values under a random "
             "variance, 'negbin' counts that are no more spread than 'poisson', and too few events "
@@ -67,7 +68,9 @@ def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
     """Warn of non-convergence, a singular covariance and missing standard errors."""
     if not fit.converged:
         warn(f"The fit did not converge: {_why_not_converged(fit, run)}", ConvergenceWarning)
-    if singular.any() and run.divergence is None:
+    if run.divergence is not None:
+        return
+    if singular.any():
         names = np.array(fit.specification.effect_names)[singular]
         what = (
             "has a variance of zero"

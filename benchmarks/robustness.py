@@ -1,0 +1,86 @@
+"""Fit many small random models, and count how each fit ends.
+
+Usage: python benchmarks/robustness.py [--fits 500] [--jobs 2]
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from markdown_table import print_table
+from random_models import random_cohort
+
+WARNINGS = {
+    "no finite maximum": "warned: no finite maximum",
+    "did not converge": "warned: did not converge",
+    "singular": "converged; warned of a singular fit",
+    "": "converged; warned otherwise",
+}
+
+
+def ending(model, X, y):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            model.fit(X, y)
+        except ValueError as error:
+            return (
+                "refused: a cause had no events" if "no event" in str(error) else f"FAILED: {error}"
+            )
+        except Exception as error:
+            return f"FAILED: {error!r}"
+    messages = " ".join(str(warning.message) for warning in caught)
+    try:
+        curves = model.predict_cumulative_incidence(X, landmark=1, times=[y["time"].max()])
+    except Exception as error:
+        return f"FAILED to predict: {error!r}"
+    has_nan = model.summary().isna().any(axis=None) and "NaN" not in messages
+    if has_nan or not np.allclose(curves.sum(axis=1), 1) or "encountered" in messages:
+        return "FAILED: silent NaN or overflow"
+    return (
+        next(label for key, label in WARNINGS.items() if key in messages) if caught else "converged"
+    )
+
+
+def one_fit(seed):
+    X, y, model = random_cohort(seed)
+    start = time.perf_counter()
+    result = ending(model, X, y)
+    events = np.count_nonzero(y["event"][~X["id"].duplicated()])
+    return {
+        "seed": seed,
+        "ending": result,
+        "seconds": time.perf_counter() - start,
+        "events": events,
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--fits", type=int, default=500)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    fits = pd.DataFrame(
+        Parallel(options.jobs)(delayed(one_fit)(seed) for seed in range(options.fits))
+    )
+    rows = [
+        [
+            label,
+            len(group),
+            f"{group['events'].median():.0f}",
+            f"{group['seconds'].median():.2f}",
+            f"{group['seconds'].max():.1f}",
+            ", ".join(map(str, group["seed"][:5])),
+        ]
+        for label, group in fits.groupby("ending")
+    ]
+    print_table(
+        ["ending", "fits", "median events", "median seconds", "longest", "first seeds"], rows
+    )
+
+
+if __name__ == "__main__":
+    main()
