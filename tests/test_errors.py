@@ -256,3 +256,10 @@ def test_an_interrupted_fit_changes_nothing(model, pbc, monkeypatch):
     assert fitted.n_features_in_ == X.shape[1]
     assert vars(unfitted) == vars(clone(model))
     assert X.equals(before)
+
+
+@pytest.mark.parametrize("twin", ["fe\u0301minin", "féminin\u200b", "féminin\u00a0"])
+def test_labels_that_only_look_the_same(twin, pbc):
+    X = pbc[0].assign(sex=np.array(["féminin", twin, "masculin"])[pbc[0]["id"] % 3])
+    with pytest.raises(ValueError, match="'sex' has values that differ only by"):
+        MultivariateJointModel(BILIRUBIN, "sex").fit(X, pbc[1])

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -20,6 +21,7 @@ _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 _MANY_LEVELS = 50
 _NUMBER_LIKE = re.compile(r"[<>≤≥~=]*\s*[-+−(]?[$€£]?[\d.,'’\s]*\d(e[-+]?\d+)?\s*[%*)]?", re.I)
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
+_INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GAP_WORDS = {"n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", ".", "-", "--", "?"}
 
@@ -109,12 +111,14 @@ def check_spellings(name: str, labels: list[Any], ignore_case: bool = True) -> N
     """Refuse labels that differ only by case or spaces."""
     seen: dict[str, Any] = {}
     for label in labels:
-        key = " ".join(label_key(label).split())
+        key = " ".join(
+            unicodedata.normalize("NFKC", label_key(label)).translate(_INVISIBLE).split()
+        )
         key = key.casefold() if ignore_case else key
         if seen.setdefault(key, label) is not label:
             raise ValueError(
                 f"Column {name!r} has values that differ only by case, spaces or type: "
-                f"{seen[key]!r} and {label!r}. Unify them, as with "
+                f"{seen[key]!a} and {label!a}. Unify them, as with "
                 ".astype(str).str.strip().str.lower(), or make them plainly distinct."
             )
 

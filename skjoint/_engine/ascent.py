@@ -55,6 +55,7 @@ class Ascent:
         self.coordinates = Coordinates(problem.structure, problem.events)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._settle(self._update(start))
+        self._highest = start.log_likelihood
 
     def _update(self, evaluation: Evaluation) -> Update:
         return Update(evaluation, self.coordinates, hold_association=self._hold_association)
@@ -67,6 +68,7 @@ class Ascent:
         """Re-evaluate the current parameters under another rule."""
         here = self.evaluation
         self._settle(self._update(evaluate_on_fine_grid(self.problem, here.parameters, rule, here)))
+        self._highest = self.evaluation.log_likelihood
 
     def solve(self, gradient: Array) -> Array:
         """Divide a gradient by the best available curvature."""
@@ -102,6 +104,7 @@ class Ascent:
         if product > 1e-3 * abs(moved @ self.update.gradient):
             self._pairs.append((moved, change, product))
         self._settle(update)
+        self._highest = max(self._highest, self.evaluation.log_likelihood)
         if refine_grid(self.problem, self.evaluation):
             self.switch(self.evaluation.rule)
         return True
@@ -131,8 +134,8 @@ class Ascent:
 
         Under a coarse rule the score is not quite the gradient of the computed likelihood. It is
         the score that must reach zero, so near the end the slopes decide, and the likelihood
-        only guards against a real fall.
+        only guards against a real fall from the highest point so far.
         """
-        gain = trial.log_likelihood - self.evaluation.log_likelihood
-        slack = 0.1 + len(self.problem.cohort) * (1e-3 if trial.rule.n_dimensions else 2e-2)
+        gain = trial.log_likelihood - self._highest
+        slack = 0.3 + len(self.problem.cohort) * (1e-3 if trial.rule.n_dimensions else 2e-2)
         return gain > slack or (slope_before + slope_after > 0 and gain > -slack)

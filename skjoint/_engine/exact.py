@@ -46,7 +46,7 @@ def fit_by_rules(run: Run, rules: Sequence[Rule], tolerance: float) -> None:
     errors, moves, climbing = np.zeros(2), None, True
     try:
         for rule in rules[1:]:
-            climbing = run.climb(ascent, max(_ROUGH_TOLERANCE, tolerance))
+            climbing = run.climb(ascent, max(_ROUGH_TOLERANCE, tolerance), patience=15)
             # A coarse rule may have no root where a finer one has.
             if not climbing and run.ending is not Ending.STALLED:
                 break

@@ -82,13 +82,20 @@ class Run:
             self.ending, self.divergence = Ending.DIVERGED, divergence
         return divergence is None
 
-    def climb(self, ascent: Ascent, tolerance: float) -> bool:
+    def _is_on_a_ridge(self, first: int, patience: int) -> bool:
+        """Say whether the last ``patience`` iterations since ``first`` gained nothing."""
+        if len(self.history) - first <= patience:
+            return False
+        return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
+
+    def climb(self, ascent: Ascent, tolerance: float, patience: int = 60) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
+        first = len(self.history)
         while ascent.distance > tolerance:
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
-            if not ascent.step():
+            if self._is_on_a_ridge(first, patience) or not ascent.step():
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.evaluation, ascent.distance):

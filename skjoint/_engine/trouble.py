@@ -72,17 +72,16 @@ class Watchdog:
     def flat_direction(self, update: Update) -> Array | None:
         """Check the information, once the score is small."""
         structure, parameters = self.structure, update.evaluation.parameters
-        # An association with an effect of no variance is flat too, but harmless and reported.
-        is_covariate = np.nonzero(structure.in_hazard)[1] < structure.n_covariates
-        scales = self._hazard_scales(parameters)
-        matters = is_covariate | (np.abs(parameters.hazard[structure.in_hazard]) * scales > 5)
-        weights = np.ones(structure.n_fixed), scales * matters
-        for span, block, weight in zip(structure.spans, update.curvatures, weights, strict=False):
-            spread = block.axes * weight[:, None] / np.sqrt(block.values)
-            sizes = (spread**2).sum(axis=0)
-            if sizes.max(initial=0) > _FLAT:
+        is_association = np.nonzero(structure.in_hazard)[1] >= structure.n_covariates
+        sizes = np.abs(parameters.hazard[structure.in_hazard]) * self._hazard_scales(parameters)
+        # An association with an effect of no variance is flat too, but stays moderate; the
+        # warning of a singular fit covers it.
+        excused = np.zeros(structure.n_fixed, dtype=bool), is_association & (sizes < 5)
+        for span, block, own in zip(structure.spans, update.curvatures, excused, strict=False):
+            flat = (block.values < 1 / _FLAT) & ((block.axes[own] ** 2).sum(axis=0) < 0.01)
+            if flat.any():
                 direction = np.zeros(structure.n_parameters)
-                direction[span] = spread[:, sizes.argmax()]
+                direction[span] = block.axes[:, flat.argmax()]
                 return direction
         return None
 

@@ -40,7 +40,10 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
         progress += " the stopping rule is not met"
     if run.ending is Ending.STALLED:
         other = "method='auto', " if fit.method != "auto" else ""
-        return f"{progress}, and no step improves it. Try {other}a larger tol, {_SIMPLIFY}."
+        return (
+            f"{progress}, but the likelihood no longer rises, so the data may not determine every "
+            f"parameter. Try {other}fewer associations, {_SIMPLIFY}."
+        )
     return f"{progress}. Raise max_iter, {_SIMPLIFY}."
 
 
