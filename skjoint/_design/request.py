@@ -35,7 +35,7 @@ class Request:
         """Return a name for each cause."""
         codes, names = range(1, n_causes + 1), self.cause_names
         if names is None:
-            return ["event"] if n_causes == 1 else [f"cause {code}" for code in codes]
+            return default_cause_names(n_causes)
         if isinstance(names, Mapping):
             names = [names.get(code) for code in codes] if len(names) == n_causes else []
         names = [names] if isinstance(names, str) else list(names)
@@ -58,6 +58,10 @@ class Request:
             )
         by_position = dict(zip(positions, self.survival.values(), strict=True))
         return [by_position[position] for position in range(len(names))]
+
+
+def default_cause_names(n_causes: int) -> list[str]:
+    return ["event"] if n_causes == 1 else [f"cause {code + 1}" for code in range(n_causes)]
 
 
 def cause_index(cause: Any, names: list[str], argument: str = "cause") -> int:

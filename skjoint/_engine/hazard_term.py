@@ -85,6 +85,10 @@ class HazardTerm:
         pull = product(self.loadings, self.tilted * self.row_weights[:, :, None])
         return self.event_loadings[:, :, None] * posterior.moments[:, :1] - pull
 
+    def cumulative_hazards(self) -> Array:
+        """Return the posterior mean of each subject's cumulative hazard for each cause."""
+        return (self.tilted[:, :, 0].reshape(self.weights.shape) * self.weights).sum(axis=2)
+
     def moments(self, posterior: WeightedNodes, mean: Array, drift: Array) -> HazardMoments:
         """Return the expectations behind the scores, for nodes moved by ``drift``."""
         structure, points = self.setting.structure, self.data.points

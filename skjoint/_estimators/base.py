@@ -10,8 +10,9 @@ from sklearn.utils import Tags
 from skjoint._design.frames import as_pandas
 from skjoint._design.request import Request, make_request
 from skjoint._design.training import fit_specification, read_training_set
+from skjoint._estimators.diagnosing import DiagnosticsMixin
 from skjoint._estimators.forecasting import BandsMixin
-from skjoint._estimators.inference import InferenceMixin
+from skjoint._estimators.reporting import ReportMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
 from skjoint._fitting.storage import restore, store
@@ -19,7 +20,7 @@ from skjoint._messages import check_choice, check_number, suggest
 from skjoint._threads import one_blas_thread
 
 
-class JointModel(BandsMixin, InferenceMixin, BaseEstimator, ABC):
+class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
 
     # Under metadata routing a Pipeline always offers weights, if only None; real ones are refused.

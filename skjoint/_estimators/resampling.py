@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from skjoint._design.training import TrainingSet, read_training_set
+from skjoint._design.training import TrainingSet
 from skjoint._engine.run import Ending
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import transform, unwrap
@@ -133,9 +133,7 @@ def bootstrap(
         model = clone(model).fit(X, y)
     transformers, model = unwrap(model)
     fit, specification = model._fitted, model._fitted.specification
-    training, _ = read_training_set(
-        transform(transformers, X), y, specification.schema, specification.after_event
-    )
+    training = model._observed(transform(transformers, X), y)
     if not fit.same_data(
         digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
     ):

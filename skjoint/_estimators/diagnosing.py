@@ -1,0 +1,130 @@
+"""The estimators' residuals and simulations, for checking a fit against data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.markers import measured_rows
+from skjoint._design.targets import make_target
+from skjoint._design.training import TrainingSet, read_training_set
+from skjoint._estimators.fitted import FittedMixin
+from skjoint._fitting.methods import draw_seed
+from skjoint._prediction.histories import Histories
+from skjoint._prediction.replicas import replicate
+from skjoint._prediction.residuals import marker_columns, posterior_summaries
+from skjoint._typing import Array
+
+
+class DiagnosticsMixin(FittedMixin):
+    """Checks that use both the visits and the outcomes."""
+
+    def _observed(self, X: Any, y: Any) -> TrainingSet:
+        specification = self._fitted.specification
+        training, _ = read_training_set(X, y, specification.schema, specification.after_event)
+        if training.outcomes.event.max() > len(specification.cause_names):
+            raise ValueError(f"y has cause {training.outcomes.event.max()}, which fit did not see.")
+        return training
+
+    def _complete_histories(self, training: TrainingSet) -> Histories:
+        fit = self._fitted
+        return Histories(fit, training.visits, training.cohort(fit.specification), training.order)
+
+    def marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
+        """Return fitted values and residuals for every measurement.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id, ``marker`` and ``time``. Beside ``observed`` stand ``fitted``,
+            ``residual`` and ``pearson``, at the subject's posterior mean effects, and the same
+            three with the prefix ``population_``, from the mean and variance over all subjects.
+            Population residuals drift with time when a marker predicts dropout, even if the model
+            is right; compare them with those of :meth:`simulate`.
+        """
+        fit, training = self._fitted, self._observed(X, y)
+        histories, visits, frames, positions = (
+            self._complete_histories(training),
+            training.visits,
+            [],
+            [],
+        )
+        effects, _ = posterior_summaries(histories)
+        specification = fit.specification
+        for marker, place, data in zip(
+            specification.markers,
+            specification.structure.markers,
+            histories.cohort.markers,
+            strict=True,
+        ):
+            rows = measured_rows(marker.response.expression, visits, training.limits)
+            labels = (
+                self._by_id(visits.ids[data.subject]),
+                pd.Index([marker.name] * len(rows), name="marker"),
+                pd.Index(visits.time[rows], name="time"),
+            )
+            frames.append(
+                pd.DataFrame(
+                    marker_columns(place, data, fit.parameters, effects),
+                    pd.MultiIndex.from_arrays(labels),
+                )
+            )
+            positions.append(training.order[data.subject])
+        return pd.concat(frames).iloc[np.argsort(np.concatenate(positions), kind="stable")]
+
+    def event_residuals(self, X: Any, y: Any) -> pd.DataFrame:
+        """Return Cox-Snell and martingale residuals for each subject and cause.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`fit`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by id and ``cause``. ``cox_snell`` is the posterior mean of the subject's
+            cumulative hazard at its ``time``, and ``martingale`` is ``event`` (whether it had this
+            cause) less that. An exact fit's own martingale residuals sum to zero by cause.
+        """
+        training, names = self._observed(X, y), self._fitted.specification.cause_names
+        hazards = training.restore(
+            posterior_summaries(self._complete_histories(training))[1]
+        ).ravel()
+        event, time = map(training.restore, training.outcomes)
+        failed = (event[:, None] == np.arange(1, len(names) + 1)).ravel()
+        index = pd.MultiIndex.from_product(
+            [self._by_id(training.restore(training.visits.ids)), pd.Index(names, name="cause")]
+        )
+        columns = {"event": failed, "time": np.repeat(time, len(names)), "cox_snell": hazards}
+        return pd.DataFrame(columns | {"martingale": failed - hazards}, index)
+
+    def simulate(self, X: Any, y: Any, *, random_state: Any = None) -> tuple[pd.DataFrame, Array]:
+        """Draw new random effects, measurements and events for these subjects, at the estimates.
+
+        Covariates, visit times and censoring are kept. A subject who now outlives its real event
+        takes its censoring time and later visits from someone who was followed for longer.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`fit`.
+        random_state : int, RandomState or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        X_new : DataFrame
+            The model's columns, one row per visit. A marker written as a column or as its log is
+            in that column; any other is in a column named by its expression.
+        y_new : structured ndarray
+            One record per row.
+        """
+        rng = np.random.default_rng(draw_seed(random_state))
+        frame, outcomes = replicate(self._fitted, self._observed(X, y), rng)
+        return frame, make_target(*outcomes)

@@ -1,0 +1,99 @@
+"""The report that a fitted model prints, as text and as HTML."""
+
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skjoint._estimators.inference import InferenceMixin
+
+_TITLES = {
+    "mean": "Marker means",
+    "dispersion": "Dispersion",
+    "hazard": "Hazard covariates",
+    "association": "Associations",
+}
+
+
+def _number(value: float) -> str:
+    return "" if np.isnan(value) else f"{value:.4g}"
+
+
+class ReportMixin(InferenceMixin):
+    """``print(model)`` and a notebook show the report; ``repr`` stays scikit-learn's."""
+
+    def _facts(self) -> dict[str, str]:
+        fit, specification = self._fitted, self._fitted.specification
+        n, counts = len(fit.subjects.ids), fit.events.counts.sum(axis=0).astype(int)
+        events = [
+            f"{name} {count:,}"
+            for name, count in zip(specification.cause_names, counts, strict=True)
+        ]
+        markers = zip(specification.markers, fit.n_measurements, strict=True)
+        strata = len(specification.strata.labels)
+        ending = "converged" if fit.converged else "DID NOT CONVERGE"
+        criteria = f"AIC {self.aic_:.2f}, BIC {self.bic_:.2f}"
+        return {
+            "Subjects": f"{n:,}" + (f" in {strata} strata" if strata else ""),
+            "Measurements": ", ".join(
+                f"{m.name} {count:,} ({m.response.family})" for m, count in markers
+            ),
+            "Events": ", ".join([*events, f"censored {n - counts.sum():,}"]),
+            "Fit": f"method {fit.method}, {ending} in {self.n_iter_} iterations"
+            + ", singular" * fit.singular,
+            "Log-likelihood": f"{self.log_likelihood_:.2f} ({criteria})",
+            "Standard errors": f"{fit.se}, with 95% intervals" if fit.se else "none",
+        }
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        summary = self.summary()
+        text = summary.map(_number).assign(
+            z=summary["z"].map("{:.2f}".format),
+            p=["<0.001" if p < 0.001 else f"{p:.3f}" for p in summary["p"]],
+        )
+        text = text if self._fitted.se else text[["estimate"]]
+        present = summary.index.unique("block")
+        tables = {
+            title: text.loc[block].rename_axis([None, None])
+            for block, title in _TITLES.items()
+            if block in present
+        }
+        covariance = self.random_effects_covariance_
+        if len(covariance):
+            deviations = np.sqrt(np.diag(covariance))
+            correlations = (covariance / np.outer(deviations, deviations)).map("{:.2f}".format)
+            table = correlations.where(np.tri(len(covariance), k=-1, dtype=bool), "").iloc[:, :-1]
+            table.columns = [f"({k + 1})" for k in range(table.shape[1])]
+            table.index = [f"({k + 1}) {name}" for k, name in enumerate(table.index)]
+            table.insert(0, "SD", [_number(value) for value in deviations])
+            tables["Random effects: standard deviations and correlations"] = table
+        return tables
+
+    def __str__(self) -> str:
+        if not self.__sklearn_is_fitted__():
+            return repr(self)
+        facts = "\n".join(f"{name:<17}{value}" for name, value in self._facts().items())
+        tables = [f"{title}\n{table.to_string()}" for title, table in self._tables().items()]
+        return "\n\n".join([f"{type(self).__name__}\n{facts}", *tables])
+
+    def _report_html(self) -> str:
+        facts = "".join(
+            f"<b>{name}:</b> {escape(value)}<br>" for name, value in self._facts().items()
+        )
+        tables = "".join(
+            f"<h5>{title}</h5>{table.to_html()}" for title, table in self._tables().items()
+        )
+        # The classes keep a notebook from typesetting labels that hold dollar signs.
+        body = f"<h4>{type(self).__name__}</h4><p>{facts}</p>{tables}"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        return self._report_html if self.__sklearn_is_fitted__() else super()._repr_html_  # type: ignore[misc]
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)  # type: ignore[misc]
+        return {"text/plain": str(self), "text/html": self._report_html()}

@@ -1,0 +1,104 @@
+"""A new cohort from a fitted model, with the covariates, visits and censoring of a real one."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.markers import Response
+from skjoint._design.targets import Outcomes
+from skjoint._design.training import TrainingSet
+from skjoint._fitting.result import Fit
+from skjoint._model.cohort import ranges
+from skjoint._prediction.simulation import draw_failures, draw_marker
+from skjoint._prediction.steps import EXACT_UP_TO
+from skjoint._prediction.trajectories import visits_at
+from skjoint._typing import Array
+
+_LOGARITHM = re.compile(r"(?:np\.)?log(2|10|)\((`[^`]*`|[\w.]+)\)")
+
+
+def _donors(outcomes: Outcomes, rng: np.random.Generator) -> Array:
+    """Give each subject with an event a later one's censoring, by its Kaplan-Meier curve."""
+    order = np.lexsort((outcomes.event == 0, outcomes.time))
+    censored, n = outcomes.event[order] == 0, len(order)
+    uncensored = np.cumprod(1 - censored / np.arange(n, 0, -1))
+    drawn = np.minimum(np.searchsorted(-uncensored, -uncensored * rng.random(n)), n - 1)
+    return order[np.where(censored, np.arange(n), np.maximum(drawn, np.arange(n)))][
+        np.argsort(order)
+    ]
+
+
+def _draw_outcomes(
+    fit: Fit, training: TrainingSet, effects: Array, ends: Array, rng: np.random.Generator
+) -> Outcomes:
+    events, specification = fit.events, fit.specification
+    # In a large study neighbouring event times share a step, which keeps the cost linear.
+    cuts = np.unique(np.linspace(0, len(events.times), EXACT_UP_TO + 1).astype(int))
+    masses = np.zeros((len(specification.strata.follow_up), len(cuts) - 1, events.counts.shape[1]))
+    np.add.at(
+        masses,
+        (events.stratum, np.searchsorted(cuts, events.time_index, "right") - 1),
+        fit.parameters.jumps,
+    )
+    times = events.times[None, (cuts[:-1] + cuts[1:] - 1) // 2]
+    cohort = training.cohort(specification)
+    step, cause, share = draw_failures(
+        specification, fit.parameters, cohort, effects, times, masses, rng
+    )
+    time = events.times[
+        np.minimum(cuts[step] + (share * np.diff(cuts)[step]).astype(int), cuts[step + 1] - 1)
+    ]
+    cause[time > ends] = 0
+    return Outcomes(cause, np.where(cause > 0, time, ends))
+
+
+def _as_column(response: Response, values: Array) -> tuple[str, object]:
+    """Put simulated values back in the marker's own column, where its formula can be undone."""
+    text = response.expression.text
+    if response.levels:
+        return text, pd.Categorical.from_codes(
+            np.nan_to_num(values, nan=-1).astype(int), response.levels
+        )
+    logarithm = None if response.expression.is_name else _LOGARITHM.fullmatch(text)
+    if logarithm:
+        return response.expression.columns[0], float(logarithm[1] or np.e) ** values
+    return text, values
+
+
+def replicate(
+    fit: Fit, training: TrainingSet, rng: np.random.Generator
+) -> tuple[pd.DataFrame, Outcomes]:
+    """Return new visits, with the outcome on each, in order of the subjects' first appearance."""
+    specification, real, n = fit.specification, training.visits, len(training.order)
+    schema, root = specification.schema, fit.parameters.root
+    effects, donors = rng.standard_normal((n, len(root))) @ root, _donors(training.outcomes, rng)
+    outcomes = _draw_outcomes(fit, training, effects, training.outcomes.time[donors], rng)
+
+    # Each subject keeps its own visits, and past its real end takes those of its donor.
+    counts = np.diff(real.offsets)[donors]
+    subject = np.concatenate([real.subject, np.repeat(np.arange(n), counts)])
+    source = np.concatenate([np.arange(len(real.time)), ranges(real.first[donors], counts)])
+    is_own, time = np.arange(len(source)) < len(real.time), real.time[source]
+    in_time = time <= outcomes.time[subject]
+    kept = in_time & (
+        is_own | (time > np.maximum(training.outcomes.time, real.time[real.last])[subject])
+    )
+    kept[real.first] = True
+    kept = np.flatnonzero(kept)[np.lexsort((time[kept], subject[kept]))]
+    visits = visits_at(real, subject[kept], time[kept], schema.time_col)
+
+    columns = {schema.id_col: real.ids[visits.subject], schema.time_col: visits.time}
+    frame = pd.DataFrame(columns | visits.data(schema.covariates, slice(None)))
+    for index, marker in enumerate(specification.markers):
+        rows = np.flatnonzero(
+            (real.measured(marker.response.expression.columns)[source] & in_time)[kept]
+        )
+        values = np.full(len(frame), np.nan)
+        values[rows] = draw_marker(
+            specification, index, fit.parameters.fixed, effects, visits, rows, rng
+        )
+        name, column = _as_column(marker.response, values)
+        frame[marker.response.expression.text if name in frame else name] = column
+    order = np.argsort(training.order[visits.subject], kind="stable")
+    return frame.iloc[order].reset_index(drop=True), outcomes.take(visits.subject[order])

@@ -1,0 +1,30 @@
+"""Figures for joint models. Each function takes and returns matplotlib axes."""
+
+try:
+    import matplotlib as _matplotlib  # noqa: F401
+except ImportError as _error:
+    raise ImportError(
+        "skjoint.plotting needs matplotlib: install it, or skjoint's 'plot' extra."
+    ) from _error
+
+from skjoint.plotting._accuracy import plot_accuracy, plot_calibration
+from skjoint.plotting._estimates import (
+    plot_baseline_hazards,
+    plot_convergence,
+    plot_hazard_ratios,
+    plot_random_effects,
+)
+from skjoint.plotting._residuals import plot_residuals
+from skjoint.plotting._subjects import plot_dynamic_prediction, plot_trajectories
+
+__all__ = [
+    "plot_accuracy",
+    "plot_baseline_hazards",
+    "plot_calibration",
+    "plot_convergence",
+    "plot_dynamic_prediction",
+    "plot_hazard_ratios",
+    "plot_random_effects",
+    "plot_residuals",
+    "plot_trajectories",
+]

@@ -1,0 +1,66 @@
+"""What the figures have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from skjoint._typing import Array
+
+# Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+GREY = "#666666"
+_DASHES = ["-", "--", "-.", ":"]
+
+
+def style(index: int) -> dict[str, Any]:
+    """Return a colour and a dash, so that lines can be told apart in grey too."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def plain(label: Any) -> str:
+    """Keep matplotlib from reading a label as mathematics, or hiding it for its underscore."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def stacked_axes(axes: Sequence[Axes] | Array | None, count: int) -> Array:
+    """Return the given axes, or new ones in a column."""
+    if axes is None:
+        size = 6.4, 0.7 + 1.9 * count
+        axes = plt.subplots(count, sharex=True, figsize=size, layout="constrained", squeeze=False)[
+            1
+        ]
+    panels = np.array(axes, dtype=object).ravel()
+    if len(panels) != count:
+        raise ValueError(f"This figure needs {count} axes; got {len(panels)}.")
+    return panels
+
+
+def one_axes(ax: Axes | None, height: float = 4.2) -> Axes:
+    return plt.subplots(figsize=(6.4, height), layout="constrained")[1] if ax is None else ax
+
+
+def finish(ax: Axes, x_label: str, y_label: str, legend: bool = False) -> Axes:
+    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend:
+        ax.legend(frameon=False)
+    return ax
+
+
+def label_shared(panels: Array, x_label: str) -> None:
+    """Label every panel's x axis, but show the label only where the tick labels are shown."""
+    for ax in panels:
+        ax.set_xlabel(plain(x_label), visible=bool(ax.get_xticklabels()))
+
+
+def binned_means(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return the means of both in up to eight groups of about equal size along ``x``."""
+    n_groups = int(np.clip(len(x) // 40, 1, 8))
+    group = np.unique(
+        np.searchsorted(np.quantile(x, np.arange(1, n_groups) / n_groups), x), return_inverse=True
+    )[1]
+    return np.bincount(group, x) / np.bincount(group), np.bincount(group, y) / np.bincount(group)

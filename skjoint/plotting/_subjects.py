@@ -1,0 +1,186 @@
+"""Figures of subjects' markers over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from skjoint._design.formulas import parse
+from skjoint._design.markers import Response, measured_rows
+from skjoint._design.request import default_cause_names
+from skjoint._design.targets import match_outcomes
+from skjoint._design.visits import Schema, read_visits
+from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._typing import Array
+from skjoint.metrics._window import check_window
+from skjoint.plotting._style import (
+    COLOURS,
+    GREY,
+    binned_means,
+    finish,
+    label_shared,
+    one_axes,
+    plain,
+    stacked_axes,
+    style,
+)
+
+
+def plot_dynamic_prediction(
+    model: Any,
+    X: Any,
+    *,
+    landmark: float | None = None,
+    horizon: float | None = None,
+    cause: int | str | None = None,
+    level: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> Array:
+    """Draw one patient's markers up to the landmark, their forecast, and then the prediction.
+
+    Parameters
+    ----------
+    model : fitted joint model, Pipeline or search
+        The model to predict with.
+    X : data frame
+        The visits of one subject.
+    landmark : float, optional
+        By default the model's own, or else the last visit.
+    horizon : float, optional
+        Where the figure ends; by default at the end of follow-up.
+    cause : int or str, optional
+        Draw this cause's cumulative incidence instead of survival.
+    level : float, default=0.95
+        Coverage of the bands.
+    axes : sequence of Axes, optional
+        One for each marker, and one more.
+
+    Returns
+    -------
+    ndarray of Axes
+        The markers', then the prediction's.
+    """
+    transformers, model = unwrap(model)
+    X = transform(transformers, X)
+    histories, specification = model._histories(X, landmark), model._fitted.specification
+    if len(histories.ids) != 1:
+        raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
+    visits, landmark = histories.visits, float(histories.cohort.time[0])
+    horizon = float(histories.follow_up[0]) if horizon is None else horizon
+    check_window(landmark, horizon)
+    axes = stacked_axes(axes, len(specification.markers) + 1).tolist()
+    times = np.union1d(np.linspace(min(0, visits.time[0], landmark), horizon, 60), [landmark])
+    forecast = model.predict_trajectory(X, landmark=landmark, times=times, level=level)
+    for ax, marker, data in zip(
+        axes, specification.markers, histories.cohort.markers, strict=False
+    ):
+        own = forecast.xs(marker.name, level="marker")
+        measured = visits.time[
+            measured_rows(marker.response.expression, visits, histories.cohort.time)
+        ]
+        ax.plot(measured, data.y, "o", color="black", markersize=4, label="measured", zorder=3)
+        for index, (label, part) in enumerate(
+            [("fitted", times <= landmark), ("forecast", times >= landmark)]
+        ):
+            ax.plot(
+                times[part],
+                own["estimate"][part],
+                **style(index) | {"color": COLOURS[0]},
+                label=label,
+            )
+        ax.fill_between(
+            times, own["lower"], own["upper"], color=COLOURS[0], alpha=0.15, linewidth=0
+        )
+        finish(ax, "", marker.name)
+
+    jumps = model.unique_times_
+    jumps = jumps[(jumps > landmark) & (jumps < horizon)]
+    times = np.union1d(jumps[:: 1 + len(jumps) // 300], [landmark, horizon])
+    curve = model.predict_interval(X, landmark=landmark, times=times, cause=cause, level=level)
+    last = axes[-1]
+    last.step(times, curve["estimate"], where="post", color=COLOURS[1], label="prediction")
+    band: dict[str, Any] = {"step": "post", "color": COLOURS[1], "alpha": 0.2, "linewidth": 0}
+    last.fill_between(times, curve["lower"], curve["upper"], **band, label=f"{100 * level:g}% band")
+    last.set_ylim(-0.02, 1.02)
+    for ax in axes:
+        ax.axvline(landmark, color=GREY, linestyle=":", linewidth=1)
+    axes[0].legend(frameon=False, ncols=3, fontsize="small")
+    axes[0].set_title(
+        plain(
+            f"Subject {histories.ids[0]}, as known at {specification.schema.time_col} {landmark:g}"
+        )
+    )
+    what = (
+        "event-free survival"
+        if cause is None
+        else f"incidence of {specification.cause_names[model._outcome(cause) - 1]}"
+    )
+    finish(last, specification.schema.time_col, what).legend(frameon=False, fontsize="small")
+    panels = np.array(axes, dtype=object)
+    label_shared(panels, specification.schema.time_col)
+    return panels
+
+
+def plot_trajectories(
+    X: Any,
+    y: Any,
+    marker: str,
+    *,
+    id_col: str = "id",
+    time_col: str = "time",
+    cause_names: Sequence[str] | None = None,
+    max_subjects: int = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw subjects' measurements, coloured by outcome, under each outcome's mean.
+
+    Parameters
+    ----------
+    X, y
+        As for ``fit``.
+    marker : str
+        A numeric column, or an expression such as ``"log(bili)"``.
+    id_col, time_col : str
+        The columns of the subject and the time.
+    cause_names : list of str, optional
+        Names for causes 1, 2, ...
+    max_subjects : int, default=100
+        The most thin lines for each outcome. The means use everyone.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    expression = parse(f"{marker} ~ 1", "marker", response=True).response
+    assert expression is not None
+    kinds = dict.fromkeys([*expression.columns, time_col], "numbers")
+    visits, rows = read_visits(X, Schema(id_col, time_col, expression.columns, [], kinds, []))
+    event = match_outcomes(y, rows).event
+    measured = np.flatnonzero(visits.measured(expression.columns))
+    points = np.column_stack(
+        [visits.time[measured], Response(expression, {}, None, "gaussian").values(visits, measured)]
+    )
+    subject, ax = visits.subject[measured], one_axes(ax)
+    names = ["censored", *(cause_names or default_cause_names(event.max()))]
+    for code in np.unique(event[subject]):
+        own = event[subject] == code
+        lines = np.split(points[own], np.flatnonzero(np.diff(subject[own])) + 1)
+        thin = LineCollection(
+            lines[:: -(-len(lines) // max_subjects)],
+            color=style(code)["color"],
+            alpha=0.25,
+            linewidth=0.6,
+        )
+        ax.add_collection(thin)
+        ax.plot(
+            *binned_means(*points[own].T),
+            **style(code),
+            linewidth=2.5,
+            label=plain(f"{names[code]} ({len(lines)})"),
+        )
+    return finish(ax, time_col, expression.text, legend=True)
