@@ -26,7 +26,6 @@ class AssociationTerm:
     kind: str
     unit: float
     fixed: Curves | None  # the predictor's fixed columns, unless the term leaves them out
-    effect: int | None  # of a "shared" term: which of the marker's random effects it is
 
 
 @dataclass(frozen=True)
@@ -55,8 +54,11 @@ def _keeping(curves: Curves, scales: Array) -> Curves:
 
 
 class _Builder:
-    """Collects terms. Functions of time that markers share become one column, so that the
-    integral has as few dimensions as it can."""
+    """Collects terms and their columns.
+
+    Functions of time that markers share become one column, so that the integral has as few
+    dimensions as it can.
+    """
 
     def __init__(
         self, probe: Probe, time_col: str, follow_up: float, n_fixed: int, n_effects: int
@@ -79,6 +81,7 @@ class _Builder:
     def _random_part(
         self, predictor: Predictor, operation: str, first: int, unit: float
     ) -> dict[int, Array]:
+        """Add a random design's new columns, and return the loadings on each that it uses."""
         curves, alive = self._raw(predictor.random, operation)
         by_subject = curves.has("subject", "mixed")
         sizes = root_mean_squares(self.probe.sample(curves)) if by_subject.any() else alive * 0.0
@@ -126,7 +129,7 @@ class _Builder:
             for j, (name, scale) in enumerate(zip(marker.effect_names, scales, strict=True)):
                 in_dispersion = j >= len(marker.mean.random_scales)
                 self.terms.append(
-                    AssociationTerm(name, index, in_dispersion, kind, float(scale), None, j)
+                    AssociationTerm(name, index, in_dispersion, kind, float(scale), None)
                 )
                 self.random.append({0: np.eye(self.n_effects)[place.effects.start + j]})
                 self.fixed.append(np.zeros((0, self.n_fixed)))
@@ -143,20 +146,17 @@ class _Builder:
             if kind != "latent":
                 curves, fixed = self._fixed_part(predictor, operation, span, unit)
             name = f"{marker.name}{' dispersion' * in_dispersion}: {kind}"
-            self.terms.append(AssociationTerm(name, index, in_dispersion, kind, unit, curves, None))
+            self.terms.append(AssociationTerm(name, index, in_dispersion, kind, unit, curves))
             self.random.append(self._random_part(predictor, operation, effects.start, unit))
             self.fixed.append(fixed)
 
     def check_identifiable(self, covariates: list[Array]) -> None:
         """Refuse a term that the baseline, the covariates and the earlier terms already give."""
         rng = np.random.default_rng(0)  # any generic effects will do
-        effects, fixed_effects = (
-            rng.standard_normal(self.n_effects),
-            rng.standard_normal(self.n_fixed),
-        )
+        fixed_effects = rng.standard_normal(self.n_fixed)
         rows = slice(None, None, 1 + len(self.probe.stratum) // 20_000)
         columns = np.hstack([self.probe.sample(curves)[rows] for curves in self.random_curves])
-        draws = rng.standard_normal((len(columns), self.n_effects)) * effects
+        draws = rng.standard_normal((len(columns), self.n_effects))
         known = [np.column_stack([np.ones(len(columns)), values[rows]]) for values in covariates]
         kept = []
         for a, term in enumerate(self.terms):
