@@ -81,15 +81,15 @@ def test_a_simulated_cohort_resembles_the_data_and_gives_the_fit_back():
 def test_simulation_keeps_labels_strata_and_changing_covariates(pbc):
     X = pbc[0].assign(hepato=pbc[0]["hepato"].map({0: "no", 1: "yes"}))
     model = GLMMJointModel(
-        ["hepato ~ time + (1 | id)", "sqrt(ast) ~ time"],
+        ["hepato ~ time + (1 | id)", "I(ast / age) ~ time"],
         "albumin",
         families=["binomial", "gaussian"],
         strata="drug",
     )
     new, _ = model.fit(X, pbc[1]).simulate(X, pbc[1], random_state=0)
-    assert list(new) == ["id", "time", "albumin", "drug", "hepato", "sqrt(ast)"]
+    assert list(new) == ["id", "time", "albumin", "drug", "hepato", "I(ast / age)"]
     assert set(new["hepato"].dropna()) == {"no", "yes"}
-    refit = clone(model).set_params(markers=["hepato ~ time + (1 | id)", "`sqrt(ast)` ~ time"])
+    refit = clone(model).set_params(markers=["hepato ~ time + (1 | id)", "`I(ast / age)` ~ time"])
     refits = [
         refit.fit(*model.simulate(X, pbc[1], random_state=s)).params_.to_numpy() for s in range(30)
     ]
@@ -122,3 +122,14 @@ def test_labels_stay_text_in_html(pbc):
     assert "&lt;script&gt;" in html
     assert "<script>" not in html
     assert "<img>" not in html
+
+
+@pytest.mark.parametrize(
+    "marker", ["log(bili)", "log(bili + 1)", "scale(bili)", "I((albumin + 9) ** -2)"]
+)
+def test_a_model_reads_its_own_simulation(marker, pbc):
+    model = MultivariateJointModel(f"{marker} ~ time + (1 | id)", association=None)
+    model.fit(*pbc)
+    pearson = model.marker_residuals(*model.simulate(*pbc, random_state=0))["population_pearson"]
+    assert pearson.mean() == pytest.approx(0, abs=0.15)
+    assert pearson.std() == pytest.approx(1, abs=0.1)

@@ -1,5 +1,6 @@
 """Bad input gets a message that names the column, the subjects and the remedy."""
 
+import functools
 import io
 
 import numpy as np
@@ -16,7 +17,8 @@ from skjoint import (
 )
 from skjoint._engine.evaluation import Problem
 from skjoint.datasets import make_joint_data
-from tests.cases import BILIRUBIN
+from skjoint.metrics import auc_scorer
+from tests.cases import BILIRUBIN, by_subject
 from tests.test_inputs import MODELS, every_model, split, table
 
 
@@ -179,6 +181,8 @@ def test_values_that_a_family_cannot_produce(marker, family, value, message, pbc
         ({"markers": "bili ~ (0 + C(id) | id)"}, "at most 64"),
         ({"survival": "C(id):C(hepato):ns(age, 5)", "markers": "bili ~ (1 | id)"}, "2,000 columns"),
         ({"method": AdaptiveQuadrature(100), "dispersion": "~ (time | id)"}, "memory allows"),
+        ({"survival": "I(age ^ 2)"}, r"write a power as \*\*"),
+        ({"survival": "factor(drug)"}, r"Use C\(\)"),
         ({"max_iter": 0}, "max_iter must be a whole number, at least 1"),
     ],
 )
@@ -263,3 +267,32 @@ def test_labels_that_only_look_the_same(twin, pbc):
     X = pbc[0].assign(sex=np.array(["féminin", twin, "masculin"])[pbc[0]["id"] % 3])
     with pytest.raises(ValueError, match="'sex' has values that differ only by"):
         MultivariateJointModel(BILIRUBIN, "sex").fit(X, pbc[1])
+
+
+def test_time_as_a_label_cannot_enter_the_hazard():
+    with pytest.raises(ValueError, match="time cannot be a label here"):
+        MultivariateJointModel("y ~ C(time) + (1 | id)", association="value").fit(
+            *make_joint_data(random_state=0)
+        )
+
+
+def test_scores_refuse_outcomes_in_another_order(model, pbc):
+    reversed_outcomes = by_subject(*pbc)[1][::-1]
+    for score in (model.score, functools.partial(auc_scorer(2, 6), model)):
+        with pytest.raises(ValueError, match="y in another order"):
+            score(pbc[0], reversed_outcomes)
+
+
+def test_suspicious_results_warn(pbc):
+    X, y = pbc
+    with pytest.warns(UserWarning, match="If 1 means censored"):
+        MultivariateJointModel(BILIRUBIN).fit(X, make_target(y["event"] + 1, y["time"]))
+    model = MultivariateJointModel(BILIRUBIN, "I(age / 1e5)").fit(X, y)
+    with pytest.warns(UserWarning, match="Use per='sd'"):
+        model.hazard_ratios()
+    with pytest.warns(UserWarning, match="beyond the last follow-up"):
+        model.predict_survival_function(X[:2], landmark=180)
+    with pytest.warns(UserWarning, match="Raise max_iter"):
+        model.set_params(max_iter=1).fit(X, y)
+    with pytest.warns(UserWarning, match="bands may be meaningless"):
+        model.predict_interval(X[:2], n_draws=2)

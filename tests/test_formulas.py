@@ -127,3 +127,10 @@ def test_any_text_parses_or_gets_a_clear_error(start, tokens):
     except ValueError as error:
         outcome = str(error)
     assert outcome == text or outcome.startswith(f"Cannot read the markers formula {text!r}: ")
+
+
+def test_comparisons_add_up_to_a_count():
+    values = design("0 + I((x > 2) + (z > 0) - (k == 1))").matrix(columns(FRAME), 40)[:, 0]
+    np.testing.assert_array_equal(
+        values, 1 * (FRAME["x"] > 2) + 1 * (FRAME["z"] > 0) - 1 * (FRAME["k"] == 1)
+    )

@@ -192,7 +192,9 @@ def test_columns_named_like_functions_inside_functions(model, pbc):
     np.testing.assert_allclose(renamed.params_, model.params_, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("no", "yes"), [("no", "yes"), ("nein", "ja"), ("absent", "present")])
+@pytest.mark.parametrize(
+    ("no", "yes"), [("no", "yes"), ("nein", "ja"), ("negative", "Positive"), ("absent", "present")]
+)
 def test_the_summary_says_which_level_is_one(no, yes):
     X, y = split(table())
     model = clone(MODELS["glmm"]).fit(X.assign(hepato=X["hepato"].map({0: no, 1: yes})), y)

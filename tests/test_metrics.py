@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.exceptions import UndefinedMetricWarning
 from sksurv import metrics as sksurv_metrics
@@ -133,3 +134,11 @@ def test_empty_windows_and_bad_input(metric):
         metric(y, risk, landmark=3, horizon=2)
     with pytest.raises(ValueError, match="one risk and one record"):
         metric(y, risk[1:], landmark=0, horizon=2)
+
+
+def test_labelled_risks_are_matched_by_label():
+    y, risk = cohort(100)
+    window, frame = {"landmark": 1, "horizon": 4}, pd.DataFrame(y)
+    assert auc_score(frame, pd.Series(risk).sort_values(), **window) == auc_score(y, risk, **window)
+    with pytest.raises(ValueError, match="labelled differently"):
+        auc_score(frame, pd.Series(risk, frame.index + 1), **window)

@@ -68,8 +68,8 @@ def test_landmarks(model, pbc):
         np.testing.assert_allclose(model.predict(X, landmark=landmark), expected)
     with pytest.raises(ValueError, match="3 subjects"):
         model.predict(X, landmark=[1, 2])
-    with pytest.raises(ValueError, match="missing or infinite for subject 3"):
-        model.predict(X, landmark=pd.Series({1: 1, 2: 1}).rename_axis("id"))
+    with pytest.raises(ValueError, match="lacks subject 3"):
+        model.predict(X, landmark=pd.Series({1: 1, 2: 1}))
 
 
 def test_constructor_landmark_is_a_default(model, pbc):

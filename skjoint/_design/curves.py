@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._design.calculus import adaptive_mesh, integral, slope
+from skjoint._design.factors import UnseenLevel
 from skjoint._design.markers import design_at
 from skjoint._design.matrix import Design
 from skjoint._design.visits import Visits
@@ -78,7 +79,13 @@ class Curves:
     def part(self, role: str, data: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Return the product of the factors in one role, with a last axis of columns."""
         only = [own == role for own in self.roles]
-        matrix = self.design.matrix(data, int(np.prod(shape)), only)
+        try:
+            matrix = self.design.matrix(data, int(np.prod(shape)), only)
+        except UnseenLevel as error:
+            raise ValueError(
+                f"The hazard needs its terms between the visits too, so {self.time_col} cannot be "
+                f"a label here. Use a spline, as in ns({self.time_col}, 3), or association='latent'."
+            ) from error
         return matrix.reshape(*shape, len(self.centre))
 
     def _of_time(self, times: Array) -> Array:

@@ -19,6 +19,7 @@ _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`""")
 _BUILTINS = {
     name: getattr(builtins, name) for name in ("int", "float", "bool", "str", "list", "range")
 }
+_FROM_R = {"factor": "Use C()", "strata": "Use the argument strata=", "Surv": "The outcome is y"}
 
 
 class Compiled(NamedTuple):
@@ -64,6 +65,15 @@ class _Renamer(ast.NodeTransformer):
                 self._declare(side)
         return node
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitXor):
+            raise SyntaxError("inside a function, write a power as **, not ^")
+        if isinstance(node.op, (ast.Add, ast.Sub)):
+            # NumPy would add two comparisons as an "or"; users mean a count.
+            node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1))
+        return node
+
     def _argument(self, node: ast.expr) -> Any:
         return node if isinstance(node, ast.Name) and node.id in _BUILTINS else self.visit(node)
 
@@ -73,7 +83,8 @@ class _Renamer(ast.NodeTransformer):
             if function.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
                 return self._column(str(node.args[0].value))
             if function.id not in FUNCTIONS | STATEFUL:
-                hint = suggest(function.id, FUNCTIONS | STATEFUL).rstrip(".")
+                hint = suggest(function.id, FUNCTIONS | STATEFUL).rstrip(".?")
+                hint = _FROM_R.get(function.id, hint)
                 raise SyntaxError(f"there is no function {function.id!r}. {hint}")
             placeholder = f"_function_{len(self.functions)}"
             self.functions[placeholder] = function.id

@@ -23,7 +23,10 @@ from skjoint._typing import Array
 
 MAX_EFFECTS = 64
 # Of two words for a binary marker, these mean 1 even where they sort first.
-_AFFIRMATIVE = {"ja", "j", "da", "igen", "evet", "ano", "abnormal", "high", "detected"}
+_AFFIRMATIVE = {
+    *("yes", "y", "true", "positive", "pos", "present", "abnormal", "high", "detected"),
+    *("detectable", "ja", "j", "da", "igen", "evet", "ano", "oui", "si", "sí", "sim", "tak"),
+}
 
 
 def design_at(design: Design, visits: Visits, rows: Array) -> Array:

@@ -120,12 +120,14 @@ def _merge_schedules(
 
 def unnest(
     columns: dict[str, pd.Series], ids: Array, time_col: str, markers: Collection[str]
-) -> tuple[dict[str, pd.Series], Array]:
-    """Return the long columns, and the nested row that each of their rows came from."""
+) -> tuple[dict[str, pd.Series], Array, bool]:
+    """Return the long columns, the nested row of each of their rows, and if any cell had moved."""
+    has_moved = False
     cells = {name: list(column) for name, column in columns.items() if holds_arrays(column)}
     categories = {name: getattr(values[0], "categories", None) for name, values in cells.items()}
     for row, time_cell in enumerate(cells.get(time_col, [])):
         if any(own_times(values[row], time_cell) is not None for values in cells.values()):
+            has_moved = True
             own = {name: values[row] for name, values in cells.items()}
             for name, cell in _merge_schedules(own, time_col, markers).items():
                 cells[name][row] = cell
@@ -153,7 +155,7 @@ def unnest(
         joined = np.concatenate(parts)
         labels = categories[name]
         long[name] = pd.Series(joined if labels is None else pd.Categorical(joined, labels))
-    return long, source
+    return long, source, has_moved
 
 
 def is_nested(frame: pd.DataFrame) -> bool:

@@ -17,8 +17,8 @@ from skjoint._design.segments import Strata, make_segments, segment_rows
 from skjoint._design.specification import Specification, place_markers
 from skjoint._design.targets import Outcomes, match_outcomes
 from skjoint._design.transforms import MAX_COLUMNS
-from skjoint._design.visits import Schema, Visits, read_visits
-from skjoint._messages import few
+from skjoint._design.visits import Rows, Schema, Visits, read_visits
+from skjoint._messages import few, warn
 from skjoint._model.cohort import Cohort
 from skjoint._typing import Array
 
@@ -75,6 +75,15 @@ def _check_not_after_event(visits: Visits, limits: Array, schema: Schema) -> Non
         )
 
 
+def read_test_set(X: Any, y: Any, specification: Specification) -> tuple[Visits, Rows, Outcomes]:
+    """Read visits and outcomes to score, in order of first appearance."""
+    visits, rows = read_visits(X, specification.schema)
+    outcomes = match_outcomes(y, rows)
+    if specification.after_event == "raise" and not rows.has_moved_cells:
+        _check_not_after_event(visits, outcomes.time * _SAME_TIME, specification.schema)
+    return visits, rows, outcomes
+
+
 def read_training_set(
     X: Any, y: Any, schema: Schema, after_event: str
 ) -> tuple[TrainingSet, Schema]:
@@ -108,6 +117,8 @@ def count_causes(outcomes: Outcomes) -> int:
         )
     if outcomes.time.max() == 0:
         raise ValueError("Every time in y is 0. Give the times of the events and of censoring.")
+    if len(counts) == 2 and outcomes.event.all():
+        warn("y has causes 1 and 2, and no one is censored. If 1 means censored, subtract 1.")
     return len(counts)
 
 

@@ -42,6 +42,7 @@ class Rows:
     subject: Array  # for each row of X, or -1 if it is wholly empty
     index: pd.Index
     id_col: str
+    has_moved_cells: bool = False  # as under permutation, where visits no longer match outcomes
 
     @classmethod
     def of(cls, frame: pd.DataFrame, id_col: str, nested: bool) -> "Rows":
@@ -170,8 +171,8 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
     if len(source) < len(frame):
         raw = {name: column.iloc[source] for name, column in raw.items()}
     if nested:
-        raw, visit = unnest(raw, rows.ids, schema.time_col, schema.markers)
-        source = source[visit]
+        raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, schema.markers)
+        source, rows = source[visit], replace(rows, has_moved_cells=has_moved)
     subject = rows.subject[source]
 
     def who(mask: Array) -> str:

@@ -120,8 +120,9 @@ class DiagnosticsMixin(FittedMixin):
         Returns
         -------
         X_new : DataFrame
-            The model's columns, one row per visit. A marker written as a column or as its log is
-            in that column; any other is in a column named by its expression.
+            The model's columns, one row per visit. A continuous marker's transformation is undone
+            if it can be. Otherwise, as for a negative draw of a square root, the column is named
+            by the marker's expression.
         y_new : structured ndarray
             One record per row.
         """

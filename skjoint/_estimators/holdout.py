@@ -9,7 +9,8 @@ from sklearn.utils import _safe_indexing
 from skjoint._design.frames import as_pandas
 from skjoint._design.nested import cut_cells, is_nested
 from skjoint._design.request import cause_index
-from skjoint._design.targets import make_target, match_outcomes
+from skjoint._design.targets import make_target
+from skjoint._design.training import read_test_set
 from skjoint._design.visits import Visits, read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._prediction.curves import predict_curves
@@ -25,10 +26,9 @@ class Holdout:
     def __init__(self, estimator: Any, X: Any, y: Any) -> None:
         self._transformers, model = unwrap(estimator)
         self.fit, self._X = model._fitted, X
-        self._visits, self._rows = read_visits(
-            transform(self._transformers, X), self.fit.specification.schema
-        )
-        self.ids, self.y = self._rows.ids, make_target(*match_outcomes(y, self._rows))
+        transformed = transform(self._transformers, X)
+        self._visits, self._rows, outcomes = read_test_set(transformed, y, self.fit.specification)
+        self.ids, self.y = self._rows.ids, make_target(*outcomes)
         warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
 
     def cause_code(self, cause: int | str) -> int:

@@ -6,8 +6,10 @@ from scipy import special
 
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.standardised import associations_per_deviation
-from skjoint._messages import check_choice, check_number
+from skjoint._messages import check_choice, check_number, few, warn
 from skjoint._typing import Array
+
+_LARGEST_LOG_RATIO = 100
 
 
 def check_level(level: float) -> None:
@@ -80,6 +82,12 @@ class InferenceMixin(FittedMixin):
             table = wald_table(table.index, estimate, se, level).assign(p=table["p"], per=deviation)
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["estimate", "lower", "upper"]])
+        extreme = table.index[table["estimate"].abs() > _LARGEST_LOG_RATIO].unique("term")
+        if len(extreme):
+            warn(
+                f"One unit of {few(extreme)} is far beyond the data, so its hazard ratio is "
+                "extreme or overflows. Use per='sd', or larger units of time."
+            )
         return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
             p=table["p"], per=table["per"]
         )

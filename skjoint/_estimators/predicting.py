@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from skjoint._concordance import harrell_concordance
 from skjoint._design.request import cause_index
-from skjoint._design.targets import match_outcomes
+from skjoint._design.training import read_test_set
 from skjoint._design.visits import read_visits
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
@@ -45,6 +45,8 @@ class PredictionMixin(FittedMixin):
         axis = histories.fit.unique_times if times is None else read_times(times)
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
+        elif landmark is not None:
+            warn_if_beyond(histories.cohort.time, histories.follow_up.max(keepdims=True))
         if as_array:
             return predict_curves(histories, axis, outcomes, hazard)
         axis = np.union1d(axis, [0])
@@ -206,8 +208,7 @@ class PredictionMixin(FittedMixin):
         """
         fit, schema = self._fitted, self._fitted.specification.schema
         position = cause_index(cause, fit.specification.cause_names)
-        visits, rows = read_visits(X, schema)
-        event, time = match_outcomes(y, rows)
+        visits, _, (event, time) = read_test_set(X, y, fit.specification)
         warn_if_subjects_are_split(fit, visits, time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)

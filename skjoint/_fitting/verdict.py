@@ -21,7 +21,7 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
             "The usual causes are separation (a term that predicts the "
             "events or a binary marker perfectly), subjects with constant values under a random "
             "variance, 'negbin' counts that are no more spread than 'poisson', and too few events "
-            "for the terms. Remove or merge the term, or correct those values."
+            "for the terms. Remove or merge the term, correct those values, or use 'poisson'."
         )
     if run.ending is Ending.UNSETTLED_INTEGRAL:
         return (

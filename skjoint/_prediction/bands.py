@@ -26,6 +26,8 @@ Quantity = Callable[[Block, Setting, Array], Array]
 def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     """Draw antithetic departures of the estimates from their sampling distribution."""
     size = len(fit.vector)
+    if not fit.converged:
+        warn("The fit did not converge, so its standard errors and these bands may be meaningless.")
     if fit.covariance is None or np.isnan(fit.covariance).any():
         warn(
             "The fit lacks standard errors, so the bands leave out the uncertainty of the "

@@ -23,13 +23,20 @@ def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
     """Return each subject's landmark: its last visit, one number, or values by position or id."""
     if landmark is None:
         return visits.time[visits.last]
-    by_id = isinstance(landmark, Mapping)
-    if by_id or isinstance(landmark, pd.Series):
-        series = pd.Series(landmark)
-        keys, ids = [label_key(k) for k in series.index], [label_key(k) for k in visits.ids]
-        if by_id or series.index.name == id_col or sorted(keys) == sorted(set(ids)):
-            lookup = dict(zip(keys, series, strict=True))
-            landmark = [lookup.get(key, np.nan) for key in ids]
+    if isinstance(landmark, (Mapping, pd.Series)):
+        series, ids = pd.Series(landmark), [label_key(label) for label in visits.ids]
+        lookup = dict(zip(map(label_key, series.index), series, strict=True))
+        # Only a default index that is not the ids themselves says nothing about the subjects.
+        is_default = series.index.equals(pd.RangeIndex(len(ids))) and set(lookup) != set(ids)
+        if isinstance(landmark, Mapping) or series.index.name == id_col or not is_default:
+            if len(lookup) < len(series) or not lookup.keys() >= set(ids):
+                absent = [label for label in visits.ids if label_key(label) not in lookup]
+                fault = f"lacks {subjects(absent)}" if absent else "repeats one"
+                raise ValueError(
+                    f"landmark is matched by id, and {fault}. Give one for each id, or an array to "
+                    "match by position."
+                )
+            landmark = [lookup[key] for key in ids]
     try:
         values = np.asarray(landmark, dtype=float)
     except (TypeError, ValueError):

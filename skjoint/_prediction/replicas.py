@@ -1,6 +1,6 @@
 """A new cohort from a fitted model, with the covariates, visits and censoring of a real one."""
 
-import re
+import copy
 
 import numpy as np
 import pandas as pd
@@ -8,14 +8,13 @@ import pandas as pd
 from skjoint._design.markers import Response
 from skjoint._design.targets import Outcomes
 from skjoint._design.training import TrainingSet
+from skjoint._design.visits import Visits
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import ranges
 from skjoint._prediction.simulation import draw_failures, draw_marker
 from skjoint._prediction.steps import EXACT_UP_TO
 from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
-
-_LOGARITHM = re.compile(r"(?:np\.)?log(2|10|)\((`[^`]*`|[\w.]+)\)")
 
 
 def _donors(outcomes: Outcomes, rng: np.random.Generator) -> Array:
@@ -53,17 +52,39 @@ def _draw_outcomes(
     return Outcomes(cause, np.where(cause > 0, time, ends))
 
 
-def _as_column(response: Response, values: Array) -> tuple[str, object]:
+def _invert(response: Response, observed: Array, values: Array) -> Array | None:
+    """Undo a monotone function of one column by bisection, if every value is within its range."""
+
+    def function(raw: Array) -> Array:
+        data = {response.expression.columns[0]: raw}
+        return np.asarray(response.expression.evaluate(data, copy.deepcopy(response.state)), float)
+
+    ends = function(np.array([np.nanmin(observed), np.nanmax(observed)]))
+    for lowest in (0.0, -700.0):  # positive values first, as for an even power
+        low, high = np.full(len(values), lowest), np.full(len(values), 700.0)
+        for _ in range(100):
+            middle = (low + high) / 2
+            too_high = (function(np.sinh(middle)) - values) * np.sign(ends[1] - ends[0]) > 0
+            low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
+        raw = np.where(np.isnan(values), np.nan, np.sinh(high))
+        if np.allclose(function(raw), values, 1e-9, 1e-9 * np.ptp(ends), equal_nan=True):
+            return raw
+    return None
+
+
+def _as_column(response: Response, real: Visits, values: Array) -> tuple[str, object]:
     """Put simulated values back in the marker's own column, where its formula can be undone."""
-    text = response.expression.text
+    expression = response.expression
     if response.levels:
-        return text, pd.Categorical.from_codes(
-            np.nan_to_num(values, nan=-1).astype(int), response.levels
-        )
-    logarithm = None if response.expression.is_name else _LOGARITHM.fullmatch(text)
-    if logarithm:
-        return response.expression.columns[0], float(logarithm[1] or np.e) ** values
-    return text, values
+        codes = np.nan_to_num(values, nan=-1).astype(int)
+        return expression.text, pd.Categorical.from_codes(codes, response.levels)
+    observed = real.columns[expression.columns[0]]
+    is_plain = expression.is_name or response.family not in ("gaussian", "gamma")
+    if not is_plain and len(expression.columns) == 1 and isinstance(observed, np.ndarray):
+        raw = _invert(response, observed, values)
+        if raw is not None:
+            return expression.columns[0], raw
+    return expression.text, values
 
 
 def replicate(
@@ -98,7 +119,9 @@ def replicate(
         values[rows] = draw_marker(
             specification, index, fit.parameters.fixed, effects, visits, rows, rng
         )
-        name, column = _as_column(marker.response, values)
-        frame[marker.response.expression.text if name in frame else name] = column
+        name, column = _as_column(marker.response, real, values)
+        if name in frame:  # it is a covariate too, or another marker's
+            name, column = marker.response.expression.text, values
+        frame[name] = column
     order = np.argsort(training.order[visits.subject], kind="stable")
     return frame.iloc[order].reset_index(drop=True), outcomes.take(visits.subject[order])

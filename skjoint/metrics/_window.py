@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._design.targets import MAX_CAUSES, read_outcomes
@@ -22,6 +23,17 @@ def check_window(landmark: float, horizon: float) -> None:
             f"The horizon ({horizon}) must be after the landmark ({landmark}). Both are times on "
             "the study's clock."
         )
+
+
+def _aligned(risk: pd.Series, index: pd.Index) -> pd.Series:
+    if risk.index.equals(index):
+        return risk
+    if not (risk.index.is_unique and index.isin(risk.index).all()):
+        raise ValueError(
+            "risk and y are labelled differently. Index both by id, or pass risk.to_numpy() to "
+            "match by position."
+        )
+    return risk.reindex(index)
 
 
 def risk_table(time: Array) -> tuple[Array, Array]:
@@ -51,6 +63,8 @@ class Window:
     ) -> "Window":
         check_window(landmark, horizon)
         check_number("cause", cause, 1, MAX_CAUSES, whole=True)
+        if isinstance(y, pd.DataFrame) and isinstance(risk, pd.Series):
+            risk = _aligned(risk, y.index)
         (event, time), values = read_outcomes(y), np.asarray(risk, dtype=float)
         if values.shape not in (time.shape, (len(time), 1)):
             raise ValueError(
