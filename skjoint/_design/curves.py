@@ -84,7 +84,7 @@ class Curves:
         except UnseenLevel as error:
             raise ValueError(
                 f"The hazard needs its terms between the visits too, so {self.time_col} cannot be "
-                f"a label here. Use a spline, as in ns({self.time_col}, 3), or association='latent'."
+                f"a label here. Use a spline of it, or association='latent'."
             ) from error
         return matrix.reshape(*shape, len(self.centre))
 
