@@ -48,12 +48,8 @@ class DiagnosticsMixin(FittedMixin):
             is right; compare them with those of :meth:`simulate`.
         """
         fit, training = self._fitted, self._observed(X, y)
-        histories, visits, frames, positions = (
-            self._complete_histories(training),
-            training.visits,
-            [],
-            [],
-        )
+        histories, visits = self._complete_histories(training), training.visits
+        frames, positions = [], []
         effects, _ = posterior_summaries(histories)
         specification = fit.specification
         for marker, place, data in zip(

@@ -26,8 +26,8 @@ class Holdout:
     def __init__(self, estimator: Any, X: Any, y: Any) -> None:
         self._transformers, model = unwrap(estimator)
         self.fit, self._X = model._fitted, X
-        transformed = transform(self._transformers, X)
-        self._visits, self._rows, outcomes = read_test_set(transformed, y, self.fit.specification)
+        self._whole = transform(self._transformers, X)
+        self._visits, self._rows, outcomes = read_test_set(self._whole, y, self.fit.specification)
         self.ids, self.y = self._rows.ids, make_target(*outcomes)
         warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
 
@@ -45,7 +45,7 @@ class Holdout:
                 "The Pipeline changes the number of rows, so histories cannot be cut before it."
             )
         if is_nested(frame):
-            times = as_pandas(transform(self._transformers, self._X))[schema.time_col]
+            times = as_pandas(self._whole)[schema.time_col]
             cut, order = cut_cells(frame, times, landmark), np.arange(len(self.ids))
         else:
             rows = np.sort(visits.up_to(np.full(len(self.ids), landmark)).source)

@@ -66,14 +66,12 @@ class Walk:
         """Share each fall in survival among the causes, in proportion to their jumps."""
         fall /= total + _RANGES[self._precision][1]
         if lead is not None:
-            damping, lead = 1 / (1 + total / 2), lead.astype(self._precision, order="C")
+            damped, lead = fall * (1 / (1 + total / 2)), lead.astype(self._precision, order="C")
         for cause, hazard in enumerate(hazards):
             share = fall * hazard
             for other in range(len(hazards)):
                 if lead is not None and other != cause:
-                    share -= (
-                        (fall * damping) * hazard * hazards[other] * lead[:, other, cause, :, None]
-                    )
+                    share -= damped * hazard * hazards[other] * lead[:, other, cause, :, None]
             yield share
 
     def curves(self, subjects: slice, effects: Array, weights: Array | None) -> Array:
