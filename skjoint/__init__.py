@@ -9,12 +9,14 @@ from skjoint._estimators.models import (
 )
 from skjoint._estimators.resampling import BootstrapResult, bootstrap
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
+from skjoint._messages import DataWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveQuadrature",
     "BootstrapResult",
+    "DataWarning",
     "GLMMJointModel",
     "HeterogeneousVarianceJointModel",
     "Laplace",

@@ -14,6 +14,13 @@ import numpy as np
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
+class DataWarning(UserWarning):
+    """Data that can be used as they are, but that often come from a mistake.
+
+    One filter silences them all: ``warnings.simplefilter("ignore", skjoint.DataWarning)``.
+    """
+
+
 def few(values: Iterable[Any], limit: int = 5) -> str:
     """List the first few distinct values."""
     distinct = dict.fromkeys(v.item() if isinstance(v, np.generic) else v for v in values)

@@ -31,7 +31,8 @@ def _from_plain(kind: Any, value: Any) -> Any:
     if get_origin(kind) is list:
         return [_from_plain(get_args(kind)[0], item) for item in value]
     if isinstance(kind, type) and is_dataclass(kind):
-        return kind(**{name: _from_plain(hint, value[name]) for name, hint in _hints(kind).items()})
+        hints = _hints(kind)
+        return kind(**{name: _from_plain(hints[name], field) for name, field in value.items()})
     return value
 
 
