@@ -94,11 +94,12 @@ def test_score_is_the_numerical_gradient(model, competing):
     coordinates = Coordinates(structure, problem.events)
     dimensions = quadrature_dimensions(structure)
     rule = HermiteRule(dimensions, 7 if dimensions > 2 else 25)
-    point = coordinates.pack(rough_parameters(problem))
-    point += 0.03 * rng.standard_normal(len(point))
+    start = rough_parameters(problem)
+    point = np.zeros(len(coordinates.pack(start)))
+    start = coordinates.move(start, 0.03 * rng.standard_normal(len(point)))
 
     def evaluate(vector):
-        return problem.evaluate(coordinates.unpack(vector), rule, tolerance=1e-8)
+        return problem.evaluate(coordinates.move(start, vector), rule, tolerance=1e-8)
 
     gradient = Update(evaluate(point), coordinates).gradient
     chosen = [*range(structure.n_parameters + 2), len(point) - 1]

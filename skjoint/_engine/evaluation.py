@@ -85,7 +85,7 @@ class Evaluation:
 
 
 def _evaluate_block(
-    block: Block, setting: Setting, rule: Rule, start: Array, tolerance: float
+    block: Block, setting: Setting, rule: Rule, start: Array | None, tolerance: float
 ) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
     structure, n = setting.structure, len(block)
     posterior = Posterior(block, setting, rule, start, tolerance)
@@ -186,12 +186,14 @@ class Problem:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
         structure, blocks = self.structure, self._blocks_for(rule)
         setting = Setting(structure, parameters, self.grid)
-        starts = near.by_subject("mode") if near else zeros(len(self.cohort), structure.n_effects)
+        modes = near.by_subject("mode") if near else None
         limit = tolerance or (_LOOSE if rule.n_dimensions else TIGHT)
-        results = self.map(
-            lambda block: _evaluate_block(block, setting, rule, starts[block.subjects], limit),
-            blocks,
-        )
+
+        def of_block(block: Block) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
+            start = None if modes is None else modes[block.subjects]
+            return _evaluate_block(block, setting, rule, start, limit)
+
+        results = self.map(of_block, blocks)
         n_slots = len(self.events.counts)
         width = 1 + structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
         changes = np.zeros((n_slots + 1, structure.n_causes * width, self.grid.n_points))

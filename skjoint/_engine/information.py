@@ -1,6 +1,7 @@
 """Sampling covariances of the estimates, ordered as ``Parameters.to_vector``."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,51 +72,79 @@ def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
     return _invert(products - np.outer(total, total) / n_subjects)
 
 
-def observed_covariance(problem: Problem, evaluation: Evaluation) -> Array:
-    """Invert the curvature of the profile likelihood, from differences of the score."""
-    structure = problem.structure
+def observed_and_robust(problem: Problem, evaluation: Evaluation) -> tuple[Array, Array]:
+    """Invert the curvature of the profile likelihood, from differences of the score.
+
+    The second result has that inverse on both sides of the outer products of the subjects' scores.
+    """
+    structure, parameters = problem.structure, evaluation.parameters
     coordinates, size = Coordinates(structure, problem.events), structure.n_parameters
-    origin = coordinates.pack(evaluation.parameters)
+    n_coordinates = len(coordinates.pack(parameters))
 
-    def update_at(vector: Array, near: Evaluation) -> Update:
-        result = problem.evaluate(coordinates.unpack(vector), near.rule, near, _MODE_TOLERANCE)
-        return Update(result, coordinates)
+    def update_at(step: Array, near: Evaluation) -> Update:
+        moved = coordinates.move(parameters, step)
+        return Update(problem.evaluate(moved, near.rule, near, _MODE_TOLERANCE), coordinates)
 
-    centre = update_at(origin, evaluation)
+    centre = update_at(np.zeros(n_coordinates), evaluation)
 
     def information_times(direction: Array, length: float) -> Array:
-        moved = update_at(origin + length * direction, centre.evaluation)
-        return (centre.gradient - moved.gradient) / length
+        return (
+            centre.gradient - update_at(length * direction, centre.evaluation).gradient
+        ) / length
 
-    columns = np.empty((len(origin), size))
+    columns = np.empty((n_coordinates, size))
     for j, variance in enumerate(centre.variances):
         length = _DIFFERENCE * min(np.sqrt(variance), 0.1)
-        columns[:, j] = information_times(np.eye(1, len(origin), j)[0], length)
-    information = (columns[:size] + columns[:size].T) / 2
+        columns[:, j] = information_times(np.eye(1, n_coordinates, j)[0], length)
+    if not np.isfinite(columns).all():
+        return np.full((size, size), np.nan), np.full((size, size), np.nan)
     scales = np.sqrt(centre.jump_curvature)
 
     def in_jumps(direction: Array) -> Array:
         full = np.concatenate([np.zeros(size), direction / scales])
         return information_times(full, _DIFFERENCE)[size:] / scales
 
-    if np.isfinite(columns).all():
-        information = _profile_out(information, columns[size:] / scales[:, None], in_jumps)
+    information, follow = _profile_out(
+        (columns[:size] + columns[:size].T) / 2, columns[size:] / scales[:, None], in_jumps
+    )
     inverse = _invert(information)
     # From the entries of the root to those of the covariance.
-    jacobian = np.eye(size)
-    root = structure.spans[2]
-    jacobian[root, root] = coordinates.product_form(evaluation.parameters.root)
-    jacobian[root] /= coordinates.weights[:, None]
-    return carry_covariance(jacobian, inverse)
+    jacobian, root = np.eye(size), structure.spans[2]
+    jacobian[root, root] = centre.jacobian / coordinates.weights[:, None]
+    slopes = np.stack([coordinates.over_slots(one / scales) for one in follow.T], axis=2)
+    plain = replace(evaluation, risk_means=np.zeros_like(evaluation.risk_means))
+    products = np.zeros((size, size))
+    for scores, in_baseline in zip(
+        profile_scores(problem, plain), _baseline_scores(evaluation, slopes), strict=True
+    ):
+        projected = scores @ jacobian - in_baseline
+        products += projected.T @ projected
+    sandwich = carry_covariance(np.nan_to_num(inverse), products)
+    sandwich[np.isnan(inverse)] = np.nan
+    return carry_covariance(jacobian, inverse), carry_covariance(jacobian, sandwich)
 
 
-def _profile_out(information: Array, cross: Array, in_jumps: Callable[[Array], Array]) -> Array:
-    """Return ``information - cross' A^-1 cross``, where ``in_jumps`` multiplies by ``A``.
+def _baseline_scores(evaluation: Evaluation, directions: Array) -> Iterator[Array]:
+    """Yield each block's scores along (slots, causes, directions) changes in the log jumps."""
+    n_slots, n_causes, size = directions.shape
+    masses = (evaluation.parameters.jumps[:, :, None] * directions).reshape(n_slots, -1)
+    cumulative = evaluation.setting.grid.cumulative_weights(masses)
+    for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
+        weights = block.hazard.weights(cumulative).reshape(len(block), n_causes, size, -1)
+        seen = np.einsum("nc,ncf->nf", block.hazard.causes, directions[block.hazard.final_slot])
+        yield seen - np.einsum("ncfj,ncj->nf", weights, kept.relative_hazard)
+
+
+def _profile_out(
+    information: Array, cross: Array, in_jumps: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Return ``information - cross' A^-1 cross`` and ``A^-1 cross``; ``in_jumps`` applies ``A``.
 
     ``A``, the scaled information in the jumps, is the identity less a smooth operator. Conjugate
     directions take out the few that matter, and on the remainder ``A`` counts as the identity.
     """
     directions: list[tuple[Array, Array]] = []
+    solved = np.zeros_like(cross)
     for _ in range(min(len(cross), 4 * len(information) + 20)):
         remainder = cross.T @ cross
         values, axes = np.linalg.eigh(information - remainder)
@@ -130,13 +159,13 @@ def _profile_out(information: Array, cross: Array, in_jumps: Callable[[Array], A
         image = in_jumps(direction)
         curvature = direction @ image
         if not curvature > 0:
-            return np.full(information.shape, np.nan)
+            return np.full(information.shape, np.nan), solved
         direction, image = direction / np.sqrt(curvature), image / np.sqrt(curvature)
         directions.append((direction, image))
         taken = direction @ cross
         information = information - np.outer(taken, taken)
-        cross = cross - np.outer(image, taken)
-    return information - cross.T @ cross
+        cross, solved = cross - np.outer(image, taken), solved + np.outer(direction, taken)
+    return information - cross.T @ cross, solved + cross
 
 
 def baseline_slopes(evaluation: Evaluation) -> Array:

@@ -11,7 +11,7 @@ from skjoint._engine.information import profile_scores
 from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
 from skjoint._engine.run import Ending, Run
 from skjoint._engine.update import Curvature, Update
-from skjoint._model.parameters import Parameters, covariance_root
+from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
 _NEAR_ZERO = 0.1  # the mixed rule takes absolute changes for parameters smaller than this
@@ -64,9 +64,9 @@ def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameter
     step[root] = 0
     factor, excess = evaluation.setting.factor, evaluation.totals.excess
     moments = (excess + excess.T) / (2 * sum(map(len, evaluation.blocks))) + np.eye(len(factor))
-    covariance = factor @ moments @ factor.T * structure.in_covariance
+    covariance = structure.pattern.fitted_to(factor @ moments @ factor.T)
     moved = coordinates.move(evaluation.parameters, step)
-    return replace(moved, root=covariance_root(covariance) * structure.in_covariance)
+    return replace(moved, root=structure.pattern.root_of(covariance))
 
 
 def _variation(changes: list[float]) -> float:
@@ -97,7 +97,7 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
             rule = schedule.rule(run, n_draws, int(rng.integers(2**32)))
             near = evaluate_on_fine_grid(problem, parameters, rule, near)
             update = Update(near, coordinates, spread_share=1)
-            if not run.record(near, update.distance):
+            if not run.record(update, update.distance):
                 break
             parameters = _maximise(problem, update, schedule)
             old = run.history[-1].values

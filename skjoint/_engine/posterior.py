@@ -52,7 +52,9 @@ class Posterior:
         self.hazard = HazardTerm(setting, block.hazard)
         self._terms: list[Term] = [*self.markers, self.hazard]
         if start is None:
-            start = zeros(len(block), setting.structure.n_effects)
+            # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.
+            origin = zeros(len(block), setting.structure.n_effects)
+            start = matvec(setting.factor, find_mode(self.markers, setting, origin, 0.3).u)
         funnels = [Funnel(term, setting) for term in self.markers if Funnel.applies_to(term)]
         self.mode = find_mode([*self._terms, *funnels], setting, start, tolerance)
         self._weigh(block, rule)

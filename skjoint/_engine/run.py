@@ -11,6 +11,7 @@ from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import ModeRule
 from skjoint._engine.start import faithful_grid, rough_parameters
 from skjoint._engine.trouble import Watchdog
+from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -61,20 +62,20 @@ class Run:
         ascent = Ascent(self.problem, first, hold_association=True)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
         for _ in range(_SEPARATE_FIT_STEPS):
-            parameters = ascent.evaluation.parameters
-            diverging = self.watchdog.out_of_bounds(parameters) is not None
+            diverging = self.watchdog.out_of_bounds(ascent.update) is not None
             if diverging or ascent.distance < near_enough or not ascent.step():
                 break
         return ascent.evaluation.parameters, ascent.evaluation
 
-    def record(self, evaluation: Evaluation, distance: float) -> bool:
+    def record(self, update: Update, distance: float) -> bool:
         """Note an iteration, and say whether the parameters are still within bounds."""
+        evaluation = update.evaluation
         values = evaluation.parameters.to_vector(self.problem.structure)
         iteration = Iteration(evaluation.log_likelihood, distance, evaluation.rule.n_nodes, values)
         self.history.append(iteration)
         if self._report:
             self._report(iteration)
-        return self.still_finite(self.watchdog.out_of_bounds(evaluation.parameters))
+        return self.still_finite(self.watchdog.out_of_bounds(update))
 
     def still_finite(self, divergence: Array | None) -> bool:
         """End the run if the watchdog found a direction."""
@@ -98,6 +99,6 @@ class Run:
             if self._is_on_a_ridge(first, patience) or not ascent.step():
                 self.ending = Ending.STALLED
                 return False
-            if not self.record(ascent.evaluation, ascent.distance):
+            if not self.record(ascent.update, ascent.distance):
                 return False
         return True

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.grid import TimeGrid
-from skjoint._model.parameters import VARIANCE_FLOOR, Parameters, Structure
+from skjoint._model.parameters import Parameters, Structure
 from skjoint._typing import Array
 
 

@@ -8,7 +8,7 @@ from skjoint._engine.evaluation import Problem
 from skjoint._model.cohort import MarkerData
 from skjoint._model.events import EventTable
 from skjoint._model.families import Binomial, Gaussian, GeneralizedPoisson
-from skjoint._model.parameters import MarkerStructure, Parameters, covariance_root
+from skjoint._model.parameters import MarkerStructure, Parameters
 from skjoint._typing import Array
 
 
@@ -60,7 +60,7 @@ def rough_parameters(problem: Problem) -> Parameters:
     fixed, prior = np.zeros(structure.n_fixed), np.zeros(structure.in_covariance.shape)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         _start_marker(marker, data, fixed, prior)
-    root = covariance_root(prior) * structure.in_covariance
+    root = structure.pattern.root_of(prior)
     return Parameters(fixed, np.zeros(structure.in_hazard.shape), root, _nelson_aalen(problem))
 
 

@@ -4,12 +4,14 @@ import numpy as np
 
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.update import Update
+from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.families import Gaussian, GeneralizedPoisson
-from skjoint._model.parameters import VARIANCE_FLOOR, Parameters
+from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
 # All on the scale of a linear predictor, where 20 is a factor of 500 million.
-_LARGEST_SHIFT = 20.0
+_LARGE_SHIFT = 20.0
+_OVERFLOWING_SHIFT = 500.0
 _LARGEST_MEAN_VARIANCE = 300.0
 _LARGEST_DISPERSION_VARIANCE = 25.0
 # A sampling variance this large means that the likelihood is flat: the score is small only
@@ -53,9 +55,13 @@ class Watchdog:
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
         return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
 
-    def out_of_bounds(self, parameters: Parameters) -> Array | None:
-        """Check the parameters' sizes."""
-        structure = self.structure
+    def out_of_bounds(self, update: Update) -> Array | None:
+        """Check the parameters' sizes.
+
+        A large hazard coefficient may be real. One that runs off loses its information as it goes,
+        so it is also within a standard error or two of zero.
+        """
+        structure, parameters = self.structure, update.evaluation.parameters
         shifts = np.zeros(structure.n_parameters)
         shifts[structure.spans[0]] = (parameters.fixed - self._origin) * self._on_link_scale
         hazard = parameters.hazard[structure.in_hazard]
@@ -67,7 +73,9 @@ class Watchdog:
                 direction = np.zeros(structure.n_parameters)
                 direction[structure.spans[2]] = np.diag(variances)[structure.triangle]
                 return direction
-        return shifts if np.abs(shifts).max(initial=0) > _LARGEST_SHIFT else None
+        limits, span = np.full(len(shifts), _LARGE_SHIFT), structure.spans[1]
+        limits[span][hazard**2 > 4 * update.variances[span]] = _OVERFLOWING_SHIFT
+        return shifts if (np.abs(shifts) > limits).any() else None
 
     def flat_direction(self, update: Update) -> Array | None:
         """Check the information, once the score is small."""

@@ -63,7 +63,7 @@ class Update:
         self.covariance_gradient = (
             setting.covariance_gradient(totals.excess) * structure.in_covariance
         )
-        half = self.covariance_gradient @ evaluation.parameters.root
+        self.jacobian = structure.pattern.jacobian(evaluation.parameters.root)
         through_hazard = np.einsum(
             "cm,cmk->k", totals.hazard_scores[:, width:], setting.fixed_loadings
         )
@@ -71,7 +71,7 @@ class Update:
             [
                 totals.fixed_scores + through_hazard,
                 (totals.hazard_scores[:, :width] * self._free)[structure.in_hazard],
-                coordinates.flatten(half + half.T),
+                structure.pattern.flatten(self.covariance_gradient) @ self.jacobian,
                 self._counts - coordinates.at_jumps(self._expected),
             ]
         )
@@ -111,11 +111,11 @@ class Update:
         lower = np.tril_indices(size)
         index[lower] = index[lower[::-1]] = np.arange(len(lower[0]))
         fisher = 0.5 * coordinates.bilinear_form(self.evaluation.totals.precision_products, index)
-        jacobian = coordinates.product_form(self.evaluation.parameters.root)
         # Where a variance is pressed towards zero, that pressure is all the curvature there is.
         values, axes = np.linalg.eigh(self.covariance_gradient)
         pressure = (axes * np.maximum(-values, 0)) @ axes.T
-        return jacobian @ fisher @ jacobian + coordinates.product_form(pressure)
+        bend = self.structure.pattern.bend(self.evaluation.parameters.root, pressure)
+        return self.jacobian.T @ fisher @ self.jacobian + bend
 
     def profiled(self, vector: Array) -> Array:
         """Return a gradient's hazard part for a baseline that follows the coefficients."""

@@ -61,7 +61,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
         return make_request(**arguments, **self._marker_arguments())
 
     def _controls(self) -> Controls:
-        check_choice("se", self.se, ("empirical", "observed", None))
+        check_choice("se", self.se, ("observed", "robust", "empirical", None))
         check_choice("after_event", self.after_event, ("raise", "drop", "keep"))
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 1e-10)

@@ -34,9 +34,10 @@ _SHARED = """association : str, tuple, list or None, default="{association}"
         :class:`Laplace` and :class:`MonteCarloEM`.
     covariance : {{"full", "block"}}, default="full"
         With ``"block"``, the random effects of different markers are independent.
-    se : {{"empirical", "observed", None}}, default="empirical"
-        Standard errors from the subjects' profile scores, as in the papers, or from the
-        curvature of the profile likelihood.
+    se : {{"observed", "robust", "empirical", None}}, default="observed"
+        Standard errors from the curvature of the profile likelihood, or from a sandwich that also
+        holds when the model is wrong. ``"empirical"`` reproduces the papers' tables, but is too
+        small for the markers' coefficients when dropout is informative.
     after_event : {{"raise", "drop", "keep"}}, default="raise"
         What to do with measurements taken after the event or censoring time.
     max_iter : int, default=500
@@ -101,7 +102,7 @@ class MultivariateJointModel(JointModel):
         landmark: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
-        se: str | None = "empirical",
+        se: str | None = "observed",
         after_event: str = "raise",
         max_iter: int = 500,
         tol: float = 1e-3,
@@ -155,7 +156,7 @@ class GLMMJointModel(JointModel):
         landmark: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
-        se: str | None = "empirical",
+        se: str | None = "observed",
         after_event: str = "raise",
         max_iter: int = 500,
         tol: float = 1e-3,
@@ -211,7 +212,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         landmark: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
-        se: str | None = "empirical",
+        se: str | None = "observed",
         after_event: str = "raise",
         max_iter: int = 500,
         tol: float = 1e-3,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from html import escape
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _TITLES = {
     "hazard": "Hazard covariates",
     "association": "Associations",
 }
+_TELLING_RATIO = 1.5
 
 
 def _number(value: float) -> str:
@@ -71,12 +73,30 @@ class ReportMixin(InferenceMixin):
             tables["Random effects: standard deviations and correlations"] = table
         return tables
 
+    def _notes(self) -> list[str]:
+        """Name the parameters whose robust and observed errors differ by half or more."""
+        fit = self._fitted
+        if fit.robust_ratios is None:
+            return []
+        ratios = fit.robust_ratios
+        differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))
+        if not len(differing):
+            return []
+        names = "; ".join(f"{fit.labels.describe(at)} ({ratios[at]:.2g})" for at in differing)
+        advice = "" if fit.se == "robust" else " se='robust' allows for that."
+        return [
+            "Note: robust and observed standard errors differ by half or more (robust over "
+            f"observed in brackets) for {names}. The model may not describe these data well, as "
+            f"with outliers or uneven variances.{advice}"
+        ]
+
     def __str__(self) -> str:
         if not self.__sklearn_is_fitted__():
             return repr(self)
         facts = "\n".join(f"{name:<17}{value}" for name, value in self._facts().items())
         tables = [f"{title}\n{table.to_string()}" for title, table in self._tables().items()]
-        return "\n\n".join([f"{type(self).__name__}\n{facts}", *tables])
+        notes = [fill(note, 100) for note in self._notes()]
+        return "\n\n".join([f"{type(self).__name__}\n{facts}", *tables, *notes])
 
     def _report_html(self) -> str:
         facts = "".join(
@@ -85,6 +105,7 @@ class ReportMixin(InferenceMixin):
         tables = "".join(
             f"<h5>{title}</h5>{table.to_html()}" for title, table in self._tables().items()
         )
+        tables += "".join(f"<p>{escape(note)}</p>" for note in self._notes())
         # The classes keep a notebook from typesetting labels that hold dollar signs.
         body = f"<h4>{type(self).__name__}</h4><p>{facts}</p>{tables}"
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -63,7 +63,7 @@ def _progress(verbose: bool) -> Iterator[Callable[[Iteration], None]]:
 def _warm_start(previous: Fit, specification: Specification, problem: Problem) -> Parameters | None:
     """Return an earlier fit's estimates in this problem's scaling, if it has the same terms."""
     parameters = previous.parameters
-    if np.abs(parameters.hazard).max(initial=0) > 20:  # it diverged
+    if not previous.converged and np.abs(parameters.hazard).max(initial=0) > 20:  # it diverged
         return None
     if previous.specification is not specification:
         labels = Labels(specification)
@@ -137,6 +137,23 @@ def _history(run: Run) -> History:
     return History(*columns, values.reshape(len(values), run.problem.structure.n_parameters))  # type: ignore[call-arg]
 
 
+def _with_errors(fit: Fit, run: Run) -> Fit:
+    fit = replace(
+        fit, baseline_slopes=information.baseline_slopes(run.evaluation).astype(np.float32)
+    )
+    if fit.se == "empirical":
+        return replace(
+            fit, covariance=information.empirical_covariance(run.problem, run.evaluation)
+        )
+    observed, robust = information.observed_and_robust(run.problem, run.evaluation)
+    variances = [np.diag(fit.labels.covariance_to_user(one)) for one in (robust, observed)]
+    return replace(
+        fit,
+        covariance=robust if fit.se == "robust" else observed,
+        robust_ratios=np.sqrt(variances[0] / variances[1]),
+    )
+
+
 def fit_model(
     specification: Specification, training: TrainingSet, controls: Controls, previous: Fit | None
 ) -> Fit:
@@ -162,12 +179,6 @@ def fit_model(
             median_visit_time=float(np.median(training.visits.time)),
         )
         if controls.se is not None:
-            covariance = (
-                information.empirical_covariance(run.problem, evaluation)
-                if controls.se == "empirical"
-                else information.observed_covariance(run.problem, evaluation)
-            )
-            slopes = information.baseline_slopes(evaluation).astype(np.float32)
-            fit = replace(fit, covariance=covariance, baseline_slopes=slopes)
+            fit = _with_errors(fit, run)
     warn_of_trouble(fit, run, singular)
     return fit

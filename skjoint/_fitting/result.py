@@ -57,6 +57,7 @@ class Fit:
     n_measurements: list[int]
     marker_sums: list[float]  # to tell whether two fits saw the same data
     median_visit_time: float
+    robust_ratios: Array | None = None  # robust over observed errors, by row of the summary
 
     @cached_property
     def labels(self) -> Labels:

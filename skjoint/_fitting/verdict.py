@@ -89,12 +89,12 @@ def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
     if fit.covariance is not None and np.isnan(fit.covariance).any():
         unknown = np.flatnonzero(np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance))))
         remedy = (
-            "It needs more subjects than parameters; try se='observed'"
+            "It needs more subjects than parameters; try se='observed',"
             if fit.se == "empirical"
-            else "Try se='empirical'"
+            else "Try"
         )
         warn(
             f"{len(unknown)} standard errors are NaN, such as that of "
             f"{fit.labels.describe(unknown[0])}, because the {fit.se} information is not positive "
-            f"definite. {remedy}, the bootstrap or a smaller model."
+            f"definite. {remedy} the bootstrap or a smaller model."
         )

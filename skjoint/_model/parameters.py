@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._model.cohort import MarkerData
+from skjoint._model.covariance import VARIANCE_FLOOR, CovariancePattern
 from skjoint._model.families import Family, Gaussian
 from skjoint._typing import Array
-
-# Added to the covariance's diagonal, so that a variance of zero is an ordinary point to reach.
-VARIANCE_FLOOR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -89,10 +87,13 @@ class Structure:
         return int(self.in_hazard.shape[1]) - len(self.random_loadings)
 
     @cached_property
+    def pattern(self) -> CovariancePattern:
+        return CovariancePattern(self.in_covariance)
+
+    @property
     def triangle(self) -> tuple[Array, Array]:
         """Rows and columns of the covariance's free entries: the lower triangle, row by row."""
-        rows, columns = np.nonzero(np.tril(self.in_covariance))
-        return rows, columns
+        return self.pattern.free
 
     @cached_property
     def spans(self) -> tuple[slice, slice, slice]:
@@ -109,12 +110,6 @@ class Structure:
         """Spread the free hazard coefficients over (causes, terms)."""
         matrix = np.zeros(self.in_hazard.shape)
         matrix[self.in_hazard] = values
-        return matrix
-
-    def symmetric_matrix(self, values: Array) -> Array:
-        """Spread the free entries of the covariance, or of its root, over a symmetric matrix."""
-        matrix = np.zeros(self.in_covariance.shape)
-        matrix[self.triangle] = matrix[self.triangle[::-1]] = values
         return matrix
 
 
@@ -141,7 +136,7 @@ class Parameters:
     def from_vector(cls, structure: Structure, vector: Array, jumps: Array) -> "Parameters":
         """Undo ``to_vector``, taking the nearest valid covariance."""
         fixed, hazard, covariance = (vector[span] for span in structure.spans)
-        root = covariance_root(structure.symmetric_matrix(covariance)) * structure.in_covariance
+        root = structure.pattern.root_of(structure.pattern.matrix(covariance))
         return cls(fixed, structure.hazard_matrix(hazard), root, jumps)
 
     def loadings(self, structure: Structure) -> tuple[Array, Array]:
@@ -151,12 +146,6 @@ class Parameters:
             np.einsum("ca,amk->cmk", association, structure.fixed_loadings),
             np.einsum("ca,amk->cmk", association, structure.random_loadings),
         )
-
-
-def covariance_root(covariance: Array) -> Array:
-    """Return the symmetric root that ``Parameters`` holds for this covariance."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values - VARIANCE_FLOOR, 1e-12))) @ vectors.T
 
 
 def carry_covariance(jacobian: Array, covariance: Array) -> Array:

@@ -31,7 +31,7 @@ def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     if fit.covariance is None or np.isnan(fit.covariance).any():
         warn(
             "The fit lacks standard errors, so the bands leave out the uncertainty of the "
-            "parameters that have none. Refit with se='empirical' or se='observed'."
+            "parameters that have none. Refit with se='observed' or se='robust'."
         )
     covariance = np.zeros((size, size)) if fit.covariance is None else np.nan_to_num(fit.covariance)
     values, axes = np.linalg.eigh(covariance)
