@@ -18,6 +18,7 @@ from skjoint import (
     make_target,
 )
 from skjoint.datasets import load_pbc
+from skjoint.model_selection import SubjectKFold, nest_visits
 from tests.cases import first_subjects
 
 MODELS = {
@@ -212,3 +213,78 @@ def test_a_prediction_depends_on_nothing_but_the_subjects_history(name):
     for subject in (1, 3, 40):
         alone = model.predict_cumulative_incidence(X[X["id"] == subject], **options)
         np.testing.assert_allclose(alone[0], batch[subject - 1], atol=1e-9)
+
+
+def as_arrow(frame):
+    return pytest.importorskip("pyarrow").Table.from_pandas(frame, preserve_index=False)
+
+
+def as_polars(frame):
+    ordered = frame.select_dtypes("category")
+    return pl.DataFrame({name: column.tolist() for name, column in frame.items()}).cast(
+        {name: pl.Enum(list(column.cat.categories)) for name, column in ordered.items()}
+    )
+
+
+FORMS = {
+    "pandas": lambda frame: frame,
+    "arrow": as_arrow,
+    "arrow in pandas": lambda frame: as_arrow(frame).to_pandas(types_mapper=pd.ArrowDtype),
+    "polars": as_polars,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_ordered_categories_keep_their_order(form):
+    X, y = first_subjects(load_pbc(), 90)
+    grade = np.digitize(X["bili"], [1, 3])
+    X = X[["id", "time", "albumin"]].assign(
+        grade=pd.Categorical.from_codes(grade, ["lo", "mid", "hi"], ordered=True), up=grade >= 1
+    )
+    marker = "albumin ~ time + (1 | id)"
+    expected = MultivariateJointModel(marker, "up").fit(X, y)
+    model = MultivariateJointModel(marker, "I(grade >= 'mid')")
+    for data in [(FORMS[form](X), y), nest_visits(FORMS[form](X), y)]:
+        np.testing.assert_allclose(model.fit(*data).params_, expected.params_, rtol=1e-4)
+    one = X[X["id"] == 1]
+    for grades in (one["grade"], one["grade"].astype(str), pd.Categorical(list(one["grade"]))):
+        found = model.predict(FORMS[form](one.assign(grade=grades)))
+        np.testing.assert_allclose(found, expected.predict(one), rtol=1e-4)
+    with pytest.raises(ValueError, match="'grade' has the level 'high'"):
+        model.predict(one.assign(grade="high"))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_unused_lists_and_records_do_no_harm(form):
+    X, y = split(table())
+    extra = FORMS[form](
+        X.assign(
+            notes=[["a"] * (1 + row % 3) for row in range(len(X))],
+            doses=[[1.0] * (row % 3) for row in range(len(X))],
+            record=[{"a": row, "b": "x"} for row in range(len(X))],
+        )
+    )
+    model = clone(MODELS["multivariate"])
+    expected = model.fit(X, y).predict(X)
+    for data, target in [(extra, y), nest_visits(extra, y)]:
+        np.testing.assert_allclose(model.fit(data, target).predict(data), expected, atol=1e-8)
+    folds = [[test.tolist() for _, test in SubjectKFold(3).split(data, y)] for data in (X, extra)]
+    assert folds[0] == folds[1]
+
+
+def test_strata_whose_labels_print_alike_stay_apart():
+    X, y = split(table())
+    odd = X["id"] % 2 == 1
+    X = X.assign(odd=odd, a=np.where(odd, "x | y", "x"), b=np.where(odd, "z", "y | z"))
+    first, second = (
+        MultivariateJointModel("albumin ~ time + (1 | id)", "age", strata=strata).fit(X, y)
+        for strata in ("odd", ["a", "b"])
+    )
+    np.testing.assert_allclose(first.log_likelihood_, second.log_likelihood_)
+
+
+@pytest.mark.parametrize("column", ["id", "time"])
+def test_a_missing_id_or_time_column_names_its_argument(column):
+    X, y = split(table())
+    with pytest.raises(ValueError, match=f"{column}_col="):
+        clone(MODELS["multivariate"]).fit(X.rename(columns={column: "other"}), y)

@@ -13,7 +13,7 @@ TimeFunction = Callable[[Array], Array]
 _POINTS = np.concatenate([[-1], np.polynomial.Legendre.basis(6).deriv().roots(), [1]])
 _WEIGHTS = 1 / (42 * np.polynomial.Legendre.basis(6)(_POINTS) ** 2)
 _SHARES = np.clip((_POINTS + 1) / 2, 1e-12, 1 - 1e-12)
-_DIFFERENCE = 1e-6  # of the follow-up
+_DIFFERENCE = 1e-6  # of the follow-up to the last event
 
 
 def slope(function: TimeFunction, times: Array, follow_up: float) -> Array:
@@ -32,9 +32,9 @@ def _over(function: TimeFunction, low: Array, high: Array) -> Array:
     return np.where(width == 0, 0, np.einsum("...pk,p->...k", values, _WEIGHTS) * width)
 
 
-def adaptive_mesh(function: TimeFunction, end: float) -> Array:
-    """Return cuts of [0, end] between which one quadrature rule is exact to about 1e-9."""
-    mesh = np.linspace(0, end, 9)
+def adaptive_mesh(function: TimeFunction, end: float, start: float = 0) -> Array:
+    """Return cuts of [start, end] between which one quadrature rule is exact to about 1e-9."""
+    mesh = np.linspace(start, end, 9)
     allowed = 1e-9 * np.abs(_over(function, mesh[:-1], mesh[1:])).sum(axis=0)
     for _ in range(32):
         low, high = mesh[:-1], mesh[1:]
@@ -49,6 +49,9 @@ def adaptive_mesh(function: TimeFunction, end: float) -> Array:
 
 def integral(function: TimeFunction, mesh: Array, times: Array) -> Array:
     """Integrate from 0 to each time."""
+    # The mesh grows by doubling, so that the integral to one time does not depend on the others.
+    while mesh[-1] < times.max(initial=0):
+        mesh = np.append(mesh, adaptive_mesh(function, 2 * mesh[-1], mesh[-1])[1:])
     pieces = _over(function, mesh[:-1], mesh[1:])
     up_to_cut = np.concatenate([np.zeros_like(pieces[:1]), np.cumsum(pieces, axis=0)])
     cut = np.maximum(np.searchsorted(mesh, times, side="right") - 1, 0)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skjoint._messages import few, warn
+from skjoint._messages import few, suggest, warn
 from skjoint._typing import Array
 
 Column: TypeAlias = Array | pd.Categorical
@@ -22,6 +22,8 @@ _MANY_LEVELS = 50
 _NUMBER_LIKE = re.compile(r"[<>≤≥~=]*\s*[-+−(]?[$€£]?[\d.,'’\s]*\d(e[-+]?\d+)?\s*[%*)]?", re.I)
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
+_DATES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_PANDAS_DATES = (pd.Period, pd.offsets.BaseOffset)
 _TRUTH = {"true": 1.0, "false": 0.0}
 _GAP_WORDS = {"n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>", ".", "-", "--", "?"}
 
@@ -48,11 +50,28 @@ def _as_number(value: Any) -> float | None:
         return None
 
 
-def _refuse_dates(name: str) -> ValueError:
+def _refuse_dates(name: str, kind: str = "Column") -> ValueError:
     return ValueError(
-        f"Column {name!r} holds dates or durations. Convert it to a number, such as the years "
+        f"{kind} {name!r} holds dates or durations. Convert it to a number, such as the years "
         "since each subject's entry: (date - entry_date) / pd.Timedelta(days=365.25)."
     )
+
+
+def _is_date(cell: Any) -> bool:
+    return isinstance(cell, _DATES + _PANDAS_DATES)
+
+
+def check_not_dates(argument: str, value: Any) -> None:
+    """Refuse dates and durations, which NumPy would read as counts of their unit."""
+    try:
+        values = np.asarray(value)
+    except (TypeError, ValueError):
+        return  # not numbers either, as the caller will say
+    cells = values.ravel().tolist() if values.dtype.kind in "OU" else []
+    if values.dtype.kind in "mM" or any(
+        _is_date(cell) or (isinstance(cell, str) and _DATE_LIKE.fullmatch(cell)) for cell in cells
+    ):
+        raise _refuse_dates(argument, "Argument")
 
 
 def _distinct(name: str, values: pd.Series) -> tuple[Array, list[Any]]:
@@ -61,8 +80,7 @@ def _distinct(name: str, values: pd.Series) -> tuple[Array, list[Any]]:
     except TypeError:
         raise ValueError(f"Column {name!r} has cells that are neither numbers nor text.") from None
     cells = list(found)
-    is_date = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
-    if any(isinstance(cell, is_date) for cell in cells):
+    if any(map(_is_date, cells)):
         raise _refuse_dates(name)
     return codes, cells
 
@@ -123,18 +141,48 @@ def check_spellings(name: str, labels: list[Any], ignore_case: bool = True) -> N
             )
 
 
-def read_labels(name: str, values: pd.Series) -> pd.Categorical:
-    """Read a column as labels, sorted unless it is categorical already. A blank is a gap."""
+def category_orders(columns: dict[str, Column]) -> dict[str, list[Any]]:
+    """Return the categories of each ordered column."""
+    return {
+        name: list(column.categories)
+        for name, column in columns.items()
+        if isinstance(column, pd.Categorical) and column.ordered
+    }
+
+
+def _in_order(name: str, labels: pd.Categorical, order: list[Any]) -> pd.Categorical:
+    position = {label_key(level): index for index, level in enumerate(order)}
+    labels = labels.remove_unused_categories()
+    keys = [label_key(level) for level in labels.categories]
+    unseen = [key for key in keys if key not in position]
+    if unseen:
+        raise ValueError(
+            f"Column {name!r} has the level {few(unseen)}, which fit did not see among its "
+            f"ordered categories. {suggest(unseen[0], position)}"
+        )
+    codes = np.array([*(position[key] for key in keys), -1])[labels.codes]
+    return pd.Categorical.from_codes(codes, pd.Index(order), ordered=True)
+
+
+def read_labels(name: str, values: pd.Series, order: list[Any] | None = None) -> pd.Categorical:
+    """Read a column as labels: in the order that ``fit`` saw, a categorical's own, or sorted.
+
+    A blank is a gap.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        labels = pd.Categorical(values).remove_unused_categories()
+        labels = pd.Categorical(values)
+        if not labels.ordered:  # a comparison may name an ordered level that no one has
+            labels = labels.remove_unused_categories()
     else:
         codes, cells = _distinct(name, values)
         all_numbers = all(isinstance(cell, _NUMBERS) for cell in cells)
-        order = sorted(cells, key=None if all_numbers else str)
+        ranked = sorted(cells, key=None if all_numbers else str)
         labels = pd.Categorical.from_codes(codes, pd.Index(cells, dtype=object))
-        labels = labels.reorder_categories(pd.Index(order, dtype=object))
+        labels = labels.reorder_categories(pd.Index(ranked, dtype=object))
     blanks = [level for level in labels.categories if isinstance(level, str) and not level.strip()]
-    return labels.remove_categories(pd.Index(blanks)) if blanks else labels
+    if blanks:
+        labels = labels.set_categories(labels.categories.drop(blanks))
+    return labels if order is None else _in_order(name, labels, order)
 
 
 def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: bool) -> Column:
@@ -160,8 +208,9 @@ def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: b
                 + f" If its {len(cells)} values really are labels, write C({name}) in the formula."
             )
     labels = read_labels(name, values)
-    check_spellings(name, list(labels.categories))
-    gaps = [level for level in labels.categories if str(level).strip().casefold() in _GAP_WORDS]
+    present = list(labels.remove_unused_categories().categories)
+    check_spellings(name, present)
+    gaps = [level for level in present if str(level).strip().casefold() in _GAP_WORDS]
     if gaps:
         warn(
             f"Column {name!r} has the label {few(gaps)}, which is taken as a level of its own. "

@@ -26,7 +26,7 @@ class Curves:
     design: Design
     operation: str
     time_col: str
-    follow_up: float
+    follow_up: float  # up to the last event, which sets steps, meshes and units
     centre: Array  # (columns,)
     transform: Array  # (columns, outputs)
 

@@ -1,14 +1,29 @@
 """Taking any data frame as pandas, and finding its columns and subjects."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from skjoint._design.columns import check_spellings, is_text
+from skjoint._design.nested import object_column
 from skjoint._messages import few, suggest
 from skjoint._typing import Array
+
+_ROLES = {"id_col": "names the subject", "time_col": "holds the times of the visits"}
+
+
+def _is_ordered(arrow_type: Any) -> bool:
+    return bool(getattr(arrow_type, "ordered", False))
+
+
+def _with_order(column: pd.Series) -> pd.Series:
+    """Turn an ordered Arrow dictionary inside a pandas frame into a categorical."""
+    if not _is_ordered(getattr(column.dtype, "pyarrow_dtype", None)):
+        return column
+    arrow: Any = column.array
+    return pd.Series(arrow.__arrow_array__().to_pandas().array, column.index, name=column.name)
 
 
 def as_pandas(table: Any, argument: str = "X") -> pd.DataFrame:
@@ -28,9 +43,13 @@ def as_pandas(table: Any, argument: str = "X") -> pd.DataFrame:
         # Column by column, since polars' own conversion needs pyarrow.
         series = frame[name]
         if isinstance(dtype, nw.Enum):
-            columns[name] = pd.Categorical(series.to_list(), categories=list(dtype.categories))
+            columns[name] = pd.Categorical(series.to_list(), list(dtype.categories), ordered=True)
+        elif dtype == nw.Categorical and _is_ordered(getattr(series.to_native(), "type", None)):
+            columns[name] = series.to_native().to_pandas().array
         elif dtype == nw.Categorical:
             columns[name] = pd.Categorical(series.to_list())
+        elif dtype.is_nested() and not (isinstance(dtype, nw.List) and dtype.inner.is_numeric()):
+            columns[name] = object_column(series.to_list())
         elif dtype.is_integer() and series.null_count():
             columns[name] = pd.array(series.to_list())
         else:
@@ -38,19 +57,28 @@ def as_pandas(table: Any, argument: str = "X") -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def select_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, pd.Series]:
-    """Return the named columns, which may also be levels of the index."""
+def select_columns(
+    frame: pd.DataFrame, names: Iterable[str], arguments: Mapping[str, str] | None = None
+) -> dict[str, pd.Series]:
+    """Return the named columns, which may also be levels of the index.
+
+    ``arguments`` gives, for the id and time columns, the argument that names them.
+    """
     found = {}
     for name in names:
         if name in frame.columns:
             column = frame[name]
             if isinstance(column, pd.DataFrame):
                 raise ValueError(f"X has more than one column called {name!r}. Rename or drop one.")
-            found[name] = column
+            found[name] = _with_order(column)
         elif name in frame.index.names:
             found[name] = pd.Series(frame.index.get_level_values(name))
         else:
-            raise ValueError(f"X has no column {name!r}. {_hint(name, frame.columns)}")
+            argument = (arguments or {}).get(name)
+            remedy = f"Give {argument}= the column that {_ROLES[argument]}. " if argument else ""
+            raise ValueError(
+                f"X has no column {name!r}. {_hint(name, frame.columns)} {remedy}".strip()
+            )
     return found
 
 
@@ -73,7 +101,7 @@ def is_blank(column: pd.Series) -> Array:
             spaces = [
                 cell for cell in column.unique() if isinstance(cell, str) and not cell.strip()
             ]
-        except TypeError:  # cells that are arrays
+        except (TypeError, NotImplementedError):  # cells that are arrays
             return blank
         if spaces:
             blank = blank | column.isin(spaces).to_numpy(dtype=bool)

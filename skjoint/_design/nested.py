@@ -23,7 +23,7 @@ class Cell(np.ndarray):
 
     name: Any = None
     siblings: Mapping[Any, Array] | None = None
-    categories: list[Any] | None = None
+    categories: pd.CategoricalDtype | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return make_cell, (np.asarray(self), self.name, self.siblings, self.categories)
@@ -39,7 +39,7 @@ class Cell(np.ndarray):
 
 
 def make_cell(
-    values: Array, name: Any, siblings: Mapping[Any, Array] | None, categories: list[Any] | None
+    values: Array, name: Any, siblings: Mapping[Any, Array] | None, categories: Any
 ) -> Cell:
     cell = values.view(Cell)
     cell.name, cell.siblings, cell.categories = name, siblings, categories
@@ -59,6 +59,14 @@ def object_column(cells: list[Any]) -> Array:
     return np.fromiter(cells, dtype=object, count=len(cells))
 
 
+def _codes(column: pd.Series) -> Array | None:
+    """Number a column's distinct values, unless they are lists or records."""
+    try:
+        return np.asarray(pd.factorize(column)[0])
+    except (TypeError, NotImplementedError):
+        return None
+
+
 def nest(frame: pd.DataFrame, subject: Array) -> pd.DataFrame:
     """Gather the rows of each subject, numbered from zero, into one."""
     order = np.argsort(subject, kind="stable")
@@ -68,10 +76,10 @@ def nest(frame: pd.DataFrame, subject: Array) -> pd.DataFrame:
     same_subject = np.diff(subject[order]) == 0
     siblings: list[dict[Any, Array]] = [{} for _ in range(len(nested))]
     for name, column in frame.items():
-        if not (np.diff(pd.factorize(column)[0]) != 0)[same_subject].any():
+        codes = _codes(column)
+        if codes is not None and not (np.diff(codes) != 0)[same_subject].any():
             continue
-        is_labels = isinstance(column.dtype, pd.CategoricalDtype)
-        categories = list(column.cat.categories) if is_labels else None
+        categories = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
         if column.dtype.kind in "fiub" and not isinstance(column.dtype, np.dtype):
             values = column.to_numpy(dtype=float, na_value=np.nan)
         else:
@@ -154,12 +162,29 @@ def unnest(
             parts = [part.astype(object) for part in parts]
         joined = np.concatenate(parts)
         labels = categories[name]
-        long[name] = pd.Series(joined if labels is None else pd.Categorical(joined, labels))
+        if isinstance(labels, list):  # as in a frame pickled by the first release
+            labels = pd.CategoricalDtype(labels)
+        long[name] = pd.Series(joined, dtype=labels)
     return long, source, has_moved
 
 
-def is_nested(frame: pd.DataFrame) -> bool:
-    return any(holds_arrays(column) for _, column in frame.items())
+def is_nested(frame: pd.DataFrame, id_col: str) -> bool:
+    """Say whether a row is a subject, for callers that do not know which columns a model reads.
+
+    A long frame may carry lists too. There, rows that share an id differ in a plain column.
+    """
+    arrays = {name: column for name, column in frame.items() if holds_arrays(column)}
+    if not arrays:
+        return False
+    if "time" in arrays or any(isinstance(column.iloc[0], Cell) for column in arrays.values()):
+        return True
+    if id_col not in frame.columns and id_col not in frame.index.names:
+        return True
+    ids = frame[id_col] if id_col in frame.columns else frame.index.get_level_values(id_col)
+    subject = pd.factorize(ids, use_na_sentinel=False)[0]
+    first = np.unique(subject, return_index=True)[1][subject]
+    plain = (_codes(column) for name, column in frame.items() if name not in arrays)
+    return all(codes is None or (codes == codes[first]).all() for codes in plain)
 
 
 def _known(times: Any, landmark: float) -> Array:
@@ -180,7 +205,11 @@ def cut_cells(frame: pd.DataFrame, times: pd.Series, landmark: float) -> pd.Data
                 continue
             foreign = own_times(cell, time_cell)
             keep = _known(time_cell if foreign is None else foreign, landmark)
-            cells[row] = np.asarray(cell)[keep]
+            if len(cell) != len(keep):  # a list that is not a series of visits
+                continue
+            cells[row] = (cell if isinstance(cell, np.ndarray) else pd.Series(cell).to_numpy())[
+                keep
+            ]
             if isinstance(cell, Cell) and cell.siblings is not None:
                 if id(cell.siblings) not in shortened:
                     shortened[id(cell.siblings)] = {

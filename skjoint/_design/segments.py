@@ -55,27 +55,35 @@ class Strata:
     columns: list[str]
     labels: list[str]
     follow_up: Array  # the last time at which anyone was at risk in each
+    quotes: bool = False  # whether a value that holds the separator is quoted in the labels
 
     @staticmethod
-    def _combine(columns: list[str], visits: Visits, rows: Array) -> tuple[list[str], Array]:
+    def _combine(
+        columns: list[str], visits: Visits, rows: Array, quotes: bool
+    ) -> tuple[list[str], Array]:
+        def spell(value: object) -> str:
+            key = label_key(value)
+            return repr(key) if quotes and ("|" in key or key.startswith(("'", '"'))) else key
+
         values = np.column_stack([comparable(visits.columns[name][rows]) for name in columns])
         _, first, codes = np.unique(values, axis=0, return_index=True, return_inverse=True)
-        parts = [map(label_key, visits.columns[name][rows[first]]) for name in columns]
+        parts = [map(spell, visits.columns[name][rows[first]]) for name in columns]
         return [" | ".join(part) for part in zip(*parts, strict=True)], codes.ravel()
 
     @classmethod
-    def fit(cls, columns: list[str], visits: Visits, rows: Array, ends: Array) -> "Strata":
+    def fit(cls, columns: list[str], visits: Visits, ends: Array) -> "Strata":
         if not columns:
             return cls([], [], ends.max(keepdims=True))
-        labels, codes = cls._combine(columns, visits, rows)
+        rows, quotes = segment_rows(visits, columns, ends, through_end=False), len(columns) > 1
+        labels, codes = cls._combine(columns, visits, rows, quotes)
         follow_up = np.zeros(len(labels))
         np.maximum.at(follow_up, codes, make_segments(visits, rows, ends, codes).stop)
-        return cls(columns, labels, follow_up)
+        return cls(columns, labels, follow_up, quotes)
 
     def codes(self, visits: Visits, rows: Array) -> Array:
         if not self.columns:
             return np.zeros(len(rows), dtype=int)
-        labels, codes = self._combine(self.columns, visits, rows)
+        labels, codes = self._combine(self.columns, visits, rows, self.quotes)
         try:
             name = f"the stratum column {' | '.join(self.columns)}"
             return match_levels(np.array(labels, dtype=object), self.labels, name)[codes]

@@ -51,7 +51,7 @@ class Specification:
 
     @property
     def follow_up(self) -> float:
-        return self.covariates[0].follow_up
+        return float(self.strata.follow_up.max())
 
     @property
     def hazard_curves(self) -> tuple[list[Curves], list[Curves], list[Curves]]:
@@ -108,8 +108,11 @@ class Specification:
             marker.data(visits, measured_rows(marker.response.expression, visits, limits))
             for marker in self.markers
         ]
-        rows = segment_rows(visits, self.hazard_columns, ends, through_end=event is None)
-        segments = make_segments(visits, rows, ends, self.strata.codes(visits, rows))
+        stops = ends
+        if event is not None:  # after the last event there is no hazard to be exposed to
+            stops = np.where(event > 0, ends, np.minimum(ends, self.covariates[0].follow_up))
+        rows = segment_rows(visits, self.hazard_columns, stops, through_end=event is None)
+        segments = make_segments(visits, rows, stops, self.strata.codes(visits, rows))
         bound = [
             [BoundCurves(curves, visits, rows, segments) for curves in group]
             for group in self.hazard_curves

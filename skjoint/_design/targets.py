@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from skjoint._design.columns import label_key, read_numbers
 from skjoint._design.frames import as_pandas
+from skjoint._design.ties import merge_times, same_time, time_scale
 from skjoint._design.visits import Rows
 from skjoint._messages import few
 from skjoint._typing import Array
@@ -26,6 +27,21 @@ class Outcomes(NamedTuple):
     def take(self, chosen: Array) -> "Outcomes":
         return Outcomes(self.event[chosen], self.time[chosen])
 
+    @property
+    def scale(self) -> float:
+        """The scale against which noise in the times is judged."""
+        failed = (self.event > 0) & (self.time > 0)
+        return time_scale(np.unique(self.time[failed] if failed.any() else self.time))
+
+    @property
+    def last_event(self) -> float:
+        """The time after which follow-up says nothing about the hazard, unless that is 0."""
+        return float(self.time[self.event > 0].max(initial=0) or self.time.max())
+
+    def at_risk(self, landmark: Array | float) -> Array:
+        """Flag those still followed after the landmark."""
+        return (self.time > landmark) & ~same_time(self.time, landmark, self.scale)
+
 
 def _positions(mask: Array) -> str:
     return f"the records at positions {few(np.flatnonzero(mask))}"
@@ -40,6 +56,9 @@ def _read_pair(event: Any, time: Any) -> tuple[Array, Array]:
 
 
 def _checked(event: Array, time: Array, who: Callable[[Array], str]) -> Outcomes:
+    """Refuse impossible outcomes, and merge the times that differ only by noise."""
+    if np.isfinite(time).all():
+        time = merge_times(time, Outcomes(event, time).scale)
     bad = ~np.isfinite(time) | (time < 0)
     if bad.any():
         raise ValueError(
@@ -93,7 +112,7 @@ def make_target(event: ArrayLike, time: ArrayLike) -> Array:
     y = np.empty(
         len(codes), [("event", bool if codes.max(initial=0) <= 1 else int), ("time", float)]
     )
-    y["event"], y["time"] = codes, times
+    y["event"], y["time"] = codes, np.maximum(times, 0)  # noise may have left it below
     return y
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skjoint._design.associations import fit_associations
-from skjoint._design.columns import comparable
+from skjoint._design.columns import category_orders, comparable
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.formulas import MixedFormula
 from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
@@ -16,6 +16,7 @@ from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._design.segments import Strata, make_segments, segment_rows
 from skjoint._design.specification import Specification, place_markers
 from skjoint._design.targets import Outcomes, match_outcomes
+from skjoint._design.ties import merge_times
 from skjoint._design.transforms import MAX_COLUMNS
 from skjoint._design.visits import Rows, Schema, Visits, read_visits
 from skjoint._messages import few, warn
@@ -60,7 +61,7 @@ def _canonical_order(visits: Visits, outcomes: Outcomes) -> Array:
         fingerprint += values * (np.sqrt(2 + position) / (np.abs(values).max() or 1))
     fingerprint *= 2 + visits.time / (np.abs(visits.time).max() or 1)
     totals = np.add.reduceat(fingerprint, visits.first)
-    return np.lexsort((totals, outcomes.event, outcomes.time, counts))
+    return np.lexsort((totals, outcomes.event, outcomes.time.clip(max=outcomes.last_event), counts))
 
 
 def _check_not_after_event(visits: Visits, limits: Array, schema: Schema) -> None:
@@ -75,10 +76,17 @@ def _check_not_after_event(visits: Visits, limits: Array, schema: Schema) -> Non
         )
 
 
+def _on_one_clock(visits: Visits, outcomes: Outcomes, time_col: str) -> Visits:
+    """Merge the visits' times with each other and with the outcomes'."""
+    time = merge_times(visits.time, outcomes.scale, np.unique(outcomes.time))
+    return visits.at_times(time, time_col)
+
+
 def read_test_set(X: Any, y: Any, specification: Specification) -> tuple[Visits, Rows, Outcomes]:
     """Read visits and outcomes to score, in order of first appearance."""
     visits, rows = read_visits(X, specification.schema)
     outcomes = match_outcomes(y, rows)
+    visits = _on_one_clock(visits, outcomes, specification.schema.time_col)
     if specification.after_event == "raise" and not rows.has_moved_cells:
         _check_not_after_event(visits, outcomes.time * _SAME_TIME, specification.schema)
     return visits, rows, outcomes
@@ -90,6 +98,7 @@ def read_training_set(
     """Read visits and outcomes, settling what the schema has left open."""
     visits, rows = read_visits(X, schema)
     outcomes = match_outcomes(y, rows)
+    visits = _on_one_clock(visits, outcomes, schema.time_col)
     limits = np.full(len(rows.ids), np.inf) if after_event == "keep" else outcomes.time * _SAME_TIME
     if after_event == "raise":
         _check_not_after_event(visits, limits, schema)
@@ -99,7 +108,9 @@ def read_training_set(
             for name, column in visits.columns.items()
         }
         varying = [name for name in schema.covariates if visits.varies(name).any()]
-        schema = replace(schema, kinds=kinds, varying=varying)
+        schema = replace(
+            schema, kinds=kinds, varying=varying, orders=category_orders(visits.columns)
+        )
     visits = visits.filled(schema.baseline).up_to(limits)
     everyone = TrainingSet(visits, outcomes, limits, np.arange(len(limits)))
     return everyone.take(_canonical_order(visits, outcomes)), schema
@@ -124,13 +135,19 @@ def count_causes(outcomes: Outcomes) -> int:
 
 def _survival_curves(formula: MixedFormula, training: TrainingSet, time_col: str) -> Curves:
     """Freeze a survival formula on one row per segment, so that visits carry no weight."""
-    visits, ends = training.visits, training.outcomes.time
+    visits, last_event = training.visits, training.outcomes.last_event
+    ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
     rows = segment_rows(visits, sorted(names), ends, through_end=False)
     opening = visits.keep(rows)
-    opening.columns[time_col] = make_segments(visits, rows, ends, rows).stop
+    stops = make_segments(visits, rows, ends, rows).stop
+    # Those who outlast the events are spread over them, or default knots would pile up at the end.
+    outlasts, event_times = stops == last_event, ends[training.outcomes.event > 0]
+    spread = np.linspace(len(event_times) - 1, 0, outlasts.sum()).astype(int)
+    stops[outlasts] = np.sort(event_times)[spread]
+    opening.columns[time_col] = stops
     design, _ = fit_designs([formula], opening, np.arange(len(rows)))[0]
-    return Curves.raw(design.without_intercept(), "value", time_col, float(ends.max()))
+    return Curves.raw(design.without_intercept(), "value", time_col, last_event)
 
 
 def _scale_covariates(curves: Curves, probe: Probe) -> Curves:
@@ -172,8 +189,9 @@ def fit_specification(
     for marker, own in zip(markers, kinds, strict=True):
         names += marker.columns_in_hazard(own)
     names = [name for name in dict.fromkeys(names) if name != schema.time_col]
+    strata = Strata.fit(request.strata, visits, ends)
+    ends = np.minimum(ends, training.outcomes.last_event)
     rows = segment_rows(visits, names, ends, through_end=False)
-    strata = Strata.fit(request.strata, visits, rows, ends)
     times = np.unique(ends[event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
     probe = Probe(

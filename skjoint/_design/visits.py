@@ -1,7 +1,7 @@
 """A table of visits, checked and sorted by subject and time."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ class Schema:
     # "numbers" or "labels"; until ``fit`` has seen the data, also "unknown" and "declared".
     kinds: dict[str, str]
     varying: list[str]  # the covariates that changed within a subject
+    orders: dict[str, list[Any]] = field(default_factory=dict)  # of the ordered categories
 
     @property
     def baseline(self) -> list[str]:
@@ -48,7 +49,7 @@ class Rows:
     def of(cls, frame: pd.DataFrame, id_col: str, nested: bool) -> "Rows":
         if nested and id_col not in frame.columns and id_col not in frame.index.names:
             return cls(frame.index.to_numpy(), np.arange(len(frame)), frame.index, id_col)
-        ids = select_columns(frame, [id_col])[id_col]
+        ids = select_columns(frame, [id_col], {id_col: "id_col"})[id_col]
         used = ~empty_rows(frame, ids, id_col)
         if not used.any():
             raise ValueError("X has no rows.")
@@ -112,6 +113,10 @@ class Visits:
         kept[self.first] = True
         return self if kept.all() else self.keep(kept)
 
+    def at_times(self, time: Array, time_col: str) -> "Visits":
+        """Return the visits with their times cleared of noise."""
+        return replace(self, time=time, columns={**self.columns, time_col: time})
+
     def measured(self, names: Collection[str]) -> Array:
         """Flag the visits at which all these columns have a value."""
         return np.asarray(~np.any([is_missing(self.columns[name]) for name in names], axis=0))
@@ -164,7 +169,7 @@ class Visits:
 def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
     """Read a long or a nested frame."""
     frame = as_pandas(X)
-    raw = select_columns(frame, schema.kinds)
+    raw = select_columns(frame, schema.kinds, {schema.time_col: "time_col"})
     nested = any(holds_arrays(column) for column in raw.values())
     rows = Rows.of(frame, schema.id_col, nested)
     source = np.flatnonzero(rows.subject >= 0)
@@ -183,7 +188,7 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
         if kind == "numbers":
             columns[name] = reading.read_numbers(name, raw[name], who)
         elif kind == "labels":
-            columns[name] = reading.read_labels(name, raw[name])
+            columns[name] = reading.read_labels(name, raw[name], schema.orders.get(name))
         else:
             columns[name] = reading.read_unknown(name, raw[name], who, kind == "declared")
     time = np.asarray(columns[schema.time_col])

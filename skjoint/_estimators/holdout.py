@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from skjoint._design.frames import as_pandas
-from skjoint._design.nested import cut_cells, is_nested
+from skjoint._design.frames import as_pandas, select_columns
+from skjoint._design.nested import cut_cells, holds_arrays
 from skjoint._design.request import cause_index
 from skjoint._design.targets import make_target
+from skjoint._design.ties import last_same_time
 from skjoint._design.training import read_test_set
 from skjoint._design.visits import Visits, read_visits
 from skjoint._estimators.wrappers import transform, unwrap
@@ -28,6 +29,7 @@ class Holdout:
         self.fit, self._X = model._fitted, X
         self._whole = transform(self._transformers, X)
         self._visits, self._rows, outcomes = read_test_set(self._whole, y, self.fit.specification)
+        self._outcomes = outcomes
         self.ids, self.y = self._rows.ids, make_target(*outcomes)
         warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
 
@@ -44,8 +46,9 @@ class Holdout:
             raise ValueError(
                 "The Pipeline changes the number of rows, so histories cannot be cut before it."
             )
-        if is_nested(frame):
-            times = as_pandas(self._whole)[schema.time_col]
+        landmark = last_same_time(landmark, self._outcomes.scale)
+        times = select_columns(as_pandas(self._whole), [schema.time_col])[schema.time_col]
+        if holds_arrays(times):
             cut, order = cut_cells(frame, times, landmark), np.arange(len(self.ids))
         else:
             rows = np.sort(visits.up_to(np.full(len(self.ids), landmark)).source)
@@ -59,7 +62,8 @@ class Holdout:
     def risks(self, landmark: float, horizons: Sequence[float], causes: Sequence[int]) -> Array:
         """Return (subjects, causes, horizons) incidences, NaN for those not at risk."""
         risks = np.full((len(self.ids), len(causes), len(horizons)), np.nan)
-        at_risk, times = np.flatnonzero(self.y["time"] > landmark), np.array(horizons, dtype=float)
+        at_risk = np.flatnonzero(self._outcomes.at_risk(landmark))
+        times = np.array(horizons, dtype=float)
         if len(at_risk):
             visits = self._known_at(landmark).of_subjects(at_risk)
             histories = Histories.at(self.fit, visits, np.full(len(at_risk), float(landmark)))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from skjoint._concordance import harrell_concordance
 from skjoint._design.request import cause_index
+from skjoint._design.targets import Outcomes
 from skjoint._design.training import read_test_set
 from skjoint._design.visits import read_visits
 from skjoint._estimators.fitted import FittedMixin
@@ -212,7 +213,7 @@ class PredictionMixin(FittedMixin):
         warn_if_subjects_are_split(fit, visits, time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
-        at_risk = np.flatnonzero(time > landmarks)
+        at_risk = np.flatnonzero(Outcomes(event, time).at_risk(landmarks))
         risk = np.zeros(0)
         if len(at_risk):
             histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])

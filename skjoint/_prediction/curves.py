@@ -11,6 +11,7 @@ from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import transpose
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.steps import Baseline, Steps, boundaries
+from skjoint._prediction.times import rank_among
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
@@ -35,7 +36,7 @@ class Walk:
         self.setting, self.cohort = setting, cohort
         self._splits = by_cause and setting.structure.n_causes > 1
         events = setting.grid.events
-        wanted, lowest = events.rank(times), int(events.rank(cohort.time.min()))
+        wanted, lowest = rank_among(times, events.times), int(events.rank(cohort.time.min()))
         self.cuts, is_exact = boundaries(setting, wanted, lowest, self._splits)
         self.wanted = np.searchsorted(self.cuts, wanted)
         # Merging steps costs more accuracy than single precision does, which is far faster.

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import label_key
+from skjoint._design.columns import check_not_dates, label_key
+from skjoint._design.ties import merge_runs, same_time, snap, time_scale
 from skjoint._design.visits import Visits
 from skjoint._engine.blocks import Block, Partition
 from skjoint._engine.nodes import prediction_rule
@@ -37,6 +38,7 @@ def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
                     "match by position."
                 )
             landmark = [lookup[key] for key in ids]
+    check_not_dates("landmark", landmark)
     try:
         values = np.asarray(landmark, dtype=float)
     except (TypeError, ValueError):
@@ -56,6 +58,16 @@ def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
     return values
 
 
+def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visits, Array]:
+    """Merge each subject's times with each other and with the fit's, never with another's."""
+    scale = time_scale(fit.events.times)
+    landmarks = snap(landmarks, fit.unique_times, scale)
+    time = snap(merge_runs(visits.time, scale, visits.subject), fit.unique_times, scale)
+    own = landmarks[visits.subject]
+    time = np.where(same_time(time, own, scale), own, time)
+    return visits.at_times(time, fit.specification.schema.time_col), landmarks
+
+
 @dataclass(frozen=True)
 class Histories:
     """Subjects in an order that suits the blocks; ``order`` gives their original positions."""
@@ -68,6 +80,7 @@ class Histories:
     @classmethod
     def at(cls, fit: Fit, visits: Visits, landmarks: Array) -> "Histories":
         """Keep what was known at the landmarks, with every subject still event-free."""
+        visits, landmarks = _on_the_fits_clock(fit, visits, landmarks)
         baseline = fit.specification.schema.baseline
         # Filled twice, so that a later visit can neither be needed nor get in the way.
         visits = visits.filled(baseline).up_to(landmarks).filled(baseline)

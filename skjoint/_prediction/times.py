@@ -5,19 +5,27 @@ from typing import Any
 import numpy as np
 from sksurv.functions import StepFunction
 
+from skjoint._design.columns import check_not_dates
 from skjoint._design.nested import object_column
+from skjoint._design.ties import snap, time_scale
 from skjoint._messages import warn
 from skjoint._typing import Array
 
 
-def read_times(times: Any) -> Array:
+def read_times(times: Any, argument: str = "times") -> Array:
+    check_not_dates(argument, times)
     try:
         values = np.atleast_1d(np.asarray(times, dtype=float))
     except (TypeError, ValueError):
         values = np.zeros(0)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ValueError(f"times must be one or more finite numbers; got {times!r}.")
+        raise ValueError(f"{argument} must be one or more finite numbers; got {times!r}.")
     return values
+
+
+def rank_among(times: Array, event_times: Array) -> Array:
+    """Count the event times at or before each time, give or take noise."""
+    return np.searchsorted(event_times, snap(times, event_times, time_scale(event_times)), "right")
 
 
 def warn_if_beyond(times: Array, limits: Array) -> None:
@@ -38,8 +46,9 @@ class _Curve(StepFunction):
         self._domain, self._follow_up = (float(x[0]), float(x[-1])), follow_up
 
     def __call__(self, x: Any) -> Any:
+        # The last point may be the end of follow-up, which must not set the scale.
+        x = snap(read_times(x), self.x, time_scale(self.x[:-1]))
         if self._follow_up is not None:
-            x = read_times(x)
             warn_if_beyond(x, self._follow_up)
             x = np.minimum(x, self.x[-1])
         return super().__call__(x)

@@ -46,7 +46,8 @@ def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int) -> Specifi
             raise ValueError(f"To simulate, give {marker.mean.text!r} a plain name on its left.")
         frame[response.text] = rng.integers(2, size=len(frame)) + (marker.family == "gamma")
     ends = np.linspace(0, schedule.follow_up, _TEMPLATE_SUBJECTS + 1)[1:]
-    y = make_target(np.arange(_TEMPLATE_SUBJECTS) % (n_causes + 1), ends)
+    # Events run to the end of follow-up, since the designs are frozen up to the last one.
+    y = make_target(np.append(0, np.arange(_TEMPLATE_SUBJECTS - 1) % n_causes + 1), ends)
     training, schema = read_training_set(frame, y, request.schema, "keep")
     return fit_specification(request, training, schema, "keep")
 

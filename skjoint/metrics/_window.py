@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skjoint._design.columns import check_not_dates
 from skjoint._design.targets import MAX_CAUSES, read_outcomes
+from skjoint._design.ties import same_time
 from skjoint._messages import check_number, few, warn
 from skjoint._typing import Array
 
@@ -16,6 +18,8 @@ NO_ONE_AT_RISK = "no one is at risk at the landmark"
 
 
 def check_window(landmark: float, horizon: float) -> None:
+    check_not_dates("landmark", landmark)
+    check_not_dates("horizon", horizon)
     check_number("landmark", landmark, -1e300, 1e300)
     check_number("horizon", horizon, -1e300)
     if horizon <= landmark:
@@ -65,13 +69,15 @@ class Window:
         check_number("cause", cause, 1, MAX_CAUSES, whole=True)
         if isinstance(y, pd.DataFrame) and isinstance(risk, pd.Series):
             risk = _aligned(risk, y.index)
-        (event, time), values = read_outcomes(y), np.asarray(risk, dtype=float)
+        outcomes, values = read_outcomes(y), np.asarray(risk, dtype=float)
+        event, time = outcomes
+        time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
         if values.shape not in (time.shape, (len(time), 1)):
             raise ValueError(
                 f"risk has shape {values.shape}, but y has {len(time)} records. Give one risk and "
                 "one record for each subject, whether or not it is at risk at the landmark."
             )
-        at_risk, values = time > landmark, values.ravel()
+        at_risk, values = outcomes.at_risk(landmark), values.ravel()
         valid = (values >= -1e-9) & (values <= 1 + 1e-9) if probability else np.isfinite(values)
         if (at_risk & ~valid).any():
             bad = np.flatnonzero(at_risk & ~valid)

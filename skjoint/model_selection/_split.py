@@ -18,7 +18,7 @@ from skjoint._typing import Array
 
 def rows_of(X: Any, id_col: str) -> Rows:
     frame = as_pandas(X)
-    return Rows.of(frame, id_col, is_nested(frame))
+    return Rows.of(frame, id_col, is_nested(frame, id_col))
 
 
 class SubjectKFold(BaseCrossValidator):
@@ -145,11 +145,13 @@ def nest_visits(X: Any, y: Any = None, id_col: str = "id") -> Any:
     array([14.5, 21.3])
     """
     frame, rows = as_pandas(X), rows_of(X, id_col)
-    select_columns(frame, frame.columns)  # refuses repeated names
+    # Read column by column, which refuses repeated names and keeps the order of Arrow's labels.
+    columns = select_columns(frame, frame.columns)
+    frame = pd.DataFrame({name: column.array for name, column in columns.items()}, frame.index)
     used = rows.subject >= 0
     if id_col not in frame.columns and id_col in frame.index.names:
         frame = frame.reset_index(id_col)
     nested: pd.DataFrame = (
-        frame[used] if is_nested(frame) else nest(frame[used], rows.subject[used])
+        frame[used] if is_nested(frame, id_col) else nest(frame[used], rows.subject[used])
     )
     return nested if y is None else (nested, make_target(*match_outcomes(y, rows)))

@@ -13,6 +13,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
 from skjoint._design.targets import make_target, match_outcomes
+from skjoint._design.ties import same_time
 from skjoint._estimators.holdout import Holdout
 from skjoint._estimators.wrappers import unwrap
 from skjoint._messages import check_choice
@@ -46,9 +47,13 @@ def _plan(
             "Give either horizons, as times, or windows, as lengths after each landmark."
         )
     by_landmark = {}
-    for landmark in read_times(landmarks).tolist():
-        ends = read_times(horizons) if windows is None else landmark + read_times(windows)
-        by_landmark[landmark] = ends[ends > landmark].tolist()
+    for landmark in read_times(landmarks, "landmarks").tolist():
+        ends = (
+            read_times(horizons, "horizons")
+            if windows is None
+            else landmark + read_times(windows, "windows")
+        )
+        by_landmark[landmark] = ends[(ends > landmark) & ~same_time(ends, landmark, 0)].tolist()
         if not by_landmark[landmark]:
             raise ValueError(f"No horizon is after the landmark {landmark:g}.")
     return _Plan(
