@@ -163,7 +163,7 @@ def test_values_that_a_family_cannot_produce(marker, family, value, message, pbc
         ({"markers": "bili ~ (1 | id) + (1 | drug)"}, "one grouping factor"),
         ({"markers": ["bili ~ (1 | id)", "ast ~ (1 | drug)"]}, "one grouping factor"),
         ({"markers": "bili / 10 ~ (1 | id)"}, r"wrap arithmetic in I\(\)"),
-        ({"markers": "bili ~ (1 + time || id)"}, "not supported"),
+        ({"markers": "bili ~ (1 | id) + (time | id)"}, "share a term"),
         ({"markers": None}, "markers must be a formula"),
         ({"families": ["gaussian"] * 2}, "2 entries for 1 markers"),
         ({"families": "poisson", "dispersion": "~ time"}, "no dispersion"),
@@ -181,8 +181,7 @@ def test_values_that_a_family_cannot_produce(marker, family, value, message, pbc
         ({"markers": "bili ~ (0 + C(id) | id)"}, "at most 64"),
         ({"survival": "C(id):C(hepato):ns(age, 5)", "markers": "bili ~ (1 | id)"}, "2,000 columns"),
         ({"method": AdaptiveQuadrature(100), "dispersion": "~ (time | id)"}, "memory allows"),
-        ({"survival": "I(age ^ 2)"}, r"write a power as \*\*"),
-        ({"survival": "factor(drug)"}, r"Use C\(\)"),
+        ({"survival": "strata(drug)"}, "Use the argument strata="),
         ({"max_iter": 0}, "max_iter must be a whole number, at least 1"),
     ],
 )

@@ -5,21 +5,42 @@ import builtins
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from types import CodeType
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skjoint._design.columns import label_key
+from skjoint._design.r_functions import SUMMARIES
+from skjoint._design.spelling import hide_names
 from skjoint._design.transforms import FUNCTIONS, NAMESPACES, STATEFUL
-from skjoint._messages import suggest
+from skjoint._messages import few, suggest
 
-_QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`""")
 _BUILTINS = {
     name: getattr(builtins, name) for name in ("int", "float", "bool", "str", "list", "range")
 }
-_FROM_R = {"factor": "Use C()", "strata": "Use the argument strata=", "Surv": "The outcome is y"}
+_FROM_R = {"strata": "Use the argument strata=", "Surv": "The outcome is y"}
+_LABELLING = ("C", "factor", "as.factor", "relevel")
+_LOGIC = {
+    "_And": lambda *tests: reduce(np.logical_and, tests),
+    "_Or": lambda *tests: reduce(np.logical_or, tests),
+    "_Not": np.logical_not,
+}
+
+
+def depends_on_other_rows(text: str) -> ValueError:
+    """Return the error for an expression whose value would change with the batch."""
+    return ValueError(
+        f"{text} depends on the other rows, so predictions would change with the batch. Use "
+        "center(), scale(), mean() or quantile(), which fit freezes, or compute the column "
+        "first."
+    )
+
+
+def _call(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
 class Compiled(NamedTuple):
@@ -33,10 +54,11 @@ class _Renamer(ast.NodeTransformer):
     """Gives columns and functions placeholders, so that a column may be called ``log`` or ``C``."""
 
     def __init__(self, quoted: dict[str, str]) -> None:
-        self.quoted = quoted
+        self.quoted = {stand_in: name.strip("`") for stand_in, name in quoted.items()}
         self.columns: dict[str, str] = {}
         self.functions: dict[str, str] = {}
         self.labels: set[str] = set()
+        self.in_setting = False  # within an argument, such as knots, that only ``fit`` reads
 
     def _column(self, name: str) -> ast.Name:
         placeholder = f"_column_{len(self.columns)}"
@@ -67,56 +89,97 @@ class _Renamer(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        if isinstance(node.op, ast.BitXor):
-            raise SyntaxError("inside a function, write a power as **, not ^")
         if isinstance(node.op, (ast.Add, ast.Sub)):
             # NumPy would add two comparisons as an "or"; users mean a count.
             node.left = ast.BinOp(node.left, ast.Mult(), ast.Constant(1))
         return node
 
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        return _call(f"_{type(node.op).__name__}", *map(self.visit, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        return _call("_Not", node.operand) if isinstance(node.op, ast.Not) else node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        n_columns = len(self.columns)
+        self.generic_visit(node)
+        return self._watched(node, n_columns)
+
+    def _watched(self, node: ast.expr, n_columns: int) -> ast.expr:
+        """Have ``fit`` check that a step which reads columns keeps a value for each row."""
+        reads_columns = len(self.columns) > n_columns
+        return _call("_per_row", node) if reads_columns and not self.in_setting else node
+
     def _argument(self, node: ast.expr) -> Any:
         return node if isinstance(node, ast.Name) and node.id in _BUILTINS else self.visit(node)
 
+    def _visit_keywords(self, node: ast.Call) -> None:
+        for keyword in node.keywords:
+            if self.quoted.get(keyword.arg or "") == "Boundary.knots":
+                keyword.arg = "boundary_knots"
+            elif keyword.arg in self.quoted:
+                raise SyntaxError(f"there is no argument {self.quoted[keyword.arg]!r}")
+            keyword.value = self._argument(keyword.value)
+
+    def _own_function(self, node: ast.Call, name: str) -> ast.AST:
+        if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        if name not in FUNCTIONS | STATEFUL:
+            hint = _FROM_R.get(name, suggest(name, FUNCTIONS | STATEFUL).rstrip(".?"))
+            raise SyntaxError(f"there is no function {name!r}. {hint}")
+        placeholder = f"_function_{len(self.functions)}"
+        self.functions[placeholder] = name
+        node.func = ast.Name(placeholder, ast.Load())
+        if name in SUMMARIES:  # the rows that they see have no gaps
+            node.keywords = [k for k in node.keywords if self.quoted.get(k.arg or "") != "na.rm"]
+        if name in ("min", "max") and len(node.args) > 1:
+            raise SyntaxError(f"{name}() summarises one column; for each row, use p{name}()")
+        node.args[:1] = map(self.visit, node.args[:1])
+        outer = self.in_setting
+        self.in_setting |= bool(node.args) and (name in STATEFUL or name in _LABELLING)
+        node.args[1:] = map(self.visit, node.args[1:])
+        self._visit_keywords(node)
+        self.in_setting = outer
+        if name in _LABELLING and node.args:
+            self._declare(node.args[0])
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = node.func
+        function, n_columns = node.func, len(self.columns)
         if isinstance(function, ast.Name):
-            if function.id == "Q" and node.args and isinstance(node.args[0], ast.Constant):
-                return self._column(str(node.args[0].value))
-            if function.id not in FUNCTIONS | STATEFUL:
-                hint = suggest(function.id, FUNCTIONS | STATEFUL).rstrip(".?")
-                hint = _FROM_R.get(function.id, hint)
-                raise SyntaxError(f"there is no function {function.id!r}. {hint}")
-            placeholder = f"_function_{len(self.functions)}"
-            self.functions[placeholder] = function.id
-            node.func = ast.Name(placeholder, ast.Load())
-            node.args = [self.visit(argument) for argument in node.args]
-            if function.id == "C" and node.args:
-                self._declare(node.args[0])
-        elif isinstance(function, ast.Attribute):
+            return self._own_function(node, self.quoted.get(function.id, function.id))
+        if isinstance(function, ast.Attribute):
             if ast.unparse(function).split(".")[0] not in NAMESPACES:
                 function.value = self.visit(function.value)
             node.args = [self._argument(argument) for argument in node.args]
-        for keyword in node.keywords:
-            keyword.value = self._argument(keyword.value)
-        return node
+        self._visit_keywords(node)
+        return self._watched(node, n_columns)
 
 
 @lru_cache(maxsize=1024)
 def _compile(text: str) -> Compiled:
-    quoted: dict[str, str] = {}
-
-    def hide(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        quoted[f"_quoted_{len(quoted)}"] = match[2]
-        return f"_quoted_{len(quoted) - 1}"
-
-    renamer = _Renamer(quoted)
-    tree = renamer.visit(ast.parse(_QUOTED.sub(hide, text).strip(), mode="eval"))
+    readable, hidden = hide_names(text)
+    renamer = _Renamer(hidden)
+    tree = renamer.visit(ast.parse(readable, mode="eval"))
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     if not renamer.columns:
         raise SyntaxError(f"{text} uses no column")
     return Compiled(code, renamer.columns, renamer.functions, frozenset(renamer.labels))
+
+
+def _as_in_fit(column: pd.Categorical, frozen: dict[str, Any]) -> tuple[pd.Categorical, list[Any]]:
+    """Give labels the levels and order that they had in ``fit``, and return any new ones too."""
+    levels = frozen.setdefault("levels", column.categories.tolist())
+    ordered = frozen.setdefault("ordered", bool(column.ordered))
+    position = {label_key(level): index for index, level in enumerate(levels)}
+    column = column.remove_unused_categories()
+    unseen = [label for label in column.categories if label_key(label) not in position]
+    position |= {label_key(label): len(levels) + index for index, label in enumerate(unseen)}
+    codes = np.array([*(position[label_key(label)] for label in column.categories), -1])
+    # A new label has no place in the order, so comparing by size then fails.
+    dtype = pd.CategoricalDtype(pd.Index(levels + unseen, dtype=object), ordered and not unseen)
+    return pd.Categorical.from_codes(codes[column.codes], dtype=dtype), unseen
 
 
 @dataclass(frozen=True)
@@ -135,26 +198,48 @@ class Expression:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(self.compile().columns.values()))
 
-    def evaluate(self, data: Mapping[str, Any], state: dict[str, Any]) -> Any:
-        """Evaluate on equally long columns. Knots and the like live in ``state``."""
+    def _functions(self, state: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+        return {
+            placeholder: partial(STATEFUL[name], _state=state.setdefault(f"{name}#{index}", {}))
+            if name in STATEFUL
+            else FUNCTIONS[name]
+            for index, (placeholder, name) in enumerate(self.compile().functions.items())
+        }
+
+    def evaluate(self, data: Mapping[str, Any], state: dict[str, Any], check: bool = False) -> Any:
+        """Evaluate on equally long columns. Knots, levels and the like live in ``state``.
+
+        With ``check``, refuse any step that summarises rows, such as ``x.mean()``.
+        """
         compiled = self.compile()
         if compiled.code is None:
             return data[self.text]
-        scope: dict[str, Any] = {"__builtins__": _BUILTINS, **NAMESPACES}
+        columns, hint = {name: data[name] for name in self.columns}, ""
+        for name, column in columns.items():
+            if isinstance(column, pd.Categorical):
+                columns[name], unseen = _as_in_fit(column, state.setdefault(f"labels:{name}", {}))
+                hint = hint or f" Column {name!r} holds labels, not numbers."
+                if unseen:
+                    hint = f" Column {name!r} has the level {few(unseen)}, which fit did not see."
+                    if re.search(r"\.codes\b", self.text):
+                        raise ValueError(f"Cannot evaluate {self.text}.{hint}")
+        shapes = []
+
+        def per_row(value: Any) -> Any:
+            if check and (np.isscalar(value) or hasattr(value, "shape")):
+                shapes.append(np.shape(value))
+            return value
+
+        scope = {"__builtins__": _BUILTINS, "_per_row": per_row, **NAMESPACES, **_LOGIC}
+        scope |= self._functions(state)
         for placeholder, name in compiled.columns.items():
-            scope[placeholder] = pd.Series(data[name], copy=False)
-        for index, (placeholder, name) in enumerate(compiled.functions.items()):
-            function: Callable[..., Any]
-            if name in STATEFUL:
-                function = partial(STATEFUL[name], _state=state.setdefault(f"{name}#{index}", {}))
-            else:
-                function = FUNCTIONS[name]
-            scope[placeholder] = function
+            scope[placeholder] = pd.Series(columns[name], copy=False)
         try:
             # Only the formula is code. Cell values reach it as data, through the placeholders.
             with np.errstate(all="ignore"):
-                return eval(compiled.code, scope)
+                result = eval(compiled.code, scope)
         except Exception as error:
-            labels = [name for name in self.columns if isinstance(data[name], pd.Categorical)]
-            hint = f" Column {labels[0]!r} holds labels, not numbers." if labels else ""
             raise ValueError(f"Cannot evaluate {self.text}: {error}.{hint}") from error
+        if any(len(data[self.columns[0]]) not in shape for shape in shapes):
+            raise depends_on_other_rows(self.text)
+        return result

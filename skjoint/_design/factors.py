@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import CustomContrasts, TreatmentContrasts
 
-from skjoint._design.columns import label_key
-from skjoint._design.expressions import Expression
-from skjoint._design.transforms import MAX_COLUMNS, Basis, Labelled
+from skjoint._design.columns import comparable, label_key
+from skjoint._design.expressions import Expression, depends_on_other_rows
+from skjoint._design.r_functions import Labelled
+from skjoint._design.transforms import MAX_COLUMNS, Basis
 from skjoint._messages import few, suggest
 from skjoint._typing import Array
 
 Data = Mapping[str, Any]
 
+_ROWS_TRIED_ALONE = 6
 
-def _as_labels(result: Any) -> Labelled | None:
+
+def as_labels(result: Any) -> Labelled | None:
+    """Return an expression's result as labels, or None if it is numbers."""
     if isinstance(result, Labelled):
         return result
     if isinstance(result, Basis):
@@ -55,8 +59,8 @@ class Factor:
     @classmethod
     def fit(cls, expression: Expression, data: Data) -> "Factor":
         state: dict[str, Any] = {}
-        result = expression.evaluate(data, state)
-        labels = _as_labels(result)
+        result = expression.evaluate(data, state, check=True)
+        labels = as_labels(result)
         if labels is None:
             factor = cls._numeric(expression, state, result)
         else:
@@ -74,14 +78,16 @@ class Factor:
         if np.ndim(getattr(result, "values", result)) == 1:
             return cls(expression, state, [expression.text], columns, None, None, None)
         spans = isinstance(result, Basis) and result.spans_intercept
-        names = [f"{expression.text}[{column + (not spans)}]" for column in columns]
+        first = result.first_number if isinstance(result, Basis) else 1
+        names = [f"{expression.text}[{first + column}]" for column in columns]
         return cls(expression, state, names, columns, columns[1:] if spans else None, None, None)
 
     @classmethod
     def _labelled(cls, expression: Expression, state: dict[str, Any], labels: Labelled) -> "Factor":
         text = expression.text
-        present = pd.Categorical(labels.values).remove_unused_categories().categories
-        levels = list(present if labels.levels is None else labels.levels)
+        if not expression.is_name and pd.isna(labels.values).any():
+            raise ValueError(f"{text} is missing for some rows. Give every row a label.")
+        levels = labels.ordered_levels
         levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in levels]
         if len(levels) < 2:
             raise ValueError(f"{text} is constant ({few(levels)}). Remove it from the formula.")
@@ -116,19 +122,22 @@ class Factor:
         )
 
     def _check_row_by_row(self, data: Data, whole: Array | None) -> None:
-        """Refuse a factor such as ``x - x.mean()``, whose value would depend on the batch."""
+        """Refuse a factor such as ``x.rank()``, whose value would depend on the batch."""
         whole = self.evaluate(data) if whole is None else whole
-        for rows in (slice(0, 1), slice(len(whole) - 1, None)):
+        names, every = self.expression.columns, np.arange(len(whole))
+        # A cap or a rank shows at the extremes; a lag or a running sum, in another order.
+        ends = [comparable(data[name]) for name in names] + [whole[:, 0]]
+        alone = {int(find(values)) for values in ends for find in (np.argmin, np.argmax)}
+        alone |= set(np.linspace(0, every[-1], _ROWS_TRIED_ALONE).astype(int).tolist())
+        noise = 1e-13 * np.abs(whole[np.isfinite(whole)]).max(initial=0)
+        for rows in (*(every[[row]] for row in alone), every[::-2], np.argsort(ends[0])[::3]):
             try:
-                part = self.evaluate({name: data[name][rows] for name in self.expression.columns})
+                part = self.evaluate({name: data[name][rows] for name in names})
             except ValueError:
                 part = np.zeros(0)
             expected = whole[rows]
-            if part.shape != expected.shape or not np.allclose(part, expected, 1e-9, 0, True):
-                raise ValueError(
-                    f"{self.expression.text} depends on the other rows, so predictions would "
-                    "change with the batch. Use center() or scale(), or compute the column first."
-                )
+            if part.shape != expected.shape or not np.allclose(part, expected, 1e-9, noise, True):
+                raise depends_on_other_rows(self.expression.text)
 
     def evaluate(self, data: Data) -> Array:
         """Return (rows, columns) values."""

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from formulaic import Formula
 
 from skjoint._design.expressions import Expression
+from skjoint._design.spelling import NAME, STRING, standard_spelling
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_FACTOR_START = re.compile(rf"{STRING}|%in%|(?P<factor>`[^`]*`|{NAME}|(?=\{{))")
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,9 @@ class Term:
 
     factors: tuple[Expression, ...]
     multiplier: float = 1.0
+    part: int = 0  # which (terms | id) it stands in; each is coded on its own
+    group: int = 0  # random effects of different groups are uncorrelated
+    is_absorbed: bool = False  # it shapes the other terms' coding, but has no columns
 
 
 @dataclass(frozen=True)
@@ -42,18 +48,19 @@ class _Malformed(Exception):
 def _outside_quotes(text: str) -> Iterator[tuple[int, str, int]]:
     """Yield the position, character and bracket depth of all that is not quoted."""
     expected: list[str] = []
-    quote = ""
+    quoted = {at for match in _QUOTED.finditer(text) for at in range(*match.span())}
     for position, character in enumerate(text):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
+        if position in quoted:
             continue
+        if character in "`'\"":
+            raise _Malformed(f"a closing {character!r} is missing")
         if character in _CLOSERS.values() and (not expected or expected.pop() != character):
             raise _Malformed(f"the {character!r} closes nothing")
         yield position, character, len(expected)
         if character in _CLOSERS:
             expected.append(_CLOSERS[character])
-    if quote or expected:
-        raise _Malformed(f"a closing {quote or expected[-1]!r} is missing")
+    if expected:
+        raise _Malformed(f"a closing {expected[-1]!r} is missing")
 
 
 def _split(text: str, separator: str) -> list[str]:
@@ -81,11 +88,43 @@ def _take_random_parts(text: str) -> tuple[str, list[list[str]]]:
     return (fixed + text[resume:]).strip().removeprefix("+") or "1", parts
 
 
+def _end_of_calls(text: str, end: int) -> int:
+    """Return where the brackets and methods that start at ``end`` stop."""
+    closers = [at for at, found, _ in _outside_quotes(text) if found in ")]}"]
+    depths = {at: depth for at, _, depth in _outside_quotes(text)}
+    while opening := re.compile(r"(\.[\w.]+)?[(\[{]").match(text, end):
+        start = opening.end() - 1
+        end = 1 + next(at for at in closers if at > start and depths[at] == depths[start])
+    return end
+
+
+def _hide_factors(text: str) -> tuple[str, dict[str, Expression]]:
+    """Give each factor a plain name, so that formulaic reads only the operators between them."""
+    stand_ins: dict[Expression, str] = {}
+    plain, resume, position = "", 0, 0
+    while match := _FACTOR_START.search(text, position):
+        start, position = match.span()
+        if match["factor"] is None:
+            continue
+        position = _end_of_calls(text, position)
+        typed = text[start:position]
+        if position == match.end():
+            factor = Expression(typed.strip("`"), True)
+        else:
+            factor = Expression(standard_spelling(re.sub(r"(?s)^{(.*)}$", r"\1", typed)), False)
+        stand_in = stand_ins.setdefault(factor, f"_factor_{len(stand_ins)}_")
+        plain, resume = f"{plain}{text[resume:start]} {stand_in} ", position
+    return plain + text[resume:], {name: factor for factor, name in stand_ins.items()}
+
+
 def _terms(text: str) -> list[Term]:
+    plain, hidden = _hide_factors(text)
     try:
-        parsed = Formula(text)
+        parsed = Formula(plain)
     except Exception as error:  # formulaic raises many types, its own and Python's
         reason = str(error).strip().split("\n")[0].rstrip(".")
+        for stand_in, expression in hidden.items():
+            reason = reason.replace(stand_in, expression.text)
         raise _Malformed(reason or f"{text!r} is not a sum of terms") from error
     terms = []
     for term in parsed:
@@ -94,7 +133,8 @@ def _terms(text: str) -> list[Term]:
         factors, multiplier = [], 1.0
         for factor in term.factors:
             if factor.eval_method.value != "literal":
-                factors.append(Expression(factor.expr, factor.eval_method.value == "lookup"))
+                is_name = factor.eval_method.value == "lookup"
+                factors.append(hidden.get(factor.expr, Expression(factor.expr, is_name)))
             elif re.fullmatch(r"\d+\.?\d*|\.\d+", factor.expr):
                 multiplier *= float(factor.expr)
             else:
@@ -106,21 +146,28 @@ def _terms(text: str) -> list[Term]:
 def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
     if not parts:
         return [], None
-    if any(len(part) > 2 for part in parts):
-        raise _Malformed("write one | in (terms | id); uncorrelated effects (||) are not supported")
-    groups = list(dict.fromkeys(group.strip() for _, group in parts))
+    if any(part[1:-1] not in ([], [""]) for part in parts):
+        raise _Malformed("write one | in (terms | id), or || for uncorrelated effects")
+    groups = list(dict.fromkeys(re.sub(r"^`(\w+)`$", r"\1", part[-1].strip()) for part in parts))
     if len(groups) > 1 or re.search(r"^[^`]*[/:+*]", groups[0]):
         raise _Malformed(
             f"there is one grouping factor, the subject, but found {' and '.join(groups)}; "
             "enter the others as fixed effects"
         )
-    if len(parts) > 1:
-        raise _Malformed("put all the random effects in one (terms | id)")
     if not re.fullmatch(r"`[^`]+`|[\w.]+", groups[0]):
         raise _Malformed("the | must be followed by the id column, as in (1 | id)")
-    terms = _terms(parts[0][0]) if parts[0][0].strip() else []
-    if not terms:
-        raise _Malformed("(terms | id) has no terms")
+    terms: list[Term] = []
+    for index, part in enumerate(parts):
+        own = _terms(part[0]) if part[0].strip() else []
+        if not own:
+            raise _Malformed("(terms | id) has no terms")
+        if {frozenset(t.factors) for t in own} & {frozenset(t.factors) for t in terms}:
+            raise _Malformed(
+                "two (terms | id) share a term. Each has an intercept unless it starts with 0, as "
+                "in (1 | id) + (0 + time | id)"
+            )
+        first, is_split = len(terms), len(part) == 3
+        terms += [replace(t, part=index, group=first + at * is_split) for at, t in enumerate(own)]
     return terms, groups[0].strip("`")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skjoint._design.columns import label_key
 from skjoint._design.expressions import Expression
-from skjoint._design.factors import Factor, UnseenLevel, match_levels
+from skjoint._design.factors import Factor, UnseenLevel, as_labels, match_levels
 from skjoint._design.formulas import MixedFormula
 from skjoint._design.matrix import Design
 from skjoint._design.request import MarkerRequest
@@ -99,6 +99,8 @@ class Response:
             return np.zeros(0)
         data = visits.data(self.expression.columns, rows)
         result = self.expression.evaluate(data, copy.deepcopy(self.state))
+        if labels := as_labels(result):
+            result = labels.values
         try:
             y = np.asarray(
                 match_levels(result, self.levels, text) if self.levels else result, float
@@ -128,18 +130,20 @@ def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Respon
     assert expression is not None
     state: dict[str, Any] = {}
     result = expression.evaluate(visits.data(expression.columns, rows), state)
-    if isinstance(result, pd.Categorical) and request.family == "binomial":
-        levels = [label_key(level) for level in result.remove_unused_categories().categories]
+    if not expression.is_name:
+        Factor.fit(expression, visits.data(expression.columns, rows))  # checks it goes row by row
+    labels = as_labels(result)
+    if labels and request.family == "binomial":
+        levels = [label_key(level) for level in labels.ordered_levels]
         if len(levels) != 2:
             raise ValueError(
                 f"A 'binomial' marker takes two values, but {expression.text} has {few(levels)}. "
                 "Recode it to two, with NaN where it was not measured."
             )
         if levels[0].casefold() in _AFFIRMATIVE or levels == ["1", "0"]:
-            levels = levels if result.ordered else levels[::-1]
+            is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
+            levels = levels if is_ordered else levels[::-1]
         levels = None if levels == ["0", "1"] else levels
-    elif not expression.is_name:
-        Factor.fit(expression, visits.data(expression.columns, rows))  # checks it goes row by row
     return Response(expression, state, levels, request.family)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import product
+from itertools import groupby, product
 from math import prod
 
 import numpy as np
@@ -49,6 +49,7 @@ class Design:
     factors: list[Factor]
     columns: list[list[list[int]]]
     multipliers: list[float]
+    groups: list[int] | None = None  # by column, if some random effects are uncorrelated
 
     @classmethod
     def fit(cls, terms: list[Term], fit_factor: Callable[[Expression], Factor]) -> "Design":
@@ -56,8 +57,11 @@ class Design:
         factors = [fit_factor(expression) for expression in expressions]
         columns: list[list[list[int]]] = []
         multipliers: list[float] = []
-        for term, blocks in zip(terms, _codings(terms, factors), strict=True):
-            for block in blocks:
+        groups: list[int] = []
+        parts = [list(part) for _, part in groupby(terms, lambda term: term.part)]
+        codings = [blocks for part in parts for blocks in _codings(part, factors)]
+        for term, blocks in zip(terms, codings, strict=True):
+            for block in [] if term.is_absorbed else blocks:
                 choices = [
                     [
                         [at, column]
@@ -73,7 +77,8 @@ class Design:
                     )
                 columns += [list(reversed(pairs)) for pairs in product(*choices)]
             multipliers += [term.multiplier] * (len(columns) - len(multipliers))
-        return cls(factors, columns, multipliers)
+            groups += [term.group] * (len(columns) - len(groups))
+        return cls(factors, columns, multipliers, groups if any(groups) else None)
 
     @property
     def names(self) -> list[str]:
@@ -87,6 +92,12 @@ class Design:
         """The data's columns that the design reads."""
         names = (name for factor in self.factors for name in factor.expression.columns)
         return list(dict.fromkeys(names))
+
+    @property
+    def may_correlate(self) -> Array:
+        """Flag the pairs of columns whose random effects have a free covariance."""
+        groups = np.array(self.groups or [0] * len(self.columns))
+        return np.asarray(groups[:, None] == groups)
 
     def without_intercept(self) -> "Design":
         return self.select([position for position, pairs in enumerate(self.columns) if pairs])

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from skjoint._design.formulas import MixedFormula, parse
+from skjoint._design.formulas import MixedFormula, Term, parse
 from skjoint._design.visits import Schema
 from skjoint._messages import check_choice, few, suggest
 from skjoint._model.families import FAMILIES
@@ -109,10 +109,19 @@ def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFo
     return formulas
 
 
-def _survival(text: Any) -> MixedFormula:
+def _survival(text: Any, time_col: str) -> MixedFormula:
     formula = parse("1" if text is None else text, "survival", response=False, random=False)
     # The baseline is the intercept, whether or not the formula removes it.
-    return parse(f"{formula.text} + 1", "survival", response=False, random=False)
+    formula = parse(f"{formula.text} + 1", "survival", response=False, random=False)
+    # It is also the main effect of time in sex:time, which leaves the contrasts between sexes.
+    margins: dict[frozenset[Any], Term] = {}
+    for term in formula.fixed:
+        of_time = tuple(factor for factor in term.factors if factor.columns == [time_col])
+        if 0 < len(of_time) < len(term.factors):
+            margins[frozenset(of_time)] = Term(of_time, is_absorbed=True)
+    terms = [term for term in formula.fixed if frozenset(term.factors) not in margins]
+    terms = sorted([*margins.values(), *terms], key=lambda term: len(term.factors))
+    return replace(formula, fixed=terms)
 
 
 def _id_column(id_col: str | None, formulas: list[MixedFormula]) -> str:
@@ -148,7 +157,8 @@ def _schema(
         for name in response.columns:
             if name not in kinds:
                 measured.append(name)
-                kinds[name] = "unknown" if marker.family == "binomial" else "numbers"
+                converts = "as.numeric" in response.compile().functions.values()
+                kinds[name] = "unknown" if converts or marker.family == "binomial" else "numbers"
                 if name in response.compile().labels:
                     kinds[name] = "declared"
     kinds[time_col] = "numbers"
@@ -195,9 +205,9 @@ def make_request(
             raise ValueError(f"time_col, id_col and strata take column names; got {name!r}.")
     hazard: MixedFormula | dict[Any, MixedFormula]
     if isinstance(survival, Mapping):
-        hazard = {cause: _survival(text) for cause, text in survival.items()}
+        hazard = {cause: _survival(text, time_col) for cause, text in survival.items()}
     else:
-        hazard = _survival(survival)
+        hazard = _survival(survival, time_col)
     hazards = list(hazard.values()) if isinstance(hazard, dict) else [hazard]
     schema = _schema(requests, hazards, strata, id_col, time_col)
     return Request(requests, hazard, strata, cause_names, covariance == "block", schema)

@@ -72,12 +72,17 @@ class Specification:
         in_hazard = np.hstack([own, np.ones((len(own), len(associations.terms)), dtype=bool)])
         counts = [place.effects.stop - place.effects.start for place in places]
         group = np.repeat(np.arange(len(places)) * self.is_block, counts)
+        in_covariance = group[:, None] == group
+        for marker, place in zip(self.markers, places, strict=True):
+            mean, dispersion = place.mean_effects, place.dispersion_effects
+            in_covariance[mean, mean] = marker.mean.random.may_correlate
+            in_covariance[dispersion, dispersion] = marker.dispersion.random.may_correlate
         return Structure(
             places,
             associations.fixed_loadings,
             associations.random_loadings,
             in_hazard,
-            group[:, None] == group,
+            in_covariance,
             any(curves.varies_in_time for group in self.hazard_curves for curves in group),
         )
 

@@ -8,26 +8,19 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
+from skjoint._design.r_functions import R_FUNCTIONS, SUMMARIES, as_numeric, labelled
 from skjoint._typing import Array
 
 MAX_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """What ``C()`` returns: values to be treated as labels."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Sequence[Any] | None = None
-
-
-@dataclass(frozen=True)
 class Basis:
-    """Several columns from one factor. If they sum to one, an intercept displaces the first."""
+    """Several columns from one factor. If they span a constant, an intercept displaces one."""
 
     values: Array
     spans_intercept: bool = False
+    first_number: int = 1  # in the columns' names
 
 
 def _spline_knots(
@@ -56,6 +49,18 @@ def _spline_knots(
     return every
 
 
+def _bounds(
+    low: float | None, high: float | None, both: Sequence[float] | None
+) -> tuple[float | None, float | None]:
+    if both is None:
+        return low, high
+    if np.shape(both) != (2,) or low is not None or high is not None:
+        raise ValueError(
+            "Boundary.knots takes two numbers, in place of lower_bound and upper_bound"
+        )
+    return min(both), max(both)
+
+
 def _padded(knots: list[float], degree: int) -> Array:
     return np.pad(knots, degree, mode="edge")
 
@@ -70,13 +75,17 @@ def bs(
     upper_bound: float | None = None,
     extrapolation: str = "extend",
     *,
+    intercept: bool = False,
+    boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
 ) -> Basis:
     """B-splines with formulaic's arguments, but continued past the boundary by default, as in R."""
     x = np.asarray(x, dtype=float)
+    include_intercept = include_intercept or intercept
     if "knots" not in _state:
         n_inner = None if df is None else df - degree - include_intercept
-        _state["knots"] = _spline_knots(x, n_inner, knots, lower_bound, upper_bound)
+        bounds = _bounds(lower_bound, upper_bound, boundary_knots)
+        _state["knots"] = _spline_knots(x, n_inner, knots, *bounds)
     every = _state["knots"]
     inside = np.clip(x, every[0], every[-1])
     if extrapolation not in ("extend", "clip", "zero", "raise", "na"):
@@ -87,7 +96,7 @@ def bs(
     values = spline(inside if extrapolation == "clip" else x)
     if extrapolation == "zero":
         values[inside != x] = 0
-    return Basis(values, True) if include_intercept else Basis(values[:, 1:])
+    return Basis(values, True, 0) if include_intercept else Basis(values[:, 1:])
 
 
 def ns(
@@ -97,20 +106,23 @@ def ns(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
     *,
+    intercept: bool = False,
+    boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
 ) -> Basis:
     """Natural cubic splines, linear past the boundary knots, in the basis of R's ``ns``."""
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
-        n_inner = None if df is None else df - 1
-        _state["knots"] = every = _spline_knots(x, n_inner, knots, lower_bound, upper_bound)
-        columns = np.eye(len(every) + 2)[:, 1:]
+        n_inner = None if df is None else df - 1 - intercept
+        bounds = _bounds(lower_bound, upper_bound, boundary_knots)
+        _state["knots"] = every = _spline_knots(x, n_inner, knots, *bounds)
+        columns = np.eye(len(every) + 2)[:, 0 if intercept else 1 :]
         bends = BSpline(_padded(every, 3), columns, 3)([every[0], every[-1]], nu=2)
         _state["coefficients"] = columns @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
     every = _state["knots"]
     spline = BSpline(_padded(every, 3), _state["coefficients"], 3)
     inside = np.clip(x, every[0], every[-1])
-    return Basis(spline(inside) + (x - inside)[:, None] * spline(inside, nu=1))
+    return Basis(spline(inside) + (x - inside)[:, None] * spline(inside, nu=1), bool(intercept))
 
 
 def _from_formulaic(name: str) -> Callable[..., Any]:
@@ -119,7 +131,8 @@ def _from_formulaic(name: str) -> Callable[..., Any]:
         values = getattr(result, "__wrapped__", result)
         if not isinstance(values, dict):
             return np.asarray(values)
-        spans = result.__formulaic_metadata__.spans_intercept
+        # Only cubic splines come as a dict, and their columns sum to one unless constrained.
+        spans = options["_state"].get("constraints") is None
         return Basis(np.column_stack(list(values.values())), spans)
 
     return call
@@ -131,15 +144,18 @@ def _identity(x: Any) -> Any:
 
 NAMESPACES: dict[str, Any] = {"np": np, "contr": TRANSFORMS["contr"]}
 FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs")},
+    **{name: getattr(np, name) for name in ("log10", "log2", "log1p", "exp", "sqrt", "abs")},
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
     "exp2": np.exp2,
     "I": _identity,
-    "C": Labelled,
+    "C": labelled,
+    **R_FUNCTIONS,
 }
 STATEFUL: dict[str, Any] = {
     "bs": bs,
     "ns": ns,
+    "as.numeric": as_numeric,
+    **SUMMARIES,
     **{
         name: _from_formulaic(name)
         for name in ("center", "scale", "standardize", "poly", "cr", "cs", "cc")
