@@ -2,16 +2,25 @@
 
 import difflib
 import numbers
-import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
+from types import FrameType
 from typing import Any
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# Packages whose code can stand between the user's line and a warning.
+_GO_BETWEENS = {
+    *("skjoint", "sklearn", "sksurv", "formulaic", "pandas", "joblib", "distributed", "tqdm"),
+    *("concurrent", "contextlib", "functools", "multiprocessing", "runpy", "threading"),
+}
+
+HeldWarnings = list[tuple[str, type[Warning]]]
+_held: ContextVar[HeldWarnings | None] = ContextVar("held_warnings", default=None)
 
 
 class DataWarning(UserWarning):
@@ -60,9 +69,30 @@ def check_number(
         raise ValueError(f"{argument} must be a {'whole ' * whole}number, {limits}; got {value!r}.")
 
 
+@contextmanager
+def holding_warnings() -> Iterator[HeldWarnings]:
+    """Collect what ``warn`` is given in this thread, for a worker to hand to its caller."""
+    held: HeldWarnings = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
+def _package(frame: FrameType) -> str:
+    module = frame.f_globals.get("__package__") or frame.f_globals.get("__name__", "")
+    return str(module).partition(".")[0]
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the caller's own line."""
+    held = _held.get()
+    if held is not None:
+        held.append((message, category))
+        return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back and _package(frame) in _GO_BETWEENS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    # The stack of a worker that scikit-learn started holds no line of the user's.
+    warnings.warn(message, category, stacklevel=2 if _package(frame) in _GO_BETWEENS else level)

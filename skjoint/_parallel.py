@@ -3,10 +3,29 @@
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+from joblib import cpu_count
+from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
 from tqdm.auto import tqdm
 
+from skjoint._messages import HeldWarnings, holding_warnings, warn
+
 Out = TypeVar("Out")
+
+
+def count_threads(n_jobs: int | None) -> int:
+    """Return the threads for one fit, on this machine.
+
+    The active joblib backend is not asked: inside a worker it would answer for its whole cluster.
+    """
+    if not n_jobs:
+        return 1
+    return n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+
+
+def _with_warnings(function: Callable[..., Out], task: tuple[Any, ...]) -> tuple[Out, HeldWarnings]:
+    with holding_warnings() as held:
+        return function(*task), held
 
 
 def run_all(
@@ -16,7 +35,16 @@ def run_all(
     verbose: bool | None,
     unit: str,
 ) -> list[Out]:
-    """Return the results in order. With ``verbose`` None the bar shows only on a terminal."""
-    results = Parallel(n_jobs, return_as="generator")(delayed(function)(*task) for task in tasks)
+    """Return the results in order, and give the workers' warnings in the caller's process.
+
+    With ``verbose`` None the bar shows only on a terminal.
+    """
+    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+    parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+    finished = parallel(delayed(_with_warnings)(function, task) for task in tasks)
     hidden = None if verbose is None else not verbose
-    return list(tqdm(results, total=len(tasks), unit=unit, disable=hidden))
+    results = list(tqdm(finished, total=len(tasks), unit=unit, disable=hidden))
+    for _, held in results:
+        for message, category in held:
+            warn(message, category)
+    return [result for result, _ in results]

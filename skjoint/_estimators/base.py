@@ -43,11 +43,6 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
     n_jobs: int | None
     verbose: int
 
-    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
-        """Keep a constructor's arguments untouched, as scikit-learn requires."""
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
-
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
         return {"families": "gaussian", "dispersion": ("dispersion", None)}

@@ -1,13 +1,14 @@
 """Comparing two nested fits."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from skjoint._estimators.base import JointModel
+from skjoint._estimators.wrappers import unwrap
+from skjoint._fitting.fingerprints import compare_fingerprints
 from skjoint._fitting.result import Fit
-from skjoint._messages import few, warn
+from skjoint._messages import DataWarning, few, warn
 
 _INTEGRATION_ERROR = 1.0  # in twice the log-likelihood
 
@@ -47,6 +48,18 @@ def _check_comparable(small: Fit, large: Fit) -> None:
         raise ValueError(
             "The models differ in their causes or strata, so their baselines are not nested."
         )
+    changed, rescaled = compare_fingerprints(small.fingerprints, large.fingerprints)
+    if changed:
+        raise ValueError(
+            f"The models were fitted to different data: the values of {few(changed)} differ, so "
+            "their likelihoods cannot be compared. Fit both to the same X and y."
+        )
+    if rescaled:
+        warn(
+            f"The models' data have {few(rescaled)} in different units or codes. The test holds "
+            "only if the larger model still contains the smaller; fit both to the same X.",
+            DataWarning,
+        )
     if (small.method == "laplace") != (large.method == "laplace"):
         raise ValueError(
             "One likelihood is a Laplace approximation. Fit both with the same method."
@@ -59,12 +72,12 @@ def _check_comparable(small: Fit, large: Fit) -> None:
         warn("A model did not converge, so the test may be wrong.")
 
 
-def likelihood_ratio_test(reduced: JointModel, full: JointModel) -> LikelihoodRatioResult:
+def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
     """Test a model against a larger one that contains it, both fitted to the same data.
 
     Parameters
     ----------
-    reduced, full : fitted joint models
+    reduced, full : fitted joint models, Pipelines or searches
         The one with fewer parameters is the null, in whichever order they are given.
 
     Returns
@@ -74,7 +87,8 @@ def likelihood_ratio_test(reduced: JointModel, full: JointModel) -> LikelihoodRa
         adds a random effect, the null is on a boundary; a warning then says that the p-value is
         only approximate.
     """
-    small, large = sorted((reduced._fitted, full._fitted), key=lambda fit: len(fit.vector))
+    fits = [unwrap(model)[1]._fitted for model in (reduced, full)]
+    small, large = sorted(fits, key=lambda fit: len(fit.vector))
     _check_comparable(small, large)
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if statistic < -_INTEGRATION_ERROR:

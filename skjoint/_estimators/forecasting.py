@@ -14,6 +14,7 @@ from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.bands import simulate_band
 from skjoint._prediction.curves import Walk, predict_curves, probabilities
+from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
 from skjoint._typing import Array
@@ -58,7 +59,8 @@ class BandsMixin(PredictionMixin):
         """Predict survival, or a cause's cumulative incidence, with a pointwise band.
 
         The band is for the subject's own true probability. It carries the uncertainty of the
-        parameters, of the baseline hazard and of the subject's random effects.
+        parameters, of the baseline hazard and of the subject's random effects. Where training had
+        no event since the landmark it has no width, and a warning says so.
 
         Parameters
         ----------
@@ -82,6 +84,7 @@ class BandsMixin(PredictionMixin):
         outcome, histories = self._outcome(cause), self._histories(X, landmark)
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
+        warn_if_no_events(histories, axis, outcome)
 
         def curve(block: Block, setting: Setting, effects: Array) -> Array:
             walk = Walk(setting, histories.cohort, axis, by_cause=outcome > 0)

@@ -5,8 +5,9 @@ import pandas as pd
 from scipy import special
 
 from skjoint._estimators.fitted import FittedMixin
+from skjoint._fitting.baselines import cumulative_baseline, is_representable
 from skjoint._fitting.standardised import associations_per_deviation
-from skjoint._messages import check_choice, check_number, few, warn
+from skjoint._messages import DataWarning, check_choice, check_number, few, warn
 from skjoint._typing import Array
 
 _LARGEST_LOG_RATIO = 100
@@ -172,23 +173,16 @@ class InferenceMixin(FittedMixin):
     def cumulative_baseline_hazard_(self) -> pd.DataFrame:
         """Breslow's estimate for each cause, where every term of the log hazard is zero.
 
-        It is indexed by time, or by stratum and time.
+        It is indexed by time, or by stratum and time. If zero is so far from the data that the
+        values under- or overflow, a warning says so.
         """
-        fit, specification = self._fitted, self._fitted.specification
-        events, parameters = fit.events, fit.parameters
-        reference = specification.reference_log_hazard(
-            parameters.fixed, parameters.hazard, events.times
-        )
-        with np.errstate(over="ignore", divide="ignore"):
-            totals = events.cumulate(
-                np.exp(np.log(parameters.jumps) - reference[events.time_index])
+        table = cumulative_baseline(self._fitted)
+        if not is_representable(self._fitted, table):
+            warn(
+                "The baseline hazard is for a subject whose covariates and markers are all 0. That "
+                "is so far from the data that it reads as 0 or infinity. Estimates and predictions "
+                "are not affected. plot_baseline_hazards draws a typical subject's hazard, and "
+                "predict_cumulative_hazard_function gives anyone's; or centre the columns.",
+                DataWarning,
             )
-        labels = specification.strata.labels
-        stratum = np.arange(max(len(labels), 1))[:, None]
-        reached = events.position(stratum, events.rank(fit.unique_times))
-        begun = reached > events.position(stratum, np.zeros(1, dtype=int))
-        values = np.where(begun[:, :, None], totals[reached - 1], 0).reshape(reached.size, -1)
-        index = pd.Index(fit.unique_times, name=specification.schema.time_col, copy=True)
-        if labels:
-            index = pd.MultiIndex.from_product([pd.Index(labels, name="stratum"), index])
-        return pd.DataFrame(values, index, specification.cause_names)
+        return table

@@ -111,7 +111,24 @@ class MultivariateJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_arguments(locals())
+        self.markers = markers
+        self.survival = survival
+        self.association = association
+        self.time_col = time_col
+        self.id_col = id_col
+        self.strata = strata
+        self.cause_names = cause_names
+        self.landmark = landmark
+        self.method = method
+        self.covariance = covariance
+        self.se = se
+        self.after_event = after_event
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
 
 @_documented("latent")
@@ -165,13 +182,29 @@ class GLMMJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_arguments(locals())
+        self.markers = markers
+        self.survival = survival
+        self.families = families
+        self.dispersion = dispersion
+        self.association = association
+        self.time_col = time_col
+        self.id_col = id_col
+        self.strata = strata
+        self.cause_names = cause_names
+        self.landmark = landmark
+        self.method = method
+        self.covariance = covariance
+        self.se = se
+        self.after_event = after_event
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": self.families, "dispersion": ("dispersion", self.dispersion)}
-
-    families: Any
-    dispersion: Any
 
 
 @_documented("shared")
@@ -221,9 +254,25 @@ class HeterogeneousVarianceJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self._keep_arguments(locals())
+        self.markers = markers
+        self.survival = survival
+        self.variance = variance
+        self.association = association
+        self.time_col = time_col
+        self.id_col = id_col
+        self.strata = strata
+        self.cause_names = cause_names
+        self.landmark = landmark
+        self.method = method
+        self.covariance = covariance
+        self.se = se
+        self.after_event = after_event
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": "gaussian", "dispersion": ("variance", self.variance)}
-
-    variance: Any

@@ -12,9 +12,11 @@ from skjoint._design.targets import Outcomes
 from skjoint._design.training import read_test_set
 from skjoint._design.visits import read_visits
 from skjoint._estimators.fitted import FittedMixin
+from skjoint._messages import check_number
 from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
 from skjoint._prediction.histories import Histories, read_landmarks
 from skjoint._prediction.leakage import warn_if_subjects_are_split
+from skjoint._prediction.ranking import rank_by_incidence
 from skjoint._prediction.times import read_times, step_functions, warn_if_beyond
 from skjoint._typing import Array
 
@@ -186,11 +188,22 @@ class PredictionMixin(FittedMixin):
         return pd.concat(frames, axis=1, keys=["mean", "sd"])
 
     def score(
-        self, X: Any, y: Any, *, landmark: float | None = None, cause: int | str = 1
+        self,
+        X: Any,
+        y: Any,
+        *,
+        landmark: float | None = None,
+        horizon: float | None = None,
+        cause: int | str = 1,
     ) -> float:
-        """Return Harrell's concordance of :meth:`predict` among those at risk at the landmark.
+        """Return Harrell's concordance of the predicted incidence, among those at risk.
 
-        Other causes count as censoring, since the risk score is for one cause's hazard.
+        Subjects are ranked by their probability of the cause between the landmark and the horizon.
+        All later follow-up is compared, and other causes count as censoring.
+
+        ``Pipeline.score`` transforms every row before the model cuts the histories, so a step that
+        looks across a subject's rows sees the future. The scorers of :mod:`skjoint.metrics` cut
+        first.
 
         Parameters
         ----------
@@ -199,6 +212,9 @@ class PredictionMixin(FittedMixin):
         landmark : float, optional
             By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
             full history would give the outcome away.
+        horizon : float, optional
+            By default the median time of the cause's training events after the landmark. Equal
+            incidences, as at 0 or 1, are ordered by those at other times, then by :meth:`predict`.
         cause : int or str, default=1
             The cause, by code or by name.
 
@@ -213,9 +229,18 @@ class PredictionMixin(FittedMixin):
         warn_if_subjects_are_split(fit, visits, time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
+        if horizon is not None:
+            check_number("horizon", horizon, -1e300, 1e300)
+            if horizon <= landmarks.max():
+                raise ValueError(
+                    f"The horizon ({horizon:g}) must be after the landmark ({landmarks.max():g}). "
+                    "Both are times on the study's clock."
+                )
         at_risk = np.flatnonzero(Outcomes(event, time).at_risk(landmarks))
         risk = np.zeros(0)
         if len(at_risk):
             histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])
-            risk = predict_risk(histories, position)
+            if horizon is not None:
+                warn_if_beyond(np.array([horizon]), histories.follow_up)
+            risk = rank_by_incidence(histories, position, horizon)
         return harrell_concordance(event[at_risk] == position + 1, time[at_risk], risk)

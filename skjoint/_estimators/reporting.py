@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 
 from skjoint._estimators.inference import InferenceMixin
 
@@ -112,9 +113,14 @@ class ReportMixin(InferenceMixin):
 
     @property
     def _repr_html_(self) -> Callable[[], str]:
-        return self._report_html if self.__sklearn_is_fitted__() else super()._repr_html_  # type: ignore[misc]
+        if self.__sklearn_is_fitted__() and get_config()["display"] == "diagram":
+            return self._report_html
+        # Under display="text" this raises AttributeError, which tells a notebook to use text.
+        return super()._repr_html_  # type: ignore[misc]
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         if not self.__sklearn_is_fitted__():
             return super()._repr_mimebundle_(**options)  # type: ignore[misc]
+        if get_config()["display"] != "diagram":
+            return {"text/plain": str(self)}
         return {"text/plain": str(self), "text/html": self._report_html()}

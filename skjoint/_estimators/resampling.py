@@ -15,9 +15,10 @@ from skjoint._engine.run import Ending
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._fitting.driver import Controls, solved, summarise_markers
+from skjoint._fitting.fingerprints import compare_fingerprints, take_fingerprints
 from skjoint._fitting.methods import draw_seed
 from skjoint._fitting.result import Fit, digest
-from skjoint._messages import check_number, warn
+from skjoint._messages import check_number, few, warn
 from skjoint._parallel import run_all
 from skjoint._typing import Array
 
@@ -139,6 +140,14 @@ def bootstrap(
     ):
         raise ValueError(
             "The model was fitted to other data than X and y. Refit it, or pass a clone."
+        )
+    changed, rescaled = compare_fingerprints(
+        fit.fingerprints, take_fingerprints(specification, training)
+    )
+    if changed or rescaled:
+        raise ValueError(
+            f"The model was fitted to other data than X and y: the values of "
+            f"{few(changed + rescaled)} differ. Refit it, or pass a clone."
         )
     controls, seed = replace(model._controls(), n_jobs=None, verbose=False), draw_seed(random_state)
     light = replace(fit, covariance=None, baseline_slopes=None)  # less to send to the workers

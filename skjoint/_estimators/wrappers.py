@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from sklearn.base import BaseEstimator, clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skjoint._estimators.base import JointModel
@@ -12,6 +14,9 @@ def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointMode
     transformers: list[Any] = []
     holders = ("best_estimator_", "estimator_") if fitted else ("estimator",)
     while not isinstance(estimator, JointModel):
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+            continue
         if isinstance(estimator, Pipeline):
             steps = [step for _, step in estimator.steps]
             transformers += [step for step in steps[:-1] if hasattr(step, "transform")]
@@ -25,6 +30,24 @@ def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointMode
             )
         estimator = held[0]
     return transformers, estimator
+
+
+def _switch_errors_off(part: Any) -> None:
+    if isinstance(part, JointModel):
+        part.se = None
+    elif isinstance(part, (list, tuple, dict)):  # a Pipeline's steps, or a search's candidates
+        for item in part.values() if isinstance(part, dict) else part:
+            _switch_errors_off(item)
+    # A frozen estimator is its own clone, so it is still the user's object.
+    elif isinstance(part, BaseEstimator) and not isinstance(part, FrozenEstimator):
+        _switch_errors_off(part.get_params(deep=False))
+
+
+def clone_without_errors(estimator: Any) -> Any:
+    """Return a clone in which every joint model, however deep, skips its standard errors."""
+    copy = clone(estimator)
+    _switch_errors_off(copy)
+    return copy
 
 
 def transform(transformers: list[Any], X: Any) -> Any:

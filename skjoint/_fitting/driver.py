@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from joblib import effective_n_jobs
 from tqdm.auto import tqdm
 
 from skjoint._design.labels import Labels
@@ -19,6 +18,7 @@ from skjoint._engine.evaluation import Problem
 from skjoint._engine.run import Ending, Iteration, Run
 from skjoint._engine.start import carry_over
 from skjoint._engine.trouble import singular_effects
+from skjoint._fitting.fingerprints import take_fingerprints
 from skjoint._fitting.methods import Method
 from skjoint._fitting.result import Fit, History, Subjects, digest
 from skjoint._fitting.verdict import warn_of_trouble
@@ -26,6 +26,7 @@ from skjoint._model.cohort import Cohort
 from skjoint._model.events import EventTable
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
+from skjoint._parallel import count_threads
 from skjoint._threads import one_blas_thread
 
 
@@ -94,7 +95,7 @@ def solved(
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         stack.enter_context(np.errstate(all="ignore"))
-        n_threads = effective_n_jobs(controls.n_jobs) if controls.n_jobs else 1
+        n_threads = count_threads(controls.n_jobs)
         pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
         if pool:
             stack.callback(pool.shutdown, cancel_futures=True)
@@ -177,6 +178,7 @@ def fit_model(
             _subjects(run, training, specification),
             *summarise_markers(cohort),
             median_visit_time=float(np.median(training.visits.time)),
+            fingerprints=take_fingerprints(specification, training),
         )
         if controls.se is not None:
             fit = _with_errors(fit, run)

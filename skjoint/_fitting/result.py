@@ -8,6 +8,7 @@ import numpy as np
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.setting import Setting
+from skjoint._fitting.fingerprints import Fingerprint
 from skjoint._model.events import EventTable
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
@@ -57,6 +58,7 @@ class Fit:
     n_measurements: list[int]
     marker_sums: list[float]  # to tell whether two fits saw the same data
     median_visit_time: float
+    fingerprints: list[Fingerprint] | None = None  # models stored without them have None
     robust_ratios: Array | None = None  # robust over observed errors, by row of the summary
 
     @cached_property

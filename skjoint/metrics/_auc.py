@@ -6,10 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skjoint._concordance import count_pairs, undefined
+from skjoint.metrics._causes import CauseNames, cause_code
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 
 
-def auc_score(y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause: int = 1) -> float:
+def auc_score(
+    y: Any,
+    risk: ArrayLike,
+    *,
+    landmark: float,
+    horizon: float,
+    cause: int | str = 1,
+    cause_names: CauseNames = None,
+) -> float:
     r"""Return the chance that a subject with the cause in the window outranks one without.
 
     .. math:: \frac{\sum_{i \in A} \sum_{j \in B} w_i w_j
@@ -27,15 +36,19 @@ def auc_score(y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause
         NaN, for a subject who is not at risk at the landmark.
     landmark, horizon : float
         The window is (landmark, horizon], for the subjects whose time is after the landmark.
-    cause : int, default=1
-        The code of the cause.
+    cause : int or str, default=1
+        The cause, by code or by one of `cause_names`.
+    cause_names : list of str or dict, optional
+        Names for causes 1, 2, ..., as given to the estimator.
 
     Returns
     -------
     float
         Higher is better. NaN, with a warning, if there is no case or no control.
     """
-    window = Window.of(y, risk, landmark, horizon, cause, probability=False)
+    window = Window.of(
+        y, risk, landmark, horizon, cause_code(cause, cause_names), probability=False
+    )
     if not len(window):
         return undefined("The AUC", NO_ONE_AT_RISK)
     cases, weights = window.cases, window.weights

@@ -6,11 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skjoint._concordance import undefined
+from skjoint.metrics._causes import CauseNames, cause_code
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 
 
 def brier_score(
-    y: Any, risk: ArrayLike, *, landmark: float, horizon: float, cause: int = 1
+    y: Any,
+    risk: ArrayLike,
+    *,
+    landmark: float,
+    horizon: float,
+    cause: int | str = 1,
+    cause_names: CauseNames = None,
 ) -> float:
     r"""Return the censoring-weighted mean squared error of predicted risks.
 
@@ -29,15 +36,17 @@ def brier_score(
         NaN, for a subject who is not at risk at the landmark.
     landmark, horizon : float
         The window is (landmark, horizon], for the subjects whose time is after the landmark.
-    cause : int, default=1
-        The code of the cause.
+    cause : int or str, default=1
+        The cause, by code or by one of `cause_names`.
+    cause_names : list of str or dict, optional
+        Names for causes 1, 2, ..., as given to the estimator.
 
     Returns
     -------
     float
         Lower is better. NaN, with a warning, if no one is at risk.
     """
-    window = Window.of(y, risk, landmark, horizon, cause, probability=True)
+    window = Window.of(y, risk, landmark, horizon, cause_code(cause, cause_names), probability=True)
     if not len(window):
         return undefined("The Brier score", NO_ONE_AT_RISK)
     window.warn_if_unobserved()

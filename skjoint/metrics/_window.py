@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from skjoint._design.columns import check_not_dates
 from skjoint._design.targets import MAX_CAUSES, read_outcomes
 from skjoint._design.ties import same_time
-from skjoint._messages import check_number, few, warn
+from skjoint._messages import DataWarning, check_number, few, warn
 from skjoint._typing import Array
 
 NO_ONE_AT_RISK = "no one is at risk at the landmark"
@@ -84,6 +84,13 @@ class Window:
             raise ValueError(
                 f"risk must be {'a probability, from 0 to 1' if probability else 'finite'}, but is "
                 f"{few(values[bad])} at positions {few(bad)}."
+            )
+        # A ranking metric is NaN in this case, and says why itself.
+        if probability and at_risk.any() and cause not in event:
+            warn(
+                f"Cause {cause} never occurs in y, whose codes are {few(np.unique(event))}, so "
+                "the risks are compared with no events at all. Check cause=, or use larger folds.",
+                DataWarning,
             )
         return cls(event[at_risk], time[at_risk], values[at_risk], horizon, cause)
 

@@ -1,6 +1,5 @@
 """Cross-validated dynamic predictions over many landmarks and horizons, with one fit per fold."""
 
-import numbers
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,20 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import clone
-from sklearn.model_selection import check_cv
 from sklearn.utils import _safe_indexing
 
 from skjoint._design.targets import make_target, match_outcomes
 from skjoint._design.ties import same_time
 from skjoint._estimators.holdout import Holdout
-from skjoint._estimators.wrappers import unwrap
+from skjoint._estimators.wrappers import clone_without_errors, unwrap
 from skjoint._messages import check_choice
 from skjoint._parallel import run_all
 from skjoint._prediction.times import read_times
 from skjoint._typing import Array
 from skjoint.metrics._scorers import METRICS
-from skjoint.model_selection._split import SubjectKFold, rows_of
+from skjoint.model_selection._folds import make_folds, read_groups, takes_groups
+from skjoint.model_selection._split import rows_of
 
 
 class _Plan(NamedTuple):
@@ -66,11 +64,16 @@ def _fold(
     estimator: Any,
     X: Any,
     y: Array,
+    groups: Array,
     train: Array,
     test: Array,
 ) -> pd.DataFrame:
-    fitted = clone(estimator).fit(_safe_indexing(X, train), y[train])
-    return tabulate(Holdout(fitted, _safe_indexing(X, test), y[test]))
+    # A search may split its training set by group in turn.
+    options = {"groups": groups[train]} if takes_groups(getattr(estimator, "cv", None)) else {}
+    fitted = clone_without_errors(estimator).fit(_safe_indexing(X, train), y[train], **options)
+    holdout = Holdout(fitted, _safe_indexing(X, test), y[test])
+    table, names = tabulate(holdout), dict(enumerate(holdout.fit.specification.cause_names, 1))
+    return table.assign(cause_name=table["cause"].map(names))
 
 
 def _by_fold(
@@ -79,17 +82,18 @@ def _by_fold(
     X: Any,
     y: Any,
     cv: Any,
+    groups: ArrayLike | None,
     n_jobs: int | None,
     verbose: bool | None,
 ) -> pd.DataFrame:
-    is_count = isinstance(cv, numbers.Integral)
     id_col = (
         getattr(cv, "id_col", None) or unwrap(estimator, fitted=False)[1]._request().schema.id_col
     )
     rows = rows_of(X, id_col)
     y = make_target(*match_outcomes(y, rows))[rows.subject]
-    splitter = SubjectKFold(cv, id_col) if is_count else check_cv(cv)
-    tasks = [(tabulate, estimator, X, y, train, test) for train, test in splitter.split(X, y)]
+    by_row = read_groups(groups, rows)
+    folds = make_folds(cv, X, y, by_row, id_col, has_groups=groups is not None)
+    tasks = [(tabulate, estimator, X, y, by_row, train, test) for train, test in folds]
     frames = run_all(_fold, tasks, n_jobs, verbose, "fold")
     for fold, frame in enumerate(frames):
         frame.insert(0, "fold", fold)
@@ -132,6 +136,7 @@ def cross_validate_dynamic(
     causes: int | str | Sequence[int | str] | None = None,
     metrics: str | Sequence[str] = ("mape", "brier", "auc", "concordance"),
     cv: Any = 4,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     verbose: bool | None = None,
 ) -> pd.DataFrame:
@@ -140,7 +145,7 @@ def cross_validate_dynamic(
     Parameters
     ----------
     estimator : joint model, Pipeline or search
-        Cloned and fitted once for each fold.
+        Cloned and fitted once for each fold, without standard errors.
     X, y
         As for ``fit``, long or nested.
     landmarks : float or array-like
@@ -154,7 +159,10 @@ def cross_validate_dynamic(
     metrics : str or list of str, default=("mape", "brier", "auc", "concordance")
         Which of :mod:`skjoint.metrics` to compute.
     cv : int or splitter, default=4
-        A number means :class:`SubjectKFold`.
+        A number means :class:`SubjectKFold`, or with `groups` scikit-learn's ``GroupKFold``.
+    groups : array-like, optional
+        For a group splitter: a label, such as the centre, for each row of `X` or for each subject.
+        By default each subject is a group.
     n_jobs : int, optional
         Folds to run at once, through joblib.
     verbose : bool, optional
@@ -164,13 +172,13 @@ def cross_validate_dynamic(
     -------
     DataFrame
         Columns ``fold``, ``metric``, ``landmark``, ``horizon``, ``cause``, ``score``,
-        ``n_at_risk`` and ``converged``. Errors are not negated.
+        ``n_at_risk``, ``converged`` and ``cause_name``. Errors are not negated.
     """
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics:
         check_choice("metric", metric, METRICS)
     tabulate = partial(_scores, _plan(landmarks, horizons, windows, causes), metrics)
-    return _by_fold(tabulate, estimator, X, y, cv, n_jobs, verbose).reset_index(drop=True)
+    return _by_fold(tabulate, estimator, X, y, cv, groups, n_jobs, verbose).reset_index(drop=True)
 
 
 def cross_val_predict_dynamic(
@@ -183,6 +191,7 @@ def cross_val_predict_dynamic(
     windows: ArrayLike | None = None,
     causes: int | str | Sequence[int | str] | None = None,
     cv: Any = 4,
+    groups: ArrayLike | None = None,
     n_jobs: int | None = None,
     verbose: bool | None = None,
 ) -> pd.DataFrame:
@@ -190,16 +199,16 @@ def cross_val_predict_dynamic(
 
     Parameters
     ----------
-    estimator, X, y, landmarks, horizons, windows, causes, cv, n_jobs, verbose
+    estimator, X, y, landmarks, horizons, windows, causes, cv, groups, n_jobs, verbose
         As in :func:`cross_validate_dynamic`.
 
     Returns
     -------
     DataFrame
         Indexed by id, with a row for each window and cause for which the subject is at risk.
-        Columns ``fold``, ``landmark``, ``horizon``, ``cause``, ``risk`` (the cumulative incidence)
-        and the observed ``event`` and ``time``.
+        Columns ``fold``, ``landmark``, ``horizon``, ``cause``, ``risk`` (the cumulative incidence),
+        the observed ``event`` and ``time``, and ``cause_name``.
     """
     tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
-    frame = _by_fold(tabulate, estimator, X, y, cv, n_jobs, verbose)
+    frame = _by_fold(tabulate, estimator, X, y, cv, groups, n_jobs, verbose)
     return frame.sort_values(["landmark", "horizon", "cause"], kind="stable")

@@ -8,7 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from skjoint._messages import check_choice, check_number
+from skjoint._messages import check_choice, check_number, few
+from skjoint.metrics._causes import CauseNames, cause_code
 from skjoint.metrics._mape import calibration
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 from skjoint.plotting._style import GREY, finish, one_axes, plain, style
@@ -22,7 +23,8 @@ def plot_calibration(
     *,
     landmark: float,
     horizon: float,
-    cause: int = 1,
+    cause: int | str = 1,
+    cause_names: CauseNames = None,
     n_groups: int = 4,
     label: str | None = None,
     ax: Axes | None = None,
@@ -31,7 +33,7 @@ def plot_calibration(
 
     Parameters
     ----------
-    y, risk, landmark, horizon, cause
+    y, risk, landmark, horizon, cause, cause_names
         As in :func:`skjoint.metrics.mape_score`.
     n_groups : int, default=4
         Groups of equal size by predicted risk.
@@ -46,7 +48,7 @@ def plot_calibration(
         The axes drawn on.
     """
     check_number("n_groups", n_groups, 1, whole=True)
-    window = Window.of(y, risk, landmark, horizon, cause, probability=True)
+    window = Window.of(y, risk, landmark, horizon, cause_code(cause, cause_names), probability=True)
     if not len(window):
         raise ValueError(f"There is nothing to draw: {NO_ONE_AT_RISK}.")
     window.warn_if_unobserved()
@@ -71,7 +73,7 @@ def plot_accuracy(
     results: pd.DataFrame | Mapping[str, pd.DataFrame],
     *,
     metric: str = "brier",
-    cause: int = 1,
+    cause: int | str = 1,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a cross-validated metric over the horizons, with the standard error of the folds.
@@ -83,8 +85,8 @@ def plot_accuracy(
         unless each has a single horizon.
     metric : {"mape", "brier", "auc", "concordance"}, default="brier"
         What to draw.
-    cause : int, default=1
-        The code of the cause.
+    cause : int or str, default=1
+        The cause, by code or by name.
     ax : Axes, optional
         Where to draw.
 
@@ -97,9 +99,15 @@ def plot_accuracy(
     models = {"model": results} if isinstance(results, pd.DataFrame) else results
     ax = one_axes(ax)
     for index, (name, frame) in enumerate(models.items()):
-        chosen = frame[(frame["metric"] == metric) & (frame["cause"] == cause)]
+        causes = frame["cause"]
+        if isinstance(cause, str) and "cause_name" in frame:
+            causes = frame["cause_name"]
+        chosen = frame[(frame["metric"] == metric) & (causes == cause)]
         if chosen.empty:
-            raise ValueError(f"The results of {name!r} have no {metric!r} for cause {cause}.")
+            raise ValueError(
+                f"The results of {name!r} have no {metric!r} for cause {cause!r}. "
+                f"Their causes are {few(causes)}."
+            )
         table = chosen.groupby(["landmark", "horizon"])["score"].agg(["mean", "sem"]).reset_index()
         is_sliding = table["landmark"].is_unique
         lines = [(0, table)] if is_sliding else list(table.groupby("landmark"))

@@ -8,6 +8,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from skjoint._estimators.wrappers import unwrap
+from skjoint._fitting.baselines import (
+    cumulative_baseline,
+    is_representable,
+    typical_cumulative_hazard,
+)
 from skjoint._messages import check_choice
 from skjoint._typing import Array
 from skjoint.plotting._style import (
@@ -20,6 +25,8 @@ from skjoint.plotting._style import (
     stacked_axes,
     style,
 )
+
+_LARGEST_BASELINE = 1e30  # beyond this or its inverse, the axis would tell a reader nothing
 
 
 def plot_hazard_ratios(
@@ -130,7 +137,8 @@ def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
     """Draw the cumulative baseline hazard of each cause and stratum.
 
     A baseline is the hazard where every term is zero. Write ``center(age)`` in the formula to
-    make that a typical subject.
+    make that a typical subject. If zero is so far from the data that the baseline is of no use,
+    the figure is for average covariates and random effects of zero, and its axis says so.
 
     Parameters
     ----------
@@ -144,16 +152,15 @@ def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
     Axes
         The axes drawn on.
     """
-    model = unwrap(model)[1]
-    table, specification, ax = (
-        model.cumulative_baseline_hazard_,
-        model._fitted.specification,
-        one_axes(ax),
-    )
+    fit, ax = unwrap(model)[1]._fitted, one_axes(ax)
+    specification, table = fit.specification, cumulative_baseline(fit)
+    is_moderate = table.max().between(1 / _LARGEST_BASELINE, _LARGEST_BASELINE).all()
+    y_label = "cumulative baseline hazard"
+    if not (is_moderate and is_representable(fit, table)):
+        table, y_label = typical_cumulative_hazard(fit), "cumulative hazard of a typical subject"
     strata = specification.strata
-    for index, (label, end) in enumerate(
-        zip(strata.labels or [None], strata.follow_up, strict=True)
-    ):
+    labels: list[Any] = [*strata.labels] or [None]
+    for index, (label, end) in enumerate(zip(labels, strata.follow_up, strict=True)):
         own = table if label is None else table.loc[label]
         for position, (cause, curve) in enumerate(own[own.index <= end].items()):
             name = cause if label is None else f"{cause}, {' | '.join(strata.columns)} = {label}"
@@ -161,7 +168,7 @@ def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
                 "linestyle": style(position if label is None else index)["linestyle"]
             }
             ax.step(curve.index, curve, where="post", label=plain(name), **look)
-    return finish(ax, specification.schema.time_col, "cumulative baseline hazard", legend=True)
+    return finish(ax, specification.schema.time_col, y_label, legend=True)
 
 
 def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array:

@@ -14,6 +14,7 @@ from skjoint._design.targets import match_outcomes
 from skjoint._design.visits import Schema, read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._typing import Array
+from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window
 from skjoint.plotting._style import (
     COLOURS,
@@ -130,7 +131,7 @@ def plot_trajectories(
     *,
     id_col: str = "id",
     time_col: str = "time",
-    cause_names: Sequence[str] | None = None,
+    cause_names: CauseNames = None,
     max_subjects: int = 100,
     ax: Axes | None = None,
 ) -> Axes:
@@ -144,7 +145,7 @@ def plot_trajectories(
         A numeric column, or an expression such as ``"log(bili)"``.
     id_col, time_col : str
         The columns of the subject and the time.
-    cause_names : list of str, optional
+    cause_names : list of str or dict, optional
         Names for causes 1, 2, ...
     max_subjects : int, default=100
         The most thin lines for each outcome. The means use everyone.
@@ -166,7 +167,8 @@ def plot_trajectories(
         [visits.time[measured], Response(expression, {}, None, "gaussian").values(visits, measured)]
     )
     subject, ax = visits.subject[measured], one_axes(ax)
-    names = ["censored", *(cause_names or default_cause_names(event.max()))]
+    names = dict(enumerate(["censored", *default_cause_names(event.max())]))
+    names |= names_by_code(cause_names)
     for code in np.unique(event[subject]):
         own = event[subject] == code
         lines = np.split(points[own], np.flatnonzero(np.diff(subject[own])) + 1)

@@ -1,0 +1,130 @@
+"""Recognising the columns that a fit saw, without keeping their values.
+
+A fingerprint is a few weighted sums. A row's weights come from its visit time and from its
+subject's follow-up and markers. So the order of the rows and the spelling of the ids do not matter,
+but a value that moves to another subject does. The weights are smooth, to forgive rounding.
+"""
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.columns import Column, label_key
+from skjoint._design.markers import measured_rows
+from skjoint._design.specification import Specification
+from skjoint._design.training import TrainingSet
+from skjoint._typing import Array
+
+_FREQUENCIES = np.array([7.0, 19.0, 43.0])
+_TOLERANCE = 1e-4  # well above the effect of storing the data in single precision
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """One column, at the rows where one part of the model reads it."""
+
+    name: str
+    # "outcome", "response", "time", "covariate" (at the measurements) or "hazard" (as it changes)
+    role: str
+    mean: float
+    deviation: float
+    pattern: Array  # weighted sums of the standardised values
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """Say whether the values are the same."""
+        gap = max(abs(self.mean - other.mean), abs(self.deviation - other.deviation))
+        same_units = gap <= 1e-6 * (abs(self.mean) + self.deviation)
+        return same_units and np.allclose(self.pattern, other.pattern, rtol=0, atol=_TOLERANCE)
+
+    def is_rescaling_of(self, other: "Fingerprint") -> bool:
+        """Say whether this is the same covariate with another origin or unit."""
+        return self.role in ("covariate", "hazard") and any(
+            np.allclose(sign * self.pattern, other.pattern, rtol=0, atol=_TOLERANCE)
+            for sign in (1, -1)
+        )
+
+
+def _label_number(label: object) -> float:
+    key = label_key(label)
+    try:
+        return float(key)
+    except ValueError:
+        return zlib.crc32(key.encode(errors="replace"))
+
+
+def _as_numbers(column: Column) -> Array:
+    """Return numbers that depend on the labels alone, and not on the order of the categories."""
+    if isinstance(column, pd.Categorical):
+        return np.array([*map(_label_number, column.categories), np.nan])[column.codes]
+    return np.asarray(column, dtype=float)
+
+
+def _standardise(values: Array) -> tuple[float, float, Array]:
+    if not len(values) or values.min() == values.max():
+        return float(values[:1].sum()), 0.0, np.zeros(len(values))
+    size = np.abs(values).max()  # taken out first, so that no square overflows
+    mean, deviation = (values / size).mean(), (values / size).std()
+    return float(mean * size), float(deviation * size), (values / size - mean) / deviation
+
+
+def _fingerprint(name: str, role: str, values: Array, keys: Array) -> Fingerprint:
+    known = np.isfinite(values)
+    mean, deviation, standard = _standardise(values[known])
+    pattern = np.cos(np.outer(_FREQUENCIES, keys[known])) @ standard
+    return Fingerprint(name, role, mean, deviation, pattern / np.sqrt(max(known.sum(), 1)))
+
+
+def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
+    """Return the fingerprints of the outcomes and of every column that the model reads."""
+    visits, (event, ends) = training.visits, training.outcomes
+    span, n = specification.follow_up, len(ends)
+    subject_keys, measured, responses = np.pi * ends / span, np.zeros(len(visits.time), bool), []
+    for marker in specification.markers:
+        rows = measured_rows(marker.response.expression, visits, training.limits)
+        values, owner = marker.response.values(visits, rows), visits.subject[rows]
+        totals = np.bincount(owner, _standardise(values)[2], n)
+        subject_keys += 0.1 * totals / np.maximum(np.bincount(owner, minlength=n), 1)
+        measured[rows] = True
+        responses.append((marker.name, values, rows))
+    keys = subject_keys[visits.subject] + visits.time / span
+
+    taken = [_fingerprint(name, "response", values, keys[rows]) for name, values, rows in responses]
+    time_col = specification.schema.time_col
+    taken.append(_fingerprint(time_col, "time", visits.time[measured], keys[measured]))
+    taken.append(_fingerprint("event", "outcome", event.astype(float), subject_keys))
+    # A subject's first value holds from the start, whenever its first row is.
+    opening_keys = keys.copy()
+    opening_keys[visits.first] = subject_keys
+    for name in specification.schema.covariates:
+        if name == time_col:
+            continue
+        values = _as_numbers(visits.columns[name])
+        taken.append(_fingerprint(name, "covariate", values[measured], keys[measured]))
+        if name in specification.hazard_columns:
+            changes = np.append(True, values[1:] != values[:-1]) & (
+                visits.time < ends[visits.subject]
+            )
+            changes[visits.first] = True
+            taken.append(_fingerprint(name, "hazard", values[changes], opening_keys[changes]))
+    return taken
+
+
+def compare_fingerprints(
+    first: list[Fingerprint] | None, second: list[Fingerprint] | None
+) -> tuple[list[str], list[str]]:
+    """Return the shared columns that hold other data, and those that only have other units."""
+    others = {(one.name, one.role): one for one in second or []}
+    changed, rescaled = [], []
+    for one in first or []:
+        other = others.get((one.name, one.role))
+        if other is None or one.matches(other):
+            continue
+        if one.is_rescaling_of(other):
+            rescaled.append(one.name)
+        elif one.role == "response":
+            return [one.name], []  # the markers set the weights, so the rest cannot be judged
+        else:
+            changed.append(one.name)
+    return changed, rescaled

@@ -1,0 +1,45 @@
+"""Ordering subjects by their predicted incidence, for the concordance."""
+
+import numpy as np
+
+from skjoint._fitting.result import Fit
+from skjoint._prediction.curves import predict_curves, predict_risk
+from skjoint._prediction.histories import Histories
+from skjoint._typing import Array
+
+_RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
+
+
+def _event_deciles(fit: Fit, landmark: float, cause: int) -> Array:
+    """Return the 0%, 10%, ..., 100% points of a cause's training events after the landmark."""
+    times = np.repeat(fit.events.slot_times, fit.events.counts[:, cause].astype(int))
+    later = times[times > landmark]
+    if not len(later):
+        return np.full(11, landmark)
+    return np.quantile(later, np.linspace(0, 1, 11), method="higher")
+
+
+def _ranks(values: Array, tolerance: float) -> Array:
+    """Rank values, with those that differ only by rounding tied."""
+    distinct, position = np.unique(values, return_inverse=True)
+    return np.append(0, np.cumsum(np.diff(distinct) > tolerance))[position]
+
+
+def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -> Array:
+    """Rank subjects by the incidence of a cause, counted from zero, at the horizon.
+
+    The default horizon is the median time of the cause's training events after the landmark. A
+    steep hazard makes many incidences 0 or 1 there. Such ties are broken by the mean incidence
+    over the rest of follow-up, and then by the log relative hazard.
+    """
+    deciles = _event_deciles(histories.fit, histories.cohort.time.max(), cause)
+    times = np.append(deciles[5] if horizon is None else horizon, deciles)
+    incidence = predict_curves(histories, times, cause + 1)
+    incidence = np.clip(incidence, _RESOLUTION, 1 - _RESOLUTION)
+    # In a large cohort, real differences between neighbours are small too.
+    tolerance = min(_RESOLUTION, 0.01 / len(incidence))
+    keys = [_ranks(incidence[:, 0], tolerance), _ranks(incidence[:, 1:].mean(axis=1), tolerance)]
+    ranks = _ranks(keys[0] * len(incidence) + keys[1], 0)
+    if ranks.max() + 1 < len(ranks):
+        ranks = _ranks(ranks * len(ranks) + _ranks(predict_risk(histories, cause), 1e-10), 0)
+    return ranks.astype(float)
