@@ -127,7 +127,8 @@ def test_empty_windows_and_bad_input(metric):
         with pytest.warns(UndefinedMetricWarning, match="no comparable pair"):
             assert np.isnan(metric(y, risk, landmark=0, horizon=3, cause=2))
     else:
-        assert metric(y, risk, landmark=0, horizon=3, cause=2) > 0
+        with pytest.warns(UserWarning, match="Cause 2 never occurs"):
+            assert metric(y, risk, landmark=0, horizon=3, cause=2) > 0
         with pytest.raises(ValueError, match="a probability"):
             metric(y, risk + 1, landmark=0, horizon=3)
     with pytest.raises(ValueError, match="must be after the landmark"):

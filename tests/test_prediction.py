@@ -85,7 +85,7 @@ def test_score_is_harrells_concordance_at_the_median_visit(model, pbc):
     landmark, outcomes = X["time"].median(), by_subject(X, y)[1]
     at_risk = outcomes["time"] > landmark
     deaths = np.sort(outcomes["time"][at_risk & outcomes["event"]])
-    horizon = deaths[len(deaths) // 2]
+    horizon = np.quantile(deaths, 0.75, method="higher")
     risk = -model.predict_survival_function(X, True, landmark=landmark, times=[horizon])[at_risk, 0]
     expected = concordance_index_censored(
         outcomes["event"][at_risk], outcomes["time"][at_risk], risk

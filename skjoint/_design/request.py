@@ -39,12 +39,13 @@ class Request:
         if isinstance(names, Mapping):
             names = [names.get(code) for code in codes] if len(names) == n_causes else []
         names = [names] if isinstance(names, str) else list(names)
-        if len(set(names)) != len(names) or [type(name) for name in names] != [str] * n_causes:
+        is_text = [isinstance(name, str) for name in names]
+        if len(set(names)) != len(names) or is_text != [True] * n_causes:
             raise ValueError(
                 f"cause_names must give a distinct name to each of the {n_causes} causes in y, as "
                 f"a list or as a dict from code to name; got {self.cause_names!r}."
             )
-        return names
+        return [str(name) for name in names]  # NumPy's strings become plain ones
 
     def formulas_by_cause(self, names: list[str]) -> list[MixedFormula]:
         """Return each cause's survival formula."""

@@ -213,7 +213,7 @@ class PredictionMixin(FittedMixin):
             By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
             full history would give the outcome away.
         horizon : float, optional
-            By default the median time of the cause's training events after the landmark. Equal
+            By default the upper quartile of the cause's training events after the landmark. Equal
             incidences, as at 0 or 1, are ordered by those at other times, then by :meth:`predict`.
         cause : int or str, default=1
             The cause, by code or by name.

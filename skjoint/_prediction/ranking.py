@@ -10,13 +10,13 @@ from skjoint._typing import Array
 _RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
 
 
-def _event_deciles(fit: Fit, landmark: float, cause: int) -> Array:
-    """Return the 0%, 10%, ..., 100% points of a cause's training events after the landmark."""
+def _event_quantiles(fit: Fit, landmark: float, cause: int, shares: Array) -> Array:
+    """Return quantiles of the times of a cause's training events after the landmark."""
     times = np.repeat(fit.events.slot_times, fit.events.counts[:, cause].astype(int))
     later = times[times > landmark]
     if not len(later):
-        return np.full(11, landmark)
-    return np.quantile(later, np.linspace(0, 1, 11), method="higher")
+        return np.full(len(shares), landmark)
+    return np.quantile(later, shares, method="higher")
 
 
 def _ranks(values: Array, tolerance: float) -> Array:
@@ -28,12 +28,15 @@ def _ranks(values: Array, tolerance: float) -> Array:
 def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -> Array:
     """Rank subjects by the incidence of a cause, counted from zero, at the horizon.
 
-    The default horizon is the median time of the cause's training events after the landmark. A
-    steep hazard makes many incidences 0 or 1 there. Such ties are broken by the mean incidence
-    over the rest of follow-up, and then by the log relative hazard.
+    The default horizon is the upper quartile of the cause's training events after the landmark:
+    late, since the concordance compares all follow-up, but short of the sparse tail. A steep hazard
+    makes many incidences 0 or 1 there. Such ties are broken by the mean incidence over the rest of
+    follow-up, and then by the log relative hazard.
     """
-    deciles = _event_deciles(histories.fit, histories.cohort.time.max(), cause)
-    times = np.append(deciles[5] if horizon is None else horizon, deciles)
+    shares = np.append(0.75, np.linspace(0, 1, 11))
+    times = _event_quantiles(histories.fit, histories.cohort.time.max(), cause, shares)
+    if horizon is not None:
+        times[0] = horizon
     incidence = predict_curves(histories, times, cause + 1)
     incidence = np.clip(incidence, _RESOLUTION, 1 - _RESOLUTION)
     # In a large cohort, real differences between neighbours are small too.
