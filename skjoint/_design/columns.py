@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skjoint._messages import few, suggest, warn
+from skjoint._messages import DataWarning, few, suggest, warn
 from skjoint._typing import Array
 
 Column: TypeAlias = Array | pd.Categorical
@@ -214,7 +214,8 @@ def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: b
     if gaps:
         warn(
             f"Column {name!r} has the label {few(gaps)}, which is taken as a level of its own. "
-            "If it marks a gap, replace it by NaN."
+            "If it marks a gap, replace it by NaN.",
+            DataWarning,
         )
     return labels
 

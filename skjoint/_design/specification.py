@@ -1,11 +1,12 @@
 """A model's frozen design, which turns any checked visits into a cohort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from skjoint._design.alarms.ranges import PlausibleRange
 from skjoint._design.associations import Associations
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.markers import Marker, measured_rows
@@ -48,6 +49,7 @@ class Specification:
     cause_names: list[str]
     is_block: bool
     after_event: str
+    ranges: list[PlausibleRange] = field(default_factory=list)  # older stored models have none
 
     @property
     def follow_up(self) -> float:

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skjoint._design.alarms.clocks import warn_of_different_units
+from skjoint._design.alarms.ranges import plausible_ranges
+from skjoint._design.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._design.associations import fit_associations
 from skjoint._design.columns import category_orders, comparable
 from skjoint._design.curves import Curves, Probe
@@ -19,7 +22,7 @@ from skjoint._design.targets import Outcomes, match_outcomes
 from skjoint._design.ties import merge_times
 from skjoint._design.transforms import MAX_COLUMNS
 from skjoint._design.visits import Rows, Schema, Visits, read_visits
-from skjoint._messages import few, warn
+from skjoint._messages import few
 from skjoint._model.cohort import Cohort
 from skjoint._typing import Array
 
@@ -89,6 +92,9 @@ def read_test_set(X: Any, y: Any, specification: Specification) -> tuple[Visits,
     visits = _on_one_clock(visits, outcomes, specification.schema.time_col)
     if specification.after_event == "raise" and not rows.has_moved_cells:
         _check_not_after_event(visits, outcomes.time * _SAME_TIME, specification.schema)
+    warn_of_outcomes_without_visits(y, rows.index, rows.ids, rows.id_col)
+    time_col = specification.schema.time_col
+    warn_of_different_units(rows.ids, visits.time[visits.last], outcomes.time, time_col)
     return visits, rows, outcomes
 
 
@@ -128,8 +134,6 @@ def count_causes(outcomes: Outcomes) -> int:
         )
     if outcomes.time.max() == 0:
         raise ValueError("Every time in y is 0. Give the times of the events and of censoring.")
-    if len(counts) == 2 and outcomes.event.all():
-        warn("y has causes 1 and 2, and no one is censored. If 1 means censored, subtract 1.")
     return len(counts)
 
 
@@ -209,4 +213,5 @@ def fit_specification(
         cause_names,
         request.is_block,
         after_event,
+        ranges=plausible_ranges(visits, ends, schema),
     )

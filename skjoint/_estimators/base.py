@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from skjoint._design.alarms.review import review_training_set
 from skjoint._design.frames import as_pandas
 from skjoint._design.request import Request, make_request
 from skjoint._design.training import fit_specification, read_training_set
@@ -90,6 +91,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
         request, controls, frame = self._request(), self._controls(), as_pandas(X)
         training, schema = read_training_set(frame, y, request.schema, self.after_event)
         specification = fit_specification(request, training, schema, self.after_event)
+        review_training_set(frame, y, training, specification)
         previous = self._fit if self.warm_start and self.__sklearn_is_fitted__() else None
         fit = fit_model(specification, training, controls, previous)
         names = np.array([str(name) for name in frame.columns], dtype=object)

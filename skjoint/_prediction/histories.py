@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skjoint._design.alarms.ranges import warn_of_implausible_values
 from skjoint._design.columns import check_not_dates, label_key
 from skjoint._design.ties import merge_runs, same_time, snap, time_scale
 from skjoint._design.visits import Visits
@@ -86,7 +87,10 @@ class Histories:
         visits = visits.filled(baseline).up_to(landmarks).filled(baseline)
         order = np.lexsort((landmarks, np.diff(visits.offsets)))
         visits, landmarks = visits.of_subjects(order), landmarks[order]
-        return cls(fit, visits, fit.specification.cohort(visits, landmarks, landmarks), order)
+        specification = fit.specification
+        cohort = specification.cohort(visits, landmarks, landmarks)
+        warn_of_implausible_values(visits, landmarks, specification.ranges, specification.schema)
+        return cls(fit, visits, cohort, order)
 
     @property
     def ids(self) -> Array:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from skjoint._design.visits import Visits
 from skjoint._fitting.result import Fit, digest
-from skjoint._messages import subjects, warn
+from skjoint._messages import DataWarning, subjects, warn
 from skjoint._typing import Array
 
 
@@ -23,5 +23,6 @@ def warn_if_subjects_are_split(fit: Fit, visits: Visits, ends: Array) -> None:
         warn(
             f"The visits of {subjects(visits.ids[split])} are split between training and test, so "
             "the score is too optimistic. Use cv=SubjectKFold(...), or nest_visits(X, y), from "
-            "skjoint.model_selection."
+            "skjoint.model_selection.",
+            DataWarning,
         )

@@ -1,0 +1,37 @@
+"""Every warning about the data given to ``fit``."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from skjoint._design.alarms import clocks, rows, values
+from skjoint._design.specification import Specification
+from skjoint._design.training import TrainingSet
+from skjoint._design.visits import read_visits
+
+
+def review_training_set(
+    frame: pd.DataFrame, y: Any, training: TrainingSet, specification: Specification
+) -> None:
+    """Warn of likely mistakes. Only ``fit`` calls this, so bootstrap replicates are silent."""
+    visits, schema = training.visits, specification.schema
+    ids, event, ends = visits.ids, training.outcomes.event, training.outcomes.time
+    responses = [marker.response.expression for marker in specification.markers]
+    markers = list(dict.fromkeys(name for one in responses for name in one.columns))
+
+    rows.warn_of_outcomes_without_visits(y, frame.index, ids, schema.id_col)
+    rows.warn_of_no_censoring(ids, event)
+    clocks.warn_of_tied_events(ids, event, ends)
+    # If the time column is the wrong one, the other checks of time would only mislead.
+    if not clocks.warn_of_constant_time(visits, schema.time_col):
+        last_visit = visits.time[visits.last]
+        if specification.after_event == "drop":  # the dropped visits are the evidence
+            given, _ = read_visits(frame, replace(schema, kinds={schema.time_col: "numbers"}))
+            last_visit = given.time[given.last][training.order]
+        clocks.warn_of_different_units(ids, last_visit, ends, schema.time_col)
+        clocks.warn_of_late_entry(visits, ends, schema.time_col)
+        clocks.warn_of_functions_of_time(visits, schema, markers)
+        rows.warn_of_doubled_rows(visits, schema, markers)
+    values.warn_of_markers_in_hazard(visits, specification, markers)
+    values.warn_of_outliers(visits, training.limits, specification)

@@ -1,0 +1,84 @@
+"""Markers and covariates whose values or roles distort a fit."""
+
+import numpy as np
+
+from skjoint._design.markers import measured_rows
+from skjoint._design.specification import Specification
+from skjoint._design.visits import Visits
+from skjoint._messages import DataWarning, few, subjects, warn
+from skjoint._typing import Array
+
+_MOST_OUTLIERS = 5
+_FEWEST_VALUES = 50
+# How many times further out than all the other values an outlier lies.
+_GAP, _GAP_IF_SKEWED = 4, 20
+
+
+def warn_of_markers_in_hazard(
+    visits: Visits, specification: Specification, markers: list[str]
+) -> None:
+    """Warn of a marker's raw measurements among the hazard's own covariates."""
+    used = [name for curves in specification.covariates for name in curves.covariates]
+    for name in dict.fromkeys(used + specification.strata.columns):
+        if name in markers and name in specification.schema.varying:
+            warn(
+                f"Column {name!r} is a marker, and is also in survival= or strata=. There its last "
+                "measurement is carried forward, noise included, as for "
+                f"{subjects(visits.ids[visits.varies(name)])}, and competes with the association. "
+                "Link it through association= alone, or put its first value in a column of its "
+                "own.",
+                DataWarning,
+            )
+
+
+def _gross_outliers(values: Array, gap: float) -> Array:
+    """Return the positions of a few isolated values that make up much of the variance."""
+    none = np.zeros(0, dtype=int)
+    if len(values) < _FEWEST_VALUES:
+        return none
+    distance = np.abs(values - values.mean())
+    if np.sum((distance / (distance.max() or 1)) ** 2) > 4 * _MOST_OUTLIERS:
+        return none  # the usual case: the furthest value is a small part of the sum of squares
+    distance = np.abs(values - np.median(values))
+    top = np.argpartition(-distance, _MOST_OUTLIERS)[: _MOST_OUTLIERS + 1]
+    top = top[np.argsort(-distance[top])]
+    outer, inner = distance[top[:-1]], distance[top[1:]]
+    gaps = np.flatnonzero((outer > gap * inner) & (inner > 0))
+    if not len(gaps):
+        return none
+    found, squares = top[: gaps[-1] + 1], (distance / outer[0]) ** 2
+    return found if squares[found].sum() > 0.25 * squares.sum() else none
+
+
+def _warn_if_outlying(name: str, values: Array, rows: Array, visits: Visits, gap: float) -> None:
+    found = _gross_outliers(values, gap)
+    if len(found):
+        rest = np.delete(values, found)
+        warn(
+            f"{name} is {few(float(f'{value:.6g}') for value in values[found])} for "
+            f"{visits.who(rows[found])}, while all its other values lie from {rest.min():.4g} to "
+            f"{rest.max():.4g}. Such an outlier can drive the fit. Correct it if it is a slip or a "
+            "code for a gap; otherwise transform the column.",
+            DataWarning,
+        )
+
+
+def warn_of_outliers(visits: Visits, limits: Array, specification: Specification) -> None:
+    """Warn of gross outliers in the markers as modelled, and in untransformed covariates."""
+    schema = specification.schema
+    designs = [curves.design for curves in specification.covariates]
+    for marker in specification.markers:
+        designs += [marker.mean.fixed, marker.mean.random, marker.dispersion.fixed]
+        response = marker.response
+        if response.family != "binomial":
+            rows = measured_rows(response.expression, visits, limits)
+            gap = _GAP if response.family == "gaussian" else _GAP_IF_SKEWED
+            values = response.values(visits, rows)
+            _warn_if_outlying(f"The marker {marker.name}", values, rows, visits, gap)
+    terms = [factor.expression for design in designs for factor in design.factors]
+    for name in dict.fromkeys(term.columns[0] for term in terms if term.is_name):
+        if name != schema.time_col and schema.kinds[name] == "numbers":
+            column = np.asarray(visits.columns[name])
+            rows = np.arange(len(column)) if name in schema.varying else visits.first
+            rows = rows[np.isfinite(column[rows])]
+            _warn_if_outlying(f"Column {name!r}", column[rows], rows, visits, _GAP)
