@@ -1,6 +1,7 @@
 """Awkward but valid cohorts, which must fit and predict; and fits that have no maximum."""
 
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from skjoint import (
+    DataWarning,
     GLMMJointModel,
     HeterogeneousVarianceJointModel,
     MultivariateJointModel,
@@ -50,7 +52,8 @@ COHORTS = {
 @every_model
 @pytest.mark.parametrize("cohort", COHORTS)
 def test_fits_and_predicts(name, cohort):
-    assert_usable(clone(MODELS[name]), *split(COHORTS[cohort](table())))
+    with pytest.warns(DataWarning, match="tied") if cohort == "heavy ties" else nullcontext():
+        assert_usable(clone(MODELS[name]), *split(COHORTS[cohort](table())))
 
 
 @pytest.mark.parametrize(
