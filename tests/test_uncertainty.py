@@ -35,7 +35,7 @@ def test_any_backend_gives_the_same_result(model, pbc):
 
     expected, results = run(1), [run(2)]
     cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        n_workers=2, threads_per_worker=1, processes=False, dashboard_address=None
     )
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
         results.append(run(-1))
