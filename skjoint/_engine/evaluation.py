@@ -14,7 +14,7 @@ from skjoint._engine.posterior import TIGHT, Posterior
 from skjoint._engine.setting import Setting
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import congruence, copy, join, product, total_product, transpose, zeros
+from skjoint._model.linalg import combine, congruence, copy, join, matvec, product, total_product, transpose, zeros
 from skjoint._model.parameters import Parameters, Structure
 from skjoint._typing import Array
 
@@ -51,6 +51,10 @@ class Totals(NamedTuple):
     precision_products: Array  # of the lower triangles of each subject's marginal precision
     reliability: Array  # the share of the prior covariance of ``u`` that the data remove
     panel_errors: Array  # squared interpolation errors in the cumulative hazards
+    # The rest serve the approximate EM alone.
+    complete_information: Array  # in the fixed effects, were the random effects known
+    score_correction: Array  # what was taken off ``fixed_scores``
+    skew: Array  # the mode of ``u`` times the gap from there to its mean
 
 
 @dataclass(frozen=True)
@@ -104,7 +108,7 @@ def _evaluate_block(
         hazard.add_information(information, cross)
         whitened, _ = posterior.response(cross)
     root = posterior.mode.uncoupled_root
-    information -= total_product(whitened, whitened)
+    gap = matvec(posterior.mode.root, combine(posterior.mode.root, posterior.gradient))
 
     learned = product(-root, transpose(root))
     learned += np.eye(structure.n_effects)
@@ -118,12 +122,15 @@ def _evaluate_block(
         scores.sum(axis=0),
         hazard_scores.sum(axis=0),
         posterior.excess.sum(axis=0),
-        information,
+        information - total_product(whitened, whitened),
         -setting.factor @ total_product(root, whitened),
         *hazard.coefficient_information(at_points, covariance),
         np.dot(precisions.T, precisions),
         learned.sum(axis=0),
         _panel_errors(block, setting.grid, relative, hazard.weights),
+        information,
+        correction.sum(axis=0),
+        np.dot(posterior.mode.u.T, gap),
     )
     mode, variance = copy(posterior.weighted.frame[:, :, 0]), np.einsum("nkk->nk", covariance)
     kept = SubjectResults(

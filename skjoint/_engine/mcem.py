@@ -44,15 +44,26 @@ class Schedule:
             return SobolRule.seeded(len(run.problem.cohort), size, n_draws, seed)
         return RandomRule(size, n_draws, self.draws == "antithetic", seed)
 
-    def is_met(self, old: Array, absolute: Array, relative: Array) -> bool:
+    def is_met(self, old: Array, new: Array) -> bool:
         size = {"absolute": np.inf, "relative": 0.0, "mixed": _NEAR_ZERO}[self.stopping]
-        small = absolute < self.absolute_tol, relative < self.relative_tol
-        return bool(np.where(np.abs(old) < size, *small).all())
+        return changes_are_small(old, new, self.absolute_tol, self.relative_tol, size)
+
+
+def _relative_changes(old: Array, new: Array) -> Array:
+    return np.abs(new - old) / (np.abs(old) + _DENOMINATOR)
+
+
+def changes_are_small(
+    old: Array, new: Array, absolute_tol: float, relative_tol: float, size: float = _NEAR_ZERO
+) -> bool:
+    """Judge parameters under ``size`` by their absolute change, and others by their relative."""
+    small = np.abs(new - old) < absolute_tol, _relative_changes(old, new) < relative_tol
+    return bool(np.where(np.abs(old) < size, *small).all())
 
 
 def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameters:
     """Return the parameters after one M-step."""
-    evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
+    evaluation, structure = update.evaluation, update.structure
     step = update.solve(update.gradient)
     _, hazard, root = structure.spans
     if schedule.update == "gauss-newton":
@@ -61,7 +72,14 @@ def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameter
         scores -= scores.mean(axis=0)
         step[hazard] = _GAUSS_NEWTON_STEP * Curvature(scores.T @ scores, score, 2.0).solve(score)
         step[root.stop :] = update.jump_step(update.gradient, step[hazard])
-    step[root] = 0
+    return take_em_step(update, step)
+
+
+def take_em_step(update: Update, step: Array) -> Parameters:
+    """Move by ``step``, but set the covariance to the mean of the posterior second moments."""
+    evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
+    step = step.copy()
+    step[structure.spans[2]] = 0
     factor, excess = evaluation.setting.factor, evaluation.totals.excess
     moments = (excess + excess.T) / (2 * sum(map(len, evaluation.blocks))) + np.eye(len(factor))
     covariance = structure.pattern.fitted_to(factor @ moments @ factor.T)
@@ -100,13 +118,11 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
             if not run.record(update, update.distance):
                 break
             parameters = _maximise(problem, update, schedule)
-            old = run.history[-1].values
-            absolute = np.abs(parameters.to_vector(problem.structure) - old)
-            relative = absolute / (np.abs(old) + _DENOMINATOR)
-            changes.append(float(relative.max()))
+            old, new = run.history[-1].values, parameters.to_vector(problem.structure)
+            changes.append(float(_relative_changes(old, new).max()))
             if iteration < schedule.burn_in:
                 continue
-            times_met = times_met + 1 if schedule.is_met(old, absolute, relative) else 0
+            times_met = times_met + 1 if schedule.is_met(old, new) else 0
             if times_met == _TIMES_RUNNING:
                 run.ending = Ending.CONVERGED
                 break

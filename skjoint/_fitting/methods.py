@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
+from skjoint._engine.approximate_em import Recipe, fit_by_approximate_em
 from skjoint._engine.exact import fit_by_rules
 from skjoint._engine.mcem import Schedule, fit_by_sampling
 from skjoint._engine.nodes import MAX_NODES, HermiteRule, ModeRule, Rule, SobolRule, fitting_rules
@@ -84,22 +85,52 @@ class Laplace(Method):
     """The approximate EM algorithm of Murray and Philipson (2023): ``method="laplace"``.
 
     Each posterior is taken to be normal around its mode. This is fast, but biased for binary
-    markers and for subjects with few measurements.
+    markers and for subjects with few measurements. The published algorithm starts from separate
+    fits, even under ``warm_start``, and the tolerances here replace the estimator's ``tol``.
+    Changes are measured on parameters scaled to the data, so units do not matter.
 
     Parameters
     ----------
     n_nodes : int, default=5
         Gauss-Hermite nodes for the one-dimensional expectations, from 2 to 100.
+    algorithm : {"published", "appendix", "corrected"}, default="published"
+        ``"published"`` is the algorithm behind the paper's tables, which takes the score for a
+        marker's mean at the posterior mode unless the marker is binary. ``"appendix"`` averages
+        every score over the posterior, as the paper's appendix B does; a count marker's intercept
+        then falls with every iteration. ``"corrected"`` allows for the gap between the mode and
+        the mean, and iterates until the score is within ``tol`` standard errors of zero.
+    absolute_tol : float, default=0.001
+        The bound on the last change in parameters under 0.1 in size.
+    relative_tol : float, default=0.005
+        The bound on the last relative change in the others.
     """
 
     _name = "laplace"
 
-    def __init__(self, n_nodes: int = 5) -> None:
+    def __init__(
+        self,
+        n_nodes: int = 5,
+        *,
+        algorithm: str = "published",
+        absolute_tol: float = 0.001,
+        relative_tol: float = 0.005,
+    ) -> None:
         self.n_nodes = n_nodes
+        self.algorithm = algorithm
+        self.absolute_tol = absolute_tol
+        self.relative_tol = relative_tol
 
     def _run(self, run: Run, tol: float, random_state: Any) -> None:
         check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
-        fit_by_rules(run, [ModeRule(self.n_nodes)], tol)
+        check_choice("algorithm", self.algorithm, ("published", "appendix", "corrected"))
+        check_number("absolute_tol", self.absolute_tol, 0)
+        check_number("relative_tol", self.relative_tol, 0)
+        rule = ModeRule(self.n_nodes)
+        if self.algorithm == "corrected":
+            fit_by_rules(run, [rule], tol)
+        else:
+            at_mode = self.algorithm == "published"
+            fit_by_approximate_em(run, Recipe(rule, self.absolute_tol, self.relative_tol, at_mode))
 
 
 class MonteCarloEM(Method):
