@@ -44,7 +44,7 @@ def main():
     rows = [[", ".join(label), published] for label, published in TABLE_3.items()]
     for method in ("laplace", "auto"):
         start = time.perf_counter()
-        model = GLMMJointModel(MARKERS, "drug", families=families, method=method)
+        model = GLMMJointModel(MARKERS, "drug", families=families, method=method, se="empirical")
         table = model.fit(X[complete], y[complete]).summary()
         print(f"{method}: converged {model.converged_} in {time.perf_counter() - start:.1f} s")
         for row, label in zip(rows, TABLE_3, strict=True):

@@ -79,7 +79,7 @@ def replicate(design, arguments, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            model = truth.model.set_params(**arguments).fit(X, y)
+            model = truth.model.set_params(se="empirical", **arguments).fit(X, y)
         except ValueError:
             return None
     table = model.summary()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.special import expit
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
@@ -62,13 +63,88 @@ def test_seeded_runs_repeat_exactly(pbc):
 
 def test_laplace_is_exact_for_a_normal_posterior(pbc):
     exact = MultivariateJointModel(BILIRUBIN, "age", association=None).fit(*pbc)
-    approximate = clone(exact).set_params(method="laplace").fit(*pbc)
-    assert approximate.log_likelihood_ == pytest.approx(exact.log_likelihood_)
+    for method in ("laplace", Laplace(algorithm="corrected")):
+        approximate = clone(exact).set_params(method=method).fit(*pbc)
+        assert approximate.log_likelihood_ == pytest.approx(exact.log_likelihood_)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("marker", "family", "algorithm"),
+    [
+        ("y2", "poisson", "published"),
+        ("y2", "poisson", "appendix"),
+        ("y3", "binomial", "published"),
+    ],
+)
+def test_one_step_of_the_approximate_em_by_hand(marker, family, algorithm):
+    X, y = make_murray_philipson_data(150, random_state=0)
+    model = GLMMJointModel(
+        f"{marker} ~ time + (1 | id)",
+        families=family,
+        association=None,
+        method=Laplace(9, algorithm=algorithm),
+        se=None,
+    )
+    (*beta, variance), after = (
+        clone(model).set_params(max_iter=n).fit(X, y).params_.to_numpy() for n in (1, 2)
+    )
+    subject, values = X["id"].factorize()[0], X[marker].to_numpy()
+    design = np.column_stack([np.ones(len(X)), X["time"]])
+    inverse_link = np.exp if family == "poisson" else expit
+    modes = np.zeros(150)
+    for _ in range(50):
+        eta = design @ beta + modes[subject]
+        mean = inverse_link(eta)
+        weights = mean if family == "poisson" else mean * (1 - mean)
+        spread = 1 / (np.bincount(subject, weights) + 1 / variance)
+        modes += np.clip(spread * (np.bincount(subject, values - mean) - modes / variance), -1, 1)
+    if (family, algorithm) != ("poisson", "published"):
+        z, w = np.polynomial.hermite_e.hermegauss(30)
+        mean = inverse_link(eta[:, None] + np.sqrt(spread)[subject, None] * z) @ w / w.sum()
+    step = np.linalg.solve(design.T * weights @ design, design.T @ (values - mean))
+    np.testing.assert_allclose(after, [*(beta + step), np.mean(modes**2 + spread)], atol=1e-5)
+
+
+def test_laplace_meets_table_2_of_murray_and_philipson():
+    # The exact fit is unbiased, so on the same data the gap to it is the bias, with little noise.
+    gaps = []
+    for seed in range(3):
+        X, y, truth = make_murray_philipson_data(scenario=2, return_truth=True, random_state=seed)
+        exact, approximate = (
+            truth.model.set_params(method=method, se=None).fit(X, y).params_
+            for method in (AdaptiveQuadrature(n_draws=32), "laplace")
+        )
+        gaps.append(approximate - exact)
+    bias = sum(gaps) / len(gaps)
+    np.testing.assert_allclose(bias["mean", "y5"], [-0.109, 0.016, 0.034, -0.035], atol=0.025)
+    assert bias["mean", "y4", "Intercept"] == pytest.approx(0.004, abs=0.01)
+    assert bias.iloc[-1] == pytest.approx(-0.304, abs=0.07)
+
+
+def test_laplace_depends_on_neither_units_nor_an_earlier_fit(pbc):
+    X, y = pbc
+    model = GLMMJointModel(
+        ["albumin ~ time + (time | id)", "hepato ~ time + (1 | id)"],
+        "age",
+        families=["gaussian", "binomial"],
+        method="laplace",
+        se="empirical",
+        warm_start=True,
+    )
+    first = model.fit(X, y).summary()
+    np.testing.assert_allclose(model.fit(X, y).params_, first["estimate"])
+    days = y.copy()
+    days["time"] *= 365
+    changed = X.assign(time=X["time"] * 365, albumin=X["albumin"] * 1e3, age=X["age"] / 100)
+    second = clone(model).fit(changed, days).summary()
+    ratios = [(table["estimate"] / table["se"]).drop("dispersion") for table in (first, second)]
+    np.testing.assert_allclose(*ratios, atol=1e-4)
 
 
 def test_laplace_shrinks_a_binary_markers_variance_and_little_else():
     X, y, truth = make_murray_philipson_data(600, return_truth=True, random_state=0)
-    exact = truth.model.fit(X, y).summary()
+    exact = truth.model.set_params(se="empirical").fit(X, y).summary()
     approximate = clone(truth.model).set_params(method=Laplace(n_nodes=7)).fit(X, y).params_
     assert 0.75 < approximate.iloc[-1] / exact["estimate"].iloc[-1] < 0.95
     assert (np.abs(approximate - exact["estimate"]) / exact["se"])[:-1].max() < 0.8
@@ -95,6 +171,8 @@ def test_options_are_reached_by_set_params():
     [
         (MonteCarloEM("sobel"), "Did you mean 'sobol'"),
         (Laplace(1), "n_nodes must be"),
+        (Laplace(algorithm="publishd"), "Did you mean 'published'"),
+        (Laplace(relative_tol=-1), "relative_tol must be"),
         (AdaptiveQuadrature(3, 64), "not both"),
     ],
 )
@@ -118,6 +196,7 @@ def test_table_3_of_murray_and_philipson(method, pbc):
         "drug",
         families=["gaussian"] * 3 + ["poisson", "binomial"],
         method=method,
+        se=None,
     ).fit(X[complete], y[complete])
     assert model.converged_
     published, se = (

@@ -16,7 +16,7 @@ from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.run import Ending, Run
 from skjoint._engine.start import rough_parameters
 from skjoint._engine.update import Curvature, Update
-from skjoint._model.families import Binomial, Gaussian
+from skjoint._model.families import Binomial, Gaussian, Poisson
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -24,6 +24,7 @@ _FEWEST_ITERATIONS = 4
 _START_TOLERANCE = 0.05  # standard errors
 _SEPARATE_FIT_STEPS = 100
 _HAZARD_STEPS = 3
+_MAX_HALVINGS = 6
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Recipe:
     rule: ModeRule
     absolute_tol: float
     relative_tol: float
-    scores_at_mode: bool  # for the mean of every marker that is not binary
+    scores_at_mode: bool  # for Poisson markers
 
 
 class _SeparateModels(Problem):
@@ -59,6 +60,19 @@ class _SeparateModels(Problem):
         totals = evaluation.totals
         excess = totals.excess + totals.skew + totals.skew.T
         return replace(evaluation, totals=totals._replace(excess=excess))
+
+
+def _advance(problem: Problem, here: Evaluation, target: Parameters) -> Evaluation:
+    """Evaluate at the target, or as far towards it as the likelihood can be computed."""
+    coordinates = Coordinates(problem.structure, problem.events)
+    step = coordinates.pack(target) - coordinates.pack(here.parameters)
+    for _ in range(_MAX_HALVINGS):
+        try:
+            return evaluate_on_fine_grid(problem, target, here.rule, here)
+        except Breakdown:
+            step /= 2
+            target = coordinates.move(here.parameters, step)
+    raise Breakdown
 
 
 def _separate_fits(run: Run, rule: ModeRule) -> Evaluation:
@@ -88,7 +102,7 @@ def _starting_point(run: Run, rule: ModeRule, coordinates: Coordinates) -> Evalu
         update = Update(near, coordinates)
         step = update.solve(update.gradient)
         step[fixed] = step[in_root] = 0
-        near = evaluate_on_fine_grid(problem, coordinates.move(near.parameters, step), rule, near)
+        near = _advance(problem, near, coordinates.move(near.parameters, step))
     return near
 
 
@@ -101,11 +115,11 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
         if isinstance(marker.family, Gaussian):
             design = data.dispersion_fixed
             information[marker.dispersion, marker.dispersion] = 0.5 * design.T @ design
-        # The paper has no random dispersion, whose plain scores would drift without end.
-        if marker.has_random_dispersion:
+        # Plain scores drift, so markers that the paper does not cover keep the corrected ones.
+        if not (marker.is_conjugate or isinstance(marker.family, (Binomial, Poisson))):
             continue
         scores[marker.fixed] += totals.score_correction[marker.fixed]
-        if scores_at_mode and not isinstance(marker.family, Binomial):
+        if scores_at_mode and isinstance(marker.family, Poisson):
             eta, zeta = marker.predictors(data, evaluation.parameters.fixed, modes)
             scores[marker.mean] = marker.family.evaluate(data.y, eta, zeta)[1] @ data.mean_fixed
     scores += update.gradient[structure.spans[0]] - totals.fixed_scores  # through the hazard
@@ -126,12 +140,12 @@ def fit_by_approximate_em(run: Run, recipe: Recipe) -> None:
             update = Update(near, coordinates, spread_share=1)
             step = update.solve(update.gradient)
             step[structure.spans[0]] = _fixed_effects_step(problem, update, recipe.scores_at_mode)
-            old = near.parameters.to_vector(structure)
-            near = evaluate_on_fine_grid(problem, take_em_step(update, step), recipe.rule, near)
+            target = take_em_step(update, step)
+            old, new = near.parameters.to_vector(structure), target.to_vector(structure)
+            near = _advance(problem, near, target)
             arrived = Update(near, coordinates)
             if not run.record(arrived, arrived.distance):
                 break
-            new = near.parameters.to_vector(structure)
             is_met = changes_are_small(old, new, recipe.absolute_tol, recipe.relative_tol)
             if is_met and iteration >= _FEWEST_ITERATIONS:
                 run.ending = Ending.CONVERGED

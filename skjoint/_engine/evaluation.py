@@ -14,7 +14,17 @@ from skjoint._engine.posterior import TIGHT, Posterior
 from skjoint._engine.setting import Setting
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import combine, congruence, copy, join, matvec, product, total_product, transpose, zeros
+from skjoint._model.linalg import (
+    combine,
+    congruence,
+    copy,
+    join,
+    matvec,
+    product,
+    total_product,
+    transpose,
+    zeros,
+)
 from skjoint._model.parameters import Parameters, Structure
 from skjoint._typing import Array
 
