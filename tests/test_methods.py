@@ -142,10 +142,11 @@ def test_laplace_depends_on_neither_units_nor_an_earlier_fit(pbc):
     np.testing.assert_allclose(*ratios, atol=1e-4)
 
 
-def test_laplace_shrinks_a_binary_markers_variance_and_little_else():
+def test_corrected_laplace_shrinks_a_binary_markers_variance_and_little_else():
     X, y, truth = make_murray_philipson_data(600, return_truth=True, random_state=0)
     exact = truth.model.set_params(se="empirical").fit(X, y).summary()
-    approximate = clone(truth.model).set_params(method=Laplace(n_nodes=7)).fit(X, y).params_
+    method = Laplace(n_nodes=7, algorithm="corrected")
+    approximate = clone(truth.model).set_params(method=method, se=None).fit(X, y).params_
     assert 0.75 < approximate.iloc[-1] / exact["estimate"].iloc[-1] < 0.95
     assert (np.abs(approximate - exact["estimate"]) / exact["se"])[:-1].max() < 0.8
 
