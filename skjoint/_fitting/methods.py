@@ -97,8 +97,8 @@ class Laplace(Method):
         ``"published"`` is the algorithm behind the paper's tables, which takes a Poisson marker's
         score at the posterior mode. ``"appendix"`` averages that score over the posterior, as
         the paper's appendix B does, and the marker's intercept then falls with every iteration.
-        ``"corrected"`` allows for the gap between the mode and the mean,
-        and iterates until the score is within ``tol`` standard errors of zero.
+        ``"corrected"`` allows for the gap between the mode and the mean, and iterates until the
+        score is within ``tol`` standard errors of zero.
     absolute_tol : float, default=0.001
         The bound on the last change in parameters under 0.1 in size.
     relative_tol : float, default=0.005
