@@ -98,7 +98,7 @@ def test_few_events_among_many_subjects():
     assert_recovers(*make_joint_data(5000, baseline=0.0028, return_truth=True, random_state=0))
 
 
-@pytest.mark.parametrize("se", ["empirical", "observed"])
+@pytest.mark.parametrize("se", ["empirical", "observed", "robust"])
 @pytest.mark.parametrize("covariance", [[0.5, 0], [[0.5, 0.1], [0.1, 0.02]]])
 def test_a_singular_fit_converges_and_warns(covariance, se):
     X, y, truth = make_joint_data(

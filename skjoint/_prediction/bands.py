@@ -1,6 +1,7 @@
 """Bands by simulation: draw the parameters, then the baseline, then the subject's effects."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from skjoint._engine.posterior import Posterior
 from skjoint._engine.setting import Setting, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import warn
-from skjoint._model.parameters import Parameters
+from skjoint._model.parameters import Parameters, Structure
 from skjoint._prediction.histories import Histories
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 EFFECTS_PER_DRAW = 10
 _NODES = 128
+_NO_SPREAD = 0.02  # in units of the markers' own spread
 
 # Takes a block, drawn parameters and (subjects, effects, draws) values of ``b``; gives (subjects,
 # quantities, draws) values.
@@ -41,6 +43,33 @@ def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     return np.concatenate([half, -half])[:n_draws]
 
 
+def _term_sizes(structure: Structure, parameters: Parameters, axes: Array) -> Array:
+    """Return how each association term loads on some axes of the effects, and on its fixed part."""
+    random = structure.random_loadings @ parameters.root @ axes
+    random = random.reshape(len(random), random.shape[1] * random.shape[2])
+    return np.hstack([random, structure.fixed_loadings @ parameters.fixed])
+
+
+def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
+    """Make the log hazard move linearly with a draw, along the axes that have variance.
+
+    The data determine an association times the spread of its term. Where that spread is near
+    zero the coefficient alone is all but unknown, and the product of two draws would be absurd.
+    """
+    structure, estimates = fit.specification.structure, fit.parameters
+    roots, axes = np.linalg.eigh(estimates.root)
+    axes = axes[:, np.abs(roots) > _NO_SPREAD * fit.singular]
+    old, new = (_term_sizes(structure, one, axes) for one in (estimates, drawn))
+    hazard, first = estimates.hazard.copy(), structure.n_covariates
+    hazard[:, :first] = drawn.hazard[:, :first]
+    changes = (drawn.hazard - hazard)[:, first:] @ old
+    for row, change, is_free in zip(
+        hazard[:, first:], changes, structure.in_hazard[:, first:], strict=True
+    ):
+        row[is_free] += np.linalg.lstsq(new[is_free].T, change, rcond=1e-6)[0]
+    return replace(drawn, hazard=hazard)
+
+
 def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Setting:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, counts = fit.specification.structure, fit.events.counts
@@ -52,11 +81,8 @@ def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Sett
         )
         by_cause = np.hstack([np.tile(fixed, (structure.n_causes, 1)), hazard])
         jumps *= np.exp(np.clip(np.einsum("sck,ck->sc", fit.baseline_slopes, by_cause), -50, 50))
-    return Setting(
-        structure,
-        Parameters.from_vector(structure, fit.vector + deviation, jumps),
-        fit.setting.grid,
-    )
+    drawn = Parameters.from_vector(structure, fit.vector + deviation, jumps)
+    return Setting(structure, _straightened(fit, drawn), fit.setting.grid)
 
 
 @one_blas_thread()
