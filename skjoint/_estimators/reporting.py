@@ -83,7 +83,7 @@ class ReportMixin(InferenceMixin):
         differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))
         if not len(differing):
             return []
-        names = "; ".join(f"{fit.labels.describe(at)} ({ratios[at]:.2g})" for at in differing)
+        names = "; ".join(f"{fit.labels.describe(int(at))} ({ratios[at]:.2g})" for at in differing)
         advice = "" if fit.se == "robust" else " se='robust' allows for that."
         return [
             "Note: robust and observed standard errors differ by half or more (robust over "
