@@ -1,6 +1,6 @@
 """Joint models of longitudinal markers and event times, for scikit-learn."""
 
-from skjoint._design.targets import make_target
+from skjoint._data.targets import make_target
 from skjoint._estimators.comparison import likelihood_ratio_test
 from skjoint._estimators.models import (
     GLMMJointModel,

@@ -10,7 +10,7 @@ from skjoint._engine import blocks
 from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Problem
 from skjoint._engine.nodes import HermiteRule
-from skjoint._engine.setting import quadrature_dimensions
+from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._engine.start import rough_parameters
 from skjoint._engine.update import Update
 from skjoint._model.events import EventTable

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
 from skjoint import GLMMJointModel, MultivariateJointModel
-from skjoint._design.factors import Factor
-from skjoint._design.formulas import parse
-from skjoint._design.matrix import Design
+from skjoint._formula.factors import Factor
+from skjoint._formula.matrix import Design
+from skjoint._formula.parser import parse
 from skjoint.datasets import load_pbc
 
 RNG = np.random.default_rng(0)

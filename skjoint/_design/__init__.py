@@ -1,1 +1,1 @@
-"""From frames, formulas and outcomes to the checked arrays that the engine takes."""
+"""A model's design matrices: from formulas and visits to the engine's arrays."""

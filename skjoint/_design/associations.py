@@ -6,8 +6,8 @@ import numpy as np
 
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker, Predictor
-from skjoint._design.matrix import Design
 from skjoint._design.scaling import root_mean_squares
+from skjoint._formula.matrix import Design
 from skjoint._messages import few, warn
 from skjoint._model.parameters import MarkerStructure
 from skjoint._typing import Array

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from skjoint._data.visits import Visits
 from skjoint._design.calculus import adaptive_mesh, integral, slope
-from skjoint._design.factors import UnseenLevel
 from skjoint._design.markers import design_at
-from skjoint._design.matrix import Design
-from skjoint._design.visits import Visits
+from skjoint._formula.factors import UnseenLevel
+from skjoint._formula.matrix import Design
 from skjoint._model.cohort import Segments, owners
 from skjoint._typing import Array
 

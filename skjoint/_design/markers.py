@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import label_key
-from skjoint._design.expressions import Expression
-from skjoint._design.factors import Factor, UnseenLevel, as_labels, match_levels
-from skjoint._design.formulas import MixedFormula
-from skjoint._design.matrix import Design
-from skjoint._design.request import MarkerRequest
+from skjoint._data.columns import label_key
+from skjoint._data.visits import Visits
+from skjoint._design.arguments import MarkerRequest
 from skjoint._design.scaling import root_mean_squares, whitening
-from skjoint._design.visits import Visits
+from skjoint._formula.expressions import Expression
+from skjoint._formula.factors import Factor, UnseenLevel, as_labels, match_levels
+from skjoint._formula.matrix import Design
+from skjoint._formula.parser import MixedFormula
 from skjoint._messages import few
 from skjoint._model.cohort import MarkerData, offsets_of
 from skjoint._model.families import FAMILIES

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skjoint._design.columns import comparable, label_key
-from skjoint._design.factors import UnseenLevel, match_levels
-from skjoint._design.visits import Visits
+from skjoint._data.columns import comparable, label_key
+from skjoint._data.visits import Visits
+from skjoint._formula.factors import UnseenLevel, match_levels
 from skjoint._model.cohort import Segments, offsets_of
 from skjoint._typing import Array
 

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from skjoint._design.alarms.ranges import PlausibleRange
+from skjoint._data.alarms.ranges import PlausibleRange
+from skjoint._data.visits import Schema, Visits
 from skjoint._design.associations import Associations
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.segments import Strata, make_segments, segment_rows
-from skjoint._design.visits import Schema, Visits
 from skjoint._model.cohort import Cohort, HazardPoints
 from skjoint._model.families import FAMILIES
 from skjoint._model.parameters import MarkerStructure, Structure

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.alarms.clocks import warn_of_different_units
-from skjoint._design.alarms.ranges import plausible_ranges
-from skjoint._design.alarms.rows import warn_of_outcomes_without_visits
+from skjoint._data.alarms.clocks import warn_of_different_units
+from skjoint._data.alarms.ranges import plausible_ranges
+from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
+from skjoint._data.columns import category_orders, comparable
+from skjoint._data.targets import Outcomes, match_outcomes
+from skjoint._data.ties import merge_times
+from skjoint._data.visits import Rows, Schema, Visits, read_visits
+from skjoint._design.arguments import Request
 from skjoint._design.associations import fit_associations
-from skjoint._design.columns import category_orders, comparable
 from skjoint._design.curves import Curves, Probe
-from skjoint._design.formulas import MixedFormula
 from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
-from skjoint._design.request import Request
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._design.segments import Strata, make_segments, segment_rows
 from skjoint._design.specification import Specification, place_markers
-from skjoint._design.targets import Outcomes, match_outcomes
-from skjoint._design.ties import merge_times
-from skjoint._design.transforms import MAX_COLUMNS
-from skjoint._design.visits import Rows, Schema, Visits, read_visits
+from skjoint._formula.parser import MixedFormula
+from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._messages import few
 from skjoint._model.cohort import Cohort
 from skjoint._typing import Array

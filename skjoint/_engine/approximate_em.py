@@ -13,7 +13,7 @@ from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.mcem import changes_are_small, take_em_step
 from skjoint._engine.nodes import ModeRule, Rule
-from skjoint._engine.run import Ending, Run
+from skjoint._engine.progress import Ending, Run
 from skjoint._engine.start import rough_parameters
 from skjoint._engine.update import Curvature, Update
 from skjoint._model.families import Binomial, Gaussian, Poisson
@@ -93,7 +93,7 @@ def _starting_point(run: Run, rule: ModeRule, coordinates: Coordinates) -> Evalu
     near = _separate_fits(run, rule)
     modes = near.by_subject("mode")
     modes = modes - modes.mean(axis=0)
-    between = structure.in_covariance & ~near.setting.structure.in_covariance
+    between = structure.in_covariance & ~near.form.structure.in_covariance
     covariance = np.where(between, modes.T @ modes / len(modes), near.parameters.covariance)
     root = structure.pattern.root_of(covariance)
     near = evaluate_on_fine_grid(problem, replace(near.parameters, root=root), rule, near)

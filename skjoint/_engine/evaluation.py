@@ -11,7 +11,7 @@ import numpy as np
 from skjoint._engine.blocks import Block, Partition
 from skjoint._engine.nodes import Rule
 from skjoint._engine.posterior import TIGHT, Posterior
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import (
@@ -71,7 +71,7 @@ class Totals(NamedTuple):
 class Evaluation:
     """The result of one pass."""
 
-    setting: Setting
+    form: StandardForm
     rule: Rule
     blocks: list[Block]
     subjects: list[SubjectResults]
@@ -81,12 +81,12 @@ class Evaluation:
 
     @property
     def parameters(self) -> Parameters:
-        return self.setting.parameters
+        return self.form.parameters
 
     @cached_property
     def log_likelihood(self) -> float:
         """The log likelihood, or minus infinity where the arithmetic broke down."""
-        counts = self.setting.grid.events.counts
+        counts = self.form.grid.events.counts
         is_finite = all(np.isfinite(part).all() for part in (*self.totals, self.risk_means))
         if not is_finite or not ((self.at_risk > 0) | (counts == 0)).all():
             return -np.inf
@@ -99,10 +99,10 @@ class Evaluation:
 
 
 def _evaluate_block(
-    block: Block, setting: Setting, rule: Rule, start: Array | None, tolerance: float
+    block: Block, form: StandardForm, rule: Rule, start: Array | None, tolerance: float
 ) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
-    structure, n = setting.structure, len(block)
-    posterior = Posterior(block, setting, rule, start, tolerance)
+    structure, n = form.structure, len(block)
+    posterior = Posterior(block, form, rule, start, tolerance)
     mean, covariance, hazard = posterior.mean, posterior.covariance, posterior.hazard
 
     information = np.zeros((structure.n_fixed, structure.n_fixed))
@@ -123,7 +123,7 @@ def _evaluate_block(
     learned = product(-root, transpose(root))
     learned += np.eye(structure.n_effects)
     rows, columns = np.tril_indices(structure.n_effects)
-    precisions = congruence(learned, setting.inverse_factor)[:, rows, columns]
+    precisions = congruence(learned, form.inverse_factor)[:, rows, columns]
 
     at_points, hazard_scores = hazard.moments(posterior.weighted, mean, posterior.drift)
     relative = copy(at_points[:, :, 0])
@@ -133,11 +133,11 @@ def _evaluate_block(
         hazard_scores.sum(axis=0),
         posterior.excess.sum(axis=0),
         information - total_product(whitened, whitened),
-        -setting.factor @ total_product(root, whitened),
+        -form.factor @ total_product(root, whitened),
         *hazard.coefficient_information(at_points, covariance),
         np.dot(precisions.T, precisions),
         learned.sum(axis=0),
-        _panel_errors(block, setting.grid, relative, hazard.weights),
+        _panel_errors(block, form.grid, relative, hazard.weights),
         information,
         correction.sum(axis=0),
         np.dot(posterior.mode.u.T, gap),
@@ -202,13 +202,13 @@ class Problem:
     ) -> Evaluation:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
         structure, blocks = self.structure, self._blocks_for(rule)
-        setting = Setting(structure, parameters, self.grid)
+        form = StandardForm(structure, parameters, self.grid)
         modes = near.by_subject("mode") if near else None
         limit = tolerance or (_LOOSE if rule.n_dimensions else TIGHT)
 
         def of_block(block: Block) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
             start = None if modes is None else modes[block.subjects]
-            return _evaluate_block(block, setting, rule, start, limit)
+            return _evaluate_block(block, form, rule, start, limit)
 
         results = self.map(of_block, blocks)
         n_slots = len(self.events.counts)
@@ -226,4 +226,4 @@ class Problem:
                 self.events.counts[:, :, None] > 0, sums[:, :, 1:] / sums[:, :, :1], 0
             )
         assert totals is not None
-        return Evaluation(setting, rule, blocks, subjects, totals, at_risk, risk_means)
+        return Evaluation(form, rule, blocks, subjects, totals, at_risk, risk_means)

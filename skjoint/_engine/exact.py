@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.nodes import Rule, SobolRule
-from skjoint._engine.run import Ending, Run
+from skjoint._engine.progress import Ending, Run
 from skjoint._typing import Array
 
 # The error, in standard errors, that may remain under the last rule.

@@ -8,7 +8,7 @@ log of the volume moves it to where the mass is. This changes only where the nod
 import numpy as np
 
 from skjoint._engine.marker_terms import MarkerTerm
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._engine.terms import Expansion
 from skjoint._model.families import safe_exp
 from skjoint._model.linalg import congruence, dot, gram, outer, pack
@@ -18,14 +18,14 @@ from skjoint._typing import Array
 class Funnel:
     """The log volume of one marker's mean effects, as a function of its dispersion effects."""
 
-    def __init__(self, term: MarkerTerm, setting: Setting) -> None:
+    def __init__(self, term: MarkerTerm, form: StandardForm) -> None:
         marker, data = term.marker, term.data
         power = marker.family.precision_power
         self.effects = marker.dispersion_effects
         counts = np.maximum(data.present.sum(axis=1, keepdims=True), 1)
         self._direction = power * data.dispersion_random.sum(axis=2) / counts
         precision = safe_exp(power * term.zeta) * data.present
-        prior = setting.parameters.covariance[marker.mean_effects, marker.mean_effects]
+        prior = form.parameters.covariance[marker.mean_effects, marker.mean_effects]
         values, axes = np.linalg.eigh(prior)
         products = gram(data.mean_random, precision, data.mean_random)
         gains = np.nan_to_num(congruence(products, axes * np.sqrt(np.abs(values))))

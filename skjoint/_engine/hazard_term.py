@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._engine.blocks import HazardBlock
 from skjoint._engine.nodes import Nodes
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._engine.terms import Expansion, WeightedNodes
 from skjoint._model.families import EXPONENT_LIMIT, safe_exp
 from skjoint._model.hazard import by_cause, log_relative_hazard
@@ -37,17 +37,17 @@ class HazardTerm:
 
     effects = slice(None)
 
-    def __init__(self, setting: Setting, data: HazardBlock) -> None:
-        self.setting, self.data = setting, data
-        self.weights = data.weights(setting.cumulative_weights)
+    def __init__(self, form: StandardForm, data: HazardBlock) -> None:
+        self.form, self.data = form, data
+        self.weights = data.weights(form.cumulative_weights)
         n, causes, size = self.weights.shape
         self.row_weights = self.weights.reshape(n, causes * size)
-        offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.points)
+        offset, loadings = log_relative_hazard(form.structure, form.parameters, data.points)
         self.offset = pack(np.broadcast_to(pack(offset), self.weights.shape)).reshape(
             n, causes * size
         )
         self.loadings = pack(loadings).reshape(*loadings.shape[:2], causes * size)
-        offset, loadings = log_relative_hazard(setting.structure, setting.parameters, data.at_end)
+        offset, loadings = log_relative_hazard(form.structure, form.parameters, data.at_end)
         self.event_offset = (offset[:, :, 0] * data.causes).sum(axis=1)
         self.event_loadings = matvec(pack(loadings[..., 0]), data.causes)
 
@@ -91,7 +91,7 @@ class HazardTerm:
 
     def moments(self, posterior: WeightedNodes, mean: Array, drift: Array) -> HazardMoments:
         """Return the expectations behind the scores, for nodes moved by ``drift``."""
-        structure, points = self.setting.structure, self.data.points
+        structure, points = self.form.structure, self.data.points
         n, causes, size = self.weights.shape
         n_terms, n_columns, n_effects = structure.random_loadings.shape
         loadings = structure.random_loadings.reshape(n_terms * n_columns, n_effects)
@@ -114,7 +114,7 @@ class HazardTerm:
         in_columns = in_columns.reshape(n, n_terms, n_columns, causes, size)
         random = np.broadcast_to(points.random, (n, n_columns, size))
         np.einsum("namcj,nmj->ncaj", in_columns, random, out=association)
-        fixed_part = structure.fixed_loadings @ self.setting.parameters.fixed
+        fixed_part = structure.fixed_loadings @ self.form.parameters.fixed
         if points.fixed.shape[1]:
             association += relative * product(fixed_part, points.fixed)[:, None]
 
@@ -132,7 +132,7 @@ class HazardTerm:
 
         The first comes from the posterior means of the features, the second from their spread.
         """
-        structure, random = self.setting.structure, self.data.points.random
+        structure, random = self.form.structure, self.data.points.random
         n, causes, _ = self.weights.shape
         size, first = structure.in_hazard.shape[1], structure.n_covariates
         loadings = structure.random_loadings
@@ -152,7 +152,7 @@ class HazardTerm:
     def add_information(self, information: Array, cross: Array) -> None:
         """Add the curvature in the fixed effects, which reach the hazard through a value."""
         if self.data.points.fixed.shape[1]:
-            design = by_cause(self.setting.fixed_loadings, self.data.points.fixed)
+            design = by_cause(self.form.fixed_loadings, self.data.points.fixed)
             design = design.reshape(*design.shape[:2], self.increments.shape[1])
             information += total_gram(design, self.increments)
             cross += gram(design, self.increments, self.loadings)

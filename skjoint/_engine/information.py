@@ -18,11 +18,11 @@ _NEGLIGIBLE = 1e-4  # share of the information that the baseline's remainder may
 
 def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
     """Yield each block's (subjects, parameters) scores, less the risk-set means of the features."""
-    setting, means = evaluation.setting, evaluation.risk_means
-    structure, width = setting.structure, setting.structure.in_hazard.shape[1]
+    form, means = evaluation.form, evaluation.risk_means
+    structure, width = form.structure, form.structure.in_hazard.shape[1]
     n_slots, n_causes, n_features = means.shape
-    masses = (setting.parameters.jumps[:, :, None] * means).reshape(n_slots, n_causes * n_features)
-    cumulative = setting.grid.cumulative_weights(masses)
+    masses = (form.parameters.jumps[:, :, None] * means).reshape(n_slots, n_causes * n_features)
+    cumulative = form.grid.cumulative_weights(masses)
     rows, columns = structure.triangle
     size = structure.n_effects
 
@@ -35,13 +35,13 @@ def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
         # A subject with an event is last at risk in that event's own slot.
         scores -= hazard.causes[:, :, None] * means[hazard.final_slot]
         fixed = kept.fixed_scores + np.einsum(
-            "ncm,cmk->nk", scores[:, :, width:], setting.fixed_loadings
+            "ncm,cmk->nk", scores[:, :, width:], form.fixed_loadings
         )
         if size**2 < len(block):
-            units = setting.covariance_gradient(np.eye(size**2).reshape(size**2, size, size))
+            units = form.covariance_gradient(np.eye(size**2).reshape(size**2, size, size))
             covariance = kept.excess.reshape(len(block), size**2) @ units[:, rows, columns]
         else:
-            covariance = setting.covariance_gradient(kept.excess)[:, rows, columns]
+            covariance = form.covariance_gradient(kept.excess)[:, rows, columns]
         covariance *= np.where(rows == columns, 1, 2)
         return np.hstack([fixed, scores[:, :, :width][:, structure.in_hazard], covariance])
 
@@ -63,7 +63,7 @@ def _invert(information: Array) -> Array:
 
 def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
     """Invert the sum of outer products of the subjects' centred profile scores."""
-    size = evaluation.setting.structure.n_parameters
+    size = evaluation.form.structure.n_parameters
     products, total, n_subjects = np.zeros((size, size)), np.zeros(size), 0
     for scores in profile_scores(problem, evaluation):
         products += scores.T @ scores
@@ -128,7 +128,7 @@ def _baseline_scores(evaluation: Evaluation, directions: Array) -> Iterator[Arra
     """Yield each block's scores along (slots, causes, directions) changes in the log jumps."""
     n_slots, n_causes, size = directions.shape
     masses = (evaluation.parameters.jumps[:, :, None] * directions).reshape(n_slots, -1)
-    cumulative = evaluation.setting.grid.cumulative_weights(masses)
+    cumulative = evaluation.form.grid.cumulative_weights(masses)
     for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
         weights = block.hazard.weights(cumulative).reshape(len(block), n_causes, size, -1)
         seen = np.einsum("nc,ncf->nf", block.hazard.causes, directions[block.hazard.final_slot])
@@ -174,9 +174,9 @@ def baseline_slopes(evaluation: Evaluation) -> Array:
     A jump falls by the risk set's mean change in log hazard. Fixed effects cause one through a
     value association, and by moving the random effects the opposite way.
     """
-    setting, means = evaluation.setting, evaluation.risk_means
-    structure, grid = setting.structure, setting.grid
-    width, (n_causes, n_columns, _) = structure.in_hazard.shape[1], setting.random_loadings.shape
+    form, means = evaluation.form, evaluation.risk_means
+    structure, grid = form.structure, form.grid
+    width, (n_causes, n_columns, _) = structure.in_hazard.shape[1], form.random_loadings.shape
     changes = np.zeros((len(means) + 1, n_causes * n_columns, grid.n_points))
     for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
         values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
@@ -186,6 +186,6 @@ def baseline_slopes(evaluation: Evaluation) -> Array:
     sums = grid.risk_set_sums(changes).reshape(len(means), n_causes, n_columns)
     columns = sums / np.where(grid.events.counts > 0, evaluation.at_risk, np.inf)[:, :, None]
     response = evaluation.totals.mode_response / sum(map(len, evaluation.blocks))
-    fixed = np.einsum("scm,cmk->sck", columns, setting.random_loadings @ response)
-    fixed += np.einsum("scm,cmk->sck", means[:, :, width:], setting.fixed_loadings)
+    fixed = np.einsum("scm,cmk->sck", columns, form.random_loadings @ response)
+    fixed += np.einsum("scm,cmk->sck", means[:, :, width:], form.fixed_loadings)
     return -np.concatenate([fixed, means[:, :, :width]], axis=2)

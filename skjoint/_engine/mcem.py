@@ -9,7 +9,7 @@ from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Problem
 from skjoint._engine.information import profile_scores
 from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
-from skjoint._engine.run import Ending, Run
+from skjoint._engine.progress import Ending, Run
 from skjoint._engine.update import Curvature, Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
@@ -80,7 +80,7 @@ def take_em_step(update: Update, step: Array) -> Parameters:
     evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
     step = step.copy()
     step[structure.spans[2]] = 0
-    factor, excess = evaluation.setting.factor, evaluation.totals.excess
+    factor, excess = evaluation.form.factor, evaluation.totals.excess
     moments = (excess + excess.T) / (2 * sum(map(len, evaluation.blocks))) + np.eye(len(factor))
     covariance = structure.pattern.fitted_to(factor @ moments @ factor.T)
     moved = coordinates.move(evaluation.parameters, step)

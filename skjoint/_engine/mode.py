@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._engine.terms import Expandable
 from skjoint._model.linalg import (
     combine,
@@ -66,17 +66,17 @@ def _expand(
 
 
 def find_mode(
-    terms: Sequence[Expandable], setting: Setting, start: Array, tolerance: float
+    terms: Sequence[Expandable], form: StandardForm, start: Array, tolerance: float
 ) -> Mode:
     """Run Newton's method from ``b = start`` to within ``tolerance`` posterior deviations.
 
     The terms are left expanded at the mode. A subject stops once it has arrived, so its result
     does not depend on the others.
     """
-    u = np.clip(matvec(setting.inverse_factor, start), -30, 30)
+    u = np.clip(matvec(form.inverse_factor, start), -30, 30)
     best, step = np.full(len(u), -np.inf), np.zeros_like(u)
     for remaining in range(_MAX_STEPS, -1, -1):
-        value, gradient, root, uncoupled = _expand(terms, setting.factor, u)
+        value, gradient, root, uncoupled = _expand(terms, form.factor, u)
         worse = ~(value >= best - 1e-11 * (1 + np.abs(best)))
         whitened = combine(root, gradient)
         moving = ~worse & (dot(whitened, whitened) > tolerance**2)

@@ -8,7 +8,7 @@ from skjoint._engine.hazard_term import HazardTerm
 from skjoint._engine.marker_terms import marker_term
 from skjoint._engine.mode import find_mode
 from skjoint._engine.nodes import ModeRule, Rule
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._engine.terms import Term, WeightedNodes
 from skjoint._model.linalg import (
     combine,
@@ -41,28 +41,28 @@ class Posterior:
     def __init__(
         self,
         block: Block,
-        setting: Setting,
+        form: StandardForm,
         rule: Rule,
         start: Array | None = None,
         tolerance: float = TIGHT,
     ) -> None:
-        self.setting = setting
-        pairs = zip(setting.structure.markers, block.markers, strict=True)
-        self.markers = [marker_term(*pair, setting.parameters.fixed) for pair in pairs]
-        self.hazard = HazardTerm(setting, block.hazard)
+        self.form = form
+        pairs = zip(form.structure.markers, block.markers, strict=True)
+        self.markers = [marker_term(*pair, form.parameters.fixed) for pair in pairs]
+        self.hazard = HazardTerm(form, block.hazard)
         self._terms: list[Term] = [*self.markers, self.hazard]
         if start is None:
             # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.
-            origin = zeros(len(block), setting.structure.n_effects)
-            start = matvec(setting.factor, find_mode(self.markers, setting, origin, 0.3).u)
-        funnels = [Funnel(term, setting) for term in self.markers if Funnel.applies_to(term)]
-        self.mode = find_mode([*self._terms, *funnels], setting, start, tolerance)
+            origin = zeros(len(block), form.structure.n_effects)
+            start = matvec(form.factor, find_mode(self.markers, form, origin, 0.3).u)
+        funnels = [Funnel(term, form) for term in self.markers if Funnel.applies_to(term)]
+        self.mode = find_mode([*self._terms, *funnels], form, start, tolerance)
         self._weigh(block, rule)
         self._summarise()
 
     def _weigh(self, block: Block, rule: Rule) -> None:
         """Place the nodes around the mode and weight them by the posterior."""
-        nodes, root, factor = rule.nodes(block.subjects), self.mode.root, self.setting.factor
+        nodes, root, factor = rule.nodes(block.subjects), self.mode.root, self.form.factor
         # The root is triangular, so its first columns move only exactly Gaussian directions.
         n_closed = root.shape[1] - rule.n_dimensions
         centre = self.mode.u + self.mode.last_step if rule.n_dimensions else self.mode.u
@@ -99,7 +99,7 @@ class Posterior:
         has ``E[g] = 0`` and ``E[g z'] = -I``. Adding the rule's errors in these to its moments
         cancels all of its error for a normal posterior, and most of it otherwise.
         """
-        weighted, factor = self.weighted, self.setting.factor
+        weighted, factor = self.weighted, self.form.factor
         in_effects = zeros(*weighted.frame.shape)
         for term in self._terms:
             in_effects[:, term.effects] += term.gradient_moments(weighted)
@@ -130,7 +130,7 @@ class Posterior:
         below = np.cumsum(self.weighted.weights, axis=1)[:, :-1, None] < uniforms
         nodes = np.take_along_axis(self.effects_at_nodes(), below.sum(axis=1)[:, None], axis=2)
         n_closed = nodes.shape[1] - self.weighted.nodes.n_dimensions
-        closed = self.setting.factor @ self.mode.root[:, :, :n_closed]
+        closed = self.form.factor @ self.mode.root[:, :, :n_closed]
         return nodes + closed @ rng.standard_normal((n_closed, size))
 
     def response(self, cross: Array) -> tuple[Array, Array]:
@@ -140,5 +140,5 @@ class Posterior:
         zero, so that part of its error can be taken off.
         """
         root = self.mode.uncoupled_root
-        whitened = product(cross, product(self.setting.factor, root))
+        whitened = product(cross, product(self.form.factor, root))
         return whitened, matvec(whitened, combine(root, self.gradient))

@@ -48,8 +48,8 @@ class Update:
         spread_share: float = _SPREAD_SHARE,
     ) -> None:
         self.evaluation, self.coordinates = evaluation, coordinates
-        setting, totals = evaluation.setting, evaluation.totals
-        self.structure = structure = setting.structure
+        form, totals = evaluation.form, evaluation.totals
+        self.structure = structure = form.structure
         self._spread_share = spread_share
         self._free = structure.in_hazard.copy()
         if hold_association:
@@ -59,13 +59,11 @@ class Update:
         self._expected = evaluation.parameters.jumps * np.where(
             coordinates.jumped, evaluation.at_risk, 0
         )
-        self._counts = coordinates.at_jumps(setting.grid.events.counts)
-        self.covariance_gradient = (
-            setting.covariance_gradient(totals.excess) * structure.in_covariance
-        )
+        self._counts = coordinates.at_jumps(form.grid.events.counts)
+        self.covariance_gradient = form.covariance_gradient(totals.excess) * structure.in_covariance
         self.jacobian = structure.pattern.jacobian(evaluation.parameters.root)
         through_hazard = np.einsum(
-            "cm,cmk->k", totals.hazard_scores[:, width:], setting.fixed_loadings
+            "cm,cmk->k", totals.hazard_scores[:, width:], form.fixed_loadings
         )
         self.gradient = np.concatenate(
             [

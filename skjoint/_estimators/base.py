@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
-from skjoint._design.alarms.review import review_training_set
-from skjoint._design.frames import as_pandas
-from skjoint._design.request import Request, make_request
+from skjoint._data.frames import as_pandas
+from skjoint._design.arguments import Request, make_request
+from skjoint._design.data_review import review_training_set
 from skjoint._design.training import fit_specification, read_training_set
 from skjoint._estimators.diagnosing import DiagnosticsMixin
 from skjoint._estimators.forecasting import BandsMixin

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skjoint._data.targets import make_target
 from skjoint._design.markers import measured_rows
-from skjoint._design.targets import make_target
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.methods import draw_seed

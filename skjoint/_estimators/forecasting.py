@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._engine.blocks import Block
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._estimators.inference import check_level
 from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.methods import draw_seed
@@ -86,8 +86,8 @@ class BandsMixin(PredictionMixin):
             warn_if_beyond(axis, histories.follow_up)
         warn_if_no_events(histories, axis, outcome)
 
-        def curve(block: Block, setting: Setting, effects: Array) -> Array:
-            walk = Walk(setting, histories.cohort, axis, by_cause=outcome > 0)
+        def curve(block: Block, form: StandardForm, effects: Array) -> Array:
+            walk = Walk(form, histories.cohort, axis, by_cause=outcome > 0)
             return probabilities(walk.curves(block.subjects, effects, None))[
                 :, outcome, walk.wanted
             ]

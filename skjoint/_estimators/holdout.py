@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils import _safe_indexing
 
-from skjoint._design.frames import as_pandas, select_columns
-from skjoint._design.nested import cut_cells, holds_arrays
-from skjoint._design.request import cause_index
-from skjoint._design.targets import make_target
-from skjoint._design.ties import last_same_time
+from skjoint._data.frames import as_pandas, select_columns
+from skjoint._data.nested import cut_cells, holds_arrays
+from skjoint._data.targets import make_target
+from skjoint._data.ties import last_same_time
+from skjoint._data.visits import Visits, read_visits
+from skjoint._design.arguments import cause_index
 from skjoint._design.training import read_test_set
-from skjoint._design.visits import Visits, read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._prediction.curves import predict_curves
 from skjoint._prediction.histories import Histories

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from skjoint._design.request import RANDOM_INTERCEPT
+from skjoint._design.arguments import RANDOM_INTERCEPT
 from skjoint._estimators.base import JointModel
 from skjoint._fitting.methods import Method
 

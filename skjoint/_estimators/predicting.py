@@ -7,10 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._concordance import harrell_concordance
-from skjoint._design.request import cause_index
-from skjoint._design.targets import Outcomes
+from skjoint._data.targets import Outcomes
+from skjoint._data.visits import read_visits
+from skjoint._design.arguments import cause_index
 from skjoint._design.training import read_test_set
-from skjoint._design.visits import read_visits
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._messages import check_number
 from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from skjoint._design.training import TrainingSet
-from skjoint._engine.run import Ending
+from skjoint._engine.progress import Ending
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._fitting.driver import Controls, solved, summarise_markers

@@ -14,14 +14,14 @@ from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 from skjoint._engine import information
 from skjoint._engine.ascent import Breakdown
+from skjoint._engine.divergence import singular_effects
 from skjoint._engine.evaluation import Problem
-from skjoint._engine.run import Ending, Iteration, Run
+from skjoint._engine.progress import Ending, Iteration, Run
 from skjoint._engine.start import carry_over
-from skjoint._engine.trouble import singular_effects
 from skjoint._fitting.fingerprints import take_fingerprints
+from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.methods import Method
 from skjoint._fitting.result import Fit, History, Subjects, digest
-from skjoint._fitting.verdict import warn_of_trouble
 from skjoint._model.cohort import Cohort
 from skjoint._model.events import EventTable
 from skjoint._model.grid import TimeGrid
@@ -166,7 +166,7 @@ def fit_model(
             specification,
             evaluation.parameters,
             run.problem.events,
-            evaluation.setting.grid.edges,
+            evaluation.form.grid.edges,
             None,
             None,
             evaluation.log_likelihood,

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import Column, label_key
+from skjoint._data.columns import Column, label_key
 from skjoint._design.markers import measured_rows
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet

@@ -11,8 +11,8 @@ from skjoint._engine.approximate_em import Recipe, fit_by_approximate_em
 from skjoint._engine.exact import fit_by_rules
 from skjoint._engine.mcem import Schedule, fit_by_sampling
 from skjoint._engine.nodes import MAX_NODES, HermiteRule, ModeRule, Rule, SobolRule, fitting_rules
-from skjoint._engine.run import Run
-from skjoint._engine.setting import quadrature_dimensions
+from skjoint._engine.progress import Run
+from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._messages import check_choice, check_number
 
 _MAX_ORDER = 100

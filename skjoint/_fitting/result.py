@@ -7,7 +7,7 @@ import numpy as np
 
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._fitting.fingerprints import Fingerprint
 from skjoint._model.events import EventTable
 from skjoint._model.grid import TimeGrid
@@ -74,11 +74,11 @@ class Fit:
         return np.union1d(self.events.times, [0, self.specification.follow_up])
 
     @cached_property
-    def setting(self) -> Setting:
+    def form(self) -> StandardForm:
         """The estimates on a grid finer than the fit's, since new subjects may be steeper."""
         structure = self.specification.structure
         grid = TimeGrid(self.events, self.panel_edges, structure.varies_in_time)
-        return Setting(structure, self.parameters, grid.halved(~grid.is_exact))
+        return StandardForm(structure, self.parameters, grid.halved(~grid.is_exact))
 
     def same_data(
         self, digests: Array, n_measurements: list[int], marker_sums: list[float]

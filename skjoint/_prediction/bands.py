@@ -8,7 +8,7 @@ import numpy as np
 from skjoint._engine.blocks import Block
 from skjoint._engine.nodes import ModeRule, SobolRule
 from skjoint._engine.posterior import Posterior
-from skjoint._engine.setting import Setting, quadrature_dimensions
+from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import warn
 from skjoint._model.parameters import Parameters, Structure
@@ -22,7 +22,7 @@ _NO_SPREAD = 0.02  # in units of the markers' own spread
 
 # Takes a block, drawn parameters and (subjects, effects, draws) values of ``b``; gives (subjects,
 # quantities, draws) values.
-Quantity = Callable[[Block, Setting, Array], Array]
+Quantity = Callable[[Block, StandardForm, Array], Array]
 
 
 def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
@@ -70,7 +70,7 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
     return replace(drawn, hazard=hazard)
 
 
-def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Setting:
+def _drawn_form(fit: Fit, deviation: Array, rng: np.random.Generator) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, counts = fit.specification.structure, fit.events.counts
     jumps = fit.parameters.jumps * rng.gamma(counts) / np.maximum(counts, 1)
@@ -82,7 +82,7 @@ def _drawn_setting(fit: Fit, deviation: Array, rng: np.random.Generator) -> Sett
         by_cause = np.hstack([np.tile(fixed, (structure.n_causes, 1)), hazard])
         jumps *= np.exp(np.clip(np.einsum("sck,ck->sc", fit.baseline_slopes, by_cause), -50, 50))
     drawn = Parameters.from_vector(structure, fit.vector + deviation, jumps)
-    return Setting(structure, _straightened(fit, drawn), fit.setting.grid)
+    return StandardForm(structure, _straightened(fit, drawn), fit.form.grid)
 
 
 @one_blas_thread()
@@ -102,11 +102,11 @@ def simulate_band(
             rng = np.random.default_rng([seed, number])
             rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule()
             with np.errstate(all="ignore"):
-                setting = _drawn_setting(fit, deviation, rng)
+                form = _drawn_form(fit, deviation, rng)
                 posterior = Posterior(
-                    block, setting, rule, start, tolerance=0.05 if dimensions else 1e-6
+                    block, form, rule, start, tolerance=0.05 if dimensions else 1e-6
                 )
-                draws.append(quantity(block, setting, posterior.sample(rng, EFFECTS_PER_DRAW)))
+                draws.append(quantity(block, form, posterior.sample(rng, EFFECTS_PER_DRAW)))
             start = np.nan_to_num(posterior.mean) if start is None else start
         values = np.concatenate(draws, axis=2)
         # A draw far out in the tails can overflow; it then counts against both limits.

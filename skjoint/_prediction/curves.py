@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import transpose
@@ -32,27 +32,25 @@ def _accumulate(values: Array) -> None:
 class Walk:
     """Walks subjects forward to some times, under one value of the parameters."""
 
-    def __init__(self, setting: Setting, cohort: Cohort, times: Array, by_cause: bool) -> None:
-        self.setting, self.cohort = setting, cohort
-        self._splits = by_cause and setting.structure.n_causes > 1
-        events = setting.grid.events
+    def __init__(self, form: StandardForm, cohort: Cohort, times: Array, by_cause: bool) -> None:
+        self.form, self.cohort = form, cohort
+        self._splits = by_cause and form.structure.n_causes > 1
+        events = form.grid.events
         wanted, lowest = rank_among(times, events.times), int(events.rank(cohort.time.min()))
-        self.cuts, is_exact = boundaries(setting, wanted, lowest, self._splits)
+        self.cuts, is_exact = boundaries(form, wanted, lowest, self._splits)
         self.wanted = np.searchsorted(self.cuts, wanted)
         # Merging steps costs more accuracy than single precision does, which is far faster.
         self._precision: Any = np.float64 if is_exact else np.float32
-        self._baseline = Baseline.of(setting)
+        self._baseline = Baseline.of(form)
         self.rows = 6 * min(len(self.cuts), 32) + len(self.cuts) // 20  # its size, per node
 
     def _hazards(self, segment: Array, steps: Steps, effects: Array) -> list[Array]:
         """Return each cause's (subjects, steps, nodes) hazard jumps."""
-        setting, (limit, _), hazards = self.setting, _RANGES[self._precision], []
-        for cause in range(setting.structure.n_causes):
+        form, (limit, _), hazards = self.form, _RANGES[self._precision], []
+        for cause in range(form.structure.n_causes):
             if cause < steps.times.shape[1]:
                 points = self.cohort.hazard_design(segment[:, None], steps.times[:, cause])
-                offset, loadings = log_relative_hazard(
-                    setting.structure, setting.parameters, points
-                )
+                offset, loadings = log_relative_hazard(form.structure, form.parameters, points)
             own = np.ascontiguousarray(transpose(loadings[:, :, cause]), self._precision)
             relative = own @ effects + offset[:, cause, :, None].astype(self._precision, order="C")
             np.exp(np.clip(relative, -limit, limit, out=relative), out=relative)
@@ -91,7 +89,7 @@ class Walk:
 
         segment = cohort.segments.last[subjects]
         stratum, landmarks = cohort.segments.stratum[segment], cohort.time[subjects]
-        n_rows = 1 + (self.setting.structure.n_causes if self._splits else 1)
+        n_rows = 1 + (self.form.structure.n_causes if self._splits else 1)
         result = np.zeros((n, n_rows, len(self.cuts), n_nodes if weights is None else 1))
         result[:, 0], so_far = 1, np.zeros((n, 1, n_nodes), precision)
         width = max(16, _CHUNK // (n * n_nodes))
@@ -152,7 +150,7 @@ def predict_curves(
     histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
 ) -> Array:
     """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
-    walk = Walk(histories.fit.setting, histories.cohort, times, by_cause=outcomes != 0)
+    walk = Walk(histories.fit.form, histories.cohort, times, by_cause=outcomes != 0)
     parts = []
     for block, posterior in histories.posteriors(extra_rows=walk.rows):
         curves = walk.curves(
@@ -171,7 +169,7 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     for block, posterior in histories.posteriors():
         times = cohort.time[block.subjects]
         points = cohort.hazard_design(cohort.segments.last[block.subjects, None], times[:, None])
-        offset, loadings = log_relative_hazard(fit.setting.structure, fit.parameters, points)
+        offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
         reference = fit.specification.reference_log_hazard(
             fit.parameters.fixed, fit.parameters.hazard, times
         )

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.alarms.ranges import warn_of_implausible_values
-from skjoint._design.columns import check_not_dates, label_key
-from skjoint._design.ties import merge_runs, same_time, snap, time_scale
-from skjoint._design.visits import Visits
+from skjoint._data.alarms.ranges import warn_of_implausible_values
+from skjoint._data.columns import check_not_dates, label_key
+from skjoint._data.ties import merge_runs, same_time, snap, time_scale
+from skjoint._data.visits import Visits
 from skjoint._engine.blocks import Block, Partition
 from skjoint._engine.nodes import prediction_rule
 from skjoint._engine.posterior import Posterior
-from skjoint._engine.setting import quadrature_dimensions
+from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
@@ -104,17 +104,17 @@ class Histories:
         return self.fit.specification.strata.follow_up[stratum]
 
     def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
-        setting = self.fit.setting
-        partition = Partition(self.cohort, setting.structure, setting.grid)
+        form = self.fit.form
+        partition = Partition(self.cohort, form.structure, form.grid)
         return map(partition.block, partition.spans(n_nodes, extra_rows))
 
     def posteriors(self, extra_rows: int = 0) -> Iterator[tuple[Block, Posterior]]:
         """Yield each block with its posterior under the estimates."""
-        setting = self.fit.setting
-        rule = prediction_rule(quadrature_dimensions(setting.structure))
+        form = self.fit.form
+        rule = prediction_rule(quadrature_dimensions(form.structure))
         for block in self.blocks(rule.n_nodes, extra_rows):
             with np.errstate(all="ignore"):
-                posterior = Posterior(block, setting, rule)
+                posterior = Posterior(block, form, rule)
             failed = ~posterior.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))
             if failed.any():
                 who = subjects(self.visits.ids[block.subjects][failed])

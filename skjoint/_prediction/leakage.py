@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from skjoint._design.visits import Visits
+from skjoint._data.visits import Visits
 from skjoint._fitting.result import Fit, digest
 from skjoint._messages import DataWarning, subjects, warn
 from skjoint._typing import Array

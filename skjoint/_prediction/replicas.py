@@ -5,10 +5,10 @@ import copy
 import numpy as np
 import pandas as pd
 
+from skjoint._data.targets import Outcomes
+from skjoint._data.visits import Visits
 from skjoint._design.markers import Response
-from skjoint._design.targets import Outcomes
 from skjoint._design.training import TrainingSet
-from skjoint._design.visits import Visits
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import ranges
 from skjoint._prediction.simulation import draw_failures, draw_marker

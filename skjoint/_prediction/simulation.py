@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skjoint._data.visits import Visits
 from skjoint._design.specification import Specification
-from skjoint._design.visits import Visits
 from skjoint._engine.blocks import BLOCK_SIZE
 from skjoint._model.cohort import Cohort, Segments, owners
 from skjoint._model.families import safe_exp

@@ -9,16 +9,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._typing import Array
 
 EXACT_UP_TO = 1000  # event times
 _MERGED_STEPS = 48  # by each of count, time and cumulative hazard
 
 
-def boundaries(setting: Setting, wanted: Array, lowest: int, splits: bool) -> tuple[Array, bool]:
+def boundaries(form: StandardForm, wanted: Array, lowest: int, splits: bool) -> tuple[Array, bool]:
     """Return the ranks among the event times at which steps end, and whether they are exact."""
-    events, structure = setting.grid.events, setting.structure
+    events, structure = form.grid.events, form.structure
     n_times = len(events.times)
     if not structure.varies_in_time and not splits:
         cuts = None  # the hazard adds up exactly over any stretch
@@ -26,12 +26,10 @@ def boundaries(setting: Setting, wanted: Array, lowest: int, splits: bool) -> tu
         cuts = np.arange(n_times)
     else:
         shares = np.linspace(0, 1, _MERGED_STEPS + 1)
-        mass = np.cumsum(np.bincount(events.time_index, setting.parameters.jumps.sum(axis=1)))
+        mass = np.cumsum(np.bincount(events.time_index, form.parameters.jumps.sum(axis=1)))
         by_time = events.rank(events.times[0] + shares * np.ptp(events.times))
         by_mass = np.searchsorted(mass, shares * mass[-1])
-        cuts = np.concatenate(
-            [(shares * n_times).astype(int), by_time, by_mass, setting.grid.edges]
-        )
+        cuts = np.concatenate([(shares * n_times).astype(int), by_time, by_mass, form.grid.edges])
     limits = lowest, max(lowest, wanted.max(initial=0))
     ends = np.unique(
         np.clip(np.concatenate([[lowest], wanted, wanted if cuts is None else cuts]), *limits)
@@ -50,16 +48,16 @@ class Steps(NamedTuple):
 class Baseline:
     """Running sums of the baseline jumps, from which any step is two look-ups."""
 
-    _known: ClassVar["WeakKeyDictionary[Setting, Baseline]"] = WeakKeyDictionary()
+    _known: ClassVar["WeakKeyDictionary[StandardForm, Baseline]"] = WeakKeyDictionary()
 
-    def __init__(self, setting: Setting) -> None:
-        self._events, self._jumps = setting.grid.events, setting.parameters.jumps
+    def __init__(self, form: StandardForm) -> None:
+        self._events, self._jumps = form.grid.events, form.parameters.jumps
         self._sums: dict[str, Array] = {}
 
     @classmethod
-    def of(cls, setting: Setting) -> "Baseline":
+    def of(cls, form: StandardForm) -> "Baseline":
         """Keep the sums, which would otherwise be most of the cost of predicting one subject."""
-        return cls._known.setdefault(setting, cls(setting))
+        return cls._known.setdefault(form, cls(form))
 
     def _running(self, name: str) -> Array:
         if name not in self._sums:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sksurv.functions import StepFunction
 
-from skjoint._design.columns import check_not_dates
-from skjoint._design.nested import object_column
-from skjoint._design.ties import snap, time_scale
+from skjoint._data.columns import check_not_dates
+from skjoint._data.nested import object_column
+from skjoint._data.ties import snap, time_scale
 from skjoint._messages import warn
 from skjoint._typing import Array
 

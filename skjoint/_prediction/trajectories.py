@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from skjoint._design.columns import is_missing
+from skjoint._data.columns import is_missing
+from skjoint._data.visits import Visits
 from skjoint._design.markers import Predictor
-from skjoint._design.visits import Visits
 from skjoint._engine.blocks import Block
-from skjoint._engine.setting import Setting
+from skjoint._engine.standard_form import StandardForm
 from skjoint._model.cohort import owners
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
@@ -60,14 +60,14 @@ class Trajectories:
         ]
         self._block, self._calls = block, 0
 
-    def __call__(self, block: Block, setting: Setting, effects: Array) -> Array:
+    def __call__(self, block: Block, form: StandardForm, effects: Array) -> Array:
         """Return the means at these effects or, given a seed, new measurements around them."""
         if block is not self._block:
             self._prepare(block)
-        fixed = setting.parameters.fixed
+        fixed = form.parameters.fixed
         values: list[Array] = []
         self._calls += 1
-        for place, ((x, z), spread) in zip(setting.structure.markers, self._designs, strict=True):
+        for place, ((x, z), spread) in zip(form.structure.markers, self._designs, strict=True):
             value = place.family.mean(
                 (x @ fixed[place.mean])[:, :, None] + z @ effects[:, place.mean_effects]
             )
@@ -90,6 +90,6 @@ def expected_trajectories(histories: Histories, times: Array) -> Array:
     trajectories, parts = Trajectories(histories, times), []
     size = len(times) * len(histories.fit.specification.markers)
     for block, posterior in histories.posteriors(extra_rows=size):
-        values = trajectories(block, posterior.setting, posterior.effects_at_nodes())
+        values = trajectories(block, posterior.form, posterior.effects_at_nodes())
         parts.append((values @ posterior.weighted.weights[:, :, None])[:, :, 0])
     return histories.assemble(parts)

@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from skjoint._design.targets import make_target
+from skjoint._data.targets import make_target
 from skjoint._typing import Array
 
 _DAYS_PER_YEAR = 365.25

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skjoint._design.columns import check_not_dates
-from skjoint._design.targets import MAX_CAUSES, read_outcomes
-from skjoint._design.ties import same_time
+from skjoint._data.columns import check_not_dates
+from skjoint._data.targets import MAX_CAUSES, read_outcomes
+from skjoint._data.ties import same_time
 from skjoint._messages import DataWarning, check_number, few, warn
 from skjoint._typing import Array
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
-from skjoint._design.visits import Rows
+from skjoint._data.visits import Rows
 from skjoint._messages import warn
 from skjoint._typing import Array
 from skjoint.model_selection._split import SubjectKFold

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 
-from skjoint._design.frames import as_pandas, select_columns
-from skjoint._design.nested import is_nested, nest
-from skjoint._design.targets import make_target, match_outcomes
-from skjoint._design.visits import Rows
+from skjoint._data.frames import as_pandas, select_columns
+from skjoint._data.nested import is_nested, nest
+from skjoint._data.targets import make_target, match_outcomes
+from skjoint._data.visits import Rows
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_number
 from skjoint._typing import Array

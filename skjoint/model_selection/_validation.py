@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from skjoint._design.targets import make_target, match_outcomes
-from skjoint._design.ties import same_time
+from skjoint._data.targets import make_target, match_outcomes
+from skjoint._data.ties import same_time
 from skjoint._estimators.holdout import Holdout
 from skjoint._estimators.wrappers import clone_without_errors, unwrap
 from skjoint._messages import check_choice

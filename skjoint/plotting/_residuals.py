@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from skjoint._design.visits import read_visits
+from skjoint._data.visits import read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._messages import check_choice
 from skjoint._typing import Array

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from skjoint._design.formulas import parse
+from skjoint._data.targets import match_outcomes
+from skjoint._data.visits import Schema, read_visits
+from skjoint._design.arguments import default_cause_names
 from skjoint._design.markers import Response, measured_rows
-from skjoint._design.request import default_cause_names
-from skjoint._design.targets import match_outcomes
-from skjoint._design.visits import Schema, read_visits
 from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._formula.parser import parse
 from skjoint._typing import Array
 from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import comparable, label_key
-from skjoint._design.visits import Schema, Visits
+from skjoint._data.columns import comparable, label_key
+from skjoint._data.visits import Schema, Visits
 from skjoint._messages import DataWarning, few, subjects, warn
 from skjoint._typing import Array
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
-from skjoint._design.columns import label_key
+from skjoint._data.columns import label_key
 from skjoint._messages import few
 from skjoint._typing import Array
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skjoint._design.columns import label_key, read_numbers
-from skjoint._design.frames import as_pandas
-from skjoint._design.ties import merge_times, same_time, time_scale
-from skjoint._design.visits import Rows
+from skjoint._data.columns import label_key, read_numbers
+from skjoint._data.frames import as_pandas
+from skjoint._data.ties import merge_times, same_time, time_scale
+from skjoint._data.visits import Rows
 from skjoint._messages import few
 from skjoint._typing import Array
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 from formulaic import Formula
 
-from skjoint._design.expressions import Expression
-from skjoint._design.spelling import NAME, STRING, standard_spelling
+from skjoint._formula.expressions import Expression
+from skjoint._formula.spelling import NAME, STRING, standard_spelling
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from skjoint._design.formulas import MixedFormula, Term, parse
-from skjoint._design.visits import Schema
+from skjoint._data.visits import Schema
+from skjoint._formula.parser import MixedFormula, Term, parse
 from skjoint._messages import check_choice, few, suggest
 from skjoint._model.families import FAMILIES
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import check_spellings, is_text
-from skjoint._design.nested import object_column
+from skjoint._data.columns import check_spellings, is_text
+from skjoint._data.nested import object_column
 from skjoint._messages import few, suggest
 from skjoint._typing import Array
 

@@ -96,13 +96,13 @@ class Watchdog:
 
 def singular_effects(evaluation: Evaluation) -> Array:
     """Flag the random effects that take part in a combination of no variance."""
-    setting = evaluation.setting
+    form = evaluation.form
     n_subjects = sum(len(block) for block in evaluation.blocks)
     shares, axes = np.linalg.eigh(evaluation.totals.reliability / n_subjects)
     null = np.hstack(
         [
-            setting.inverse_factor.T @ axes[:, shares < _UNRELIABLE],
-            setting.axes[:, setting.deviations**2 < 10 * VARIANCE_FLOOR],
+            form.inverse_factor.T @ axes[:, shares < _UNRELIABLE],
+            form.axes[:, form.deviations**2 < 10 * VARIANCE_FLOOR],
         ]
     )
     return (np.abs(null) > 0.1 * np.abs(null).max(axis=0, initial=0)).any(axis=1)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from formulaic import model_matrix
 
-from skjoint._design.expressions import Expression
-from skjoint._design.factors import Data, Factor
-from skjoint._design.formulas import Term
-from skjoint._design.transforms import MAX_COLUMNS
+from skjoint._formula.expressions import Expression
+from skjoint._formula.factors import Data, Factor
+from skjoint._formula.parser import Term
+from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._typing import Array
 
 

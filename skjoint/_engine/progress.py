@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, evaluate_on_fine_grid
+from skjoint._engine.divergence import Watchdog
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import ModeRule
 from skjoint._engine.start import faithful_grid, rough_parameters
-from skjoint._engine.trouble import Watchdog
 from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skjoint._design.visits import Schema, Visits
+from skjoint._data.visits import Schema, Visits
 from skjoint._messages import DataWarning, warn
 from skjoint._typing import Array
 

@@ -33,7 +33,7 @@ def _quadrature_directions(structure: Structure, loadings: Array) -> Array:
     return np.hstack([axes[:, needed], spanning.T])
 
 
-class Setting:
+class StandardForm:
     """Parameters with the quantities derived from them.
 
     The random effects are written ``b = factor @ u`` with ``u`` standard normal, which stays

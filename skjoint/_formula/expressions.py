@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skjoint._design.columns import label_key
-from skjoint._design.r_functions import SUMMARIES
-from skjoint._design.spelling import hide_names
-from skjoint._design.transforms import FUNCTIONS, NAMESPACES, STATEFUL
+from skjoint._data.columns import label_key
+from skjoint._formula.r_functions import SUMMARIES
+from skjoint._formula.spelling import hide_names
+from skjoint._formula.transforms import FUNCTIONS, NAMESPACES, STATEFUL
 from skjoint._messages import few, suggest
 
 _BUILTINS = {

@@ -8,7 +8,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
-from skjoint._design.r_functions import R_FUNCTIONS, SUMMARIES, as_numeric, labelled
+from skjoint._formula.r_functions import R_FUNCTIONS, SUMMARIES, as_numeric, labelled
 from skjoint._typing import Array
 
 MAX_COLUMNS = 2000

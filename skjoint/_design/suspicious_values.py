@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from skjoint._data.visits import Visits
 from skjoint._design.markers import measured_rows
 from skjoint._design.specification import Specification
-from skjoint._design.visits import Visits
 from skjoint._messages import DataWarning, few, subjects, warn
 from skjoint._typing import Array
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import CustomContrasts, TreatmentContrasts
 
-from skjoint._design.columns import comparable, label_key
-from skjoint._design.expressions import Expression, depends_on_other_rows
-from skjoint._design.r_functions import Labelled
-from skjoint._design.transforms import MAX_COLUMNS, Basis
+from skjoint._data.columns import comparable, label_key
+from skjoint._formula.expressions import Expression, depends_on_other_rows
+from skjoint._formula.r_functions import Labelled
+from skjoint._formula.transforms import MAX_COLUMNS, Basis
 from skjoint._messages import few, suggest
 from skjoint._typing import Array
 

@@ -3,7 +3,7 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skjoint._engine.run import Ending, Run
+from skjoint._engine.progress import Ending, Run
 from skjoint._fitting.result import Fit
 from skjoint._messages import few, warn
 from skjoint._model.families import Family

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._design import columns as reading
-from skjoint._design.columns import Column, comparable, is_missing
-from skjoint._design.frames import as_pandas, empty_rows, number_subjects, select_columns
-from skjoint._design.nested import holds_arrays, unnest
+from skjoint._data import columns as reading
+from skjoint._data.columns import Column, comparable, is_missing
+from skjoint._data.frames import as_pandas, empty_rows, number_subjects, select_columns
+from skjoint._data.nested import holds_arrays, unnest
 from skjoint._messages import subjects
 from skjoint._model.cohort import offsets_of, ranges
 from skjoint._typing import Array

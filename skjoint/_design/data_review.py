@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from skjoint._data.visits import read_visits
 from skjoint._design.alarms import clocks, rows, values
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
-from skjoint._design.visits import read_visits
 
 
 def review_training_set(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skjoint._design.visits import Schema, Visits
+from skjoint._data.visits import Schema, Visits
 from skjoint._messages import DataWarning, few, subjects, warn
 from skjoint._typing import Array
 

@@ -1,0 +1,1 @@
+"""The user's data: frames, columns, visits and outcomes, read and checked."""
