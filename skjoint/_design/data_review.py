@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from skjoint._data.alarms import clocks, rows
 from skjoint._data.visits import read_visits
-from skjoint._design.alarms import clocks, rows, values
+from skjoint._design import suspicious_values
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 
@@ -33,5 +34,5 @@ def review_training_set(
         clocks.warn_of_late_entry(visits, ends, schema.time_col)
         clocks.warn_of_functions_of_time(visits, schema, markers)
         rows.warn_of_doubled_rows(visits, schema, markers)
-    values.warn_of_markers_in_hazard(visits, specification, markers)
-    values.warn_of_outliers(visits, training.limits, specification)
+    suspicious_values.warn_of_markers_in_hazard(visits, specification, markers)
+    suspicious_values.warn_of_outliers(visits, training.limits, specification)
