@@ -56,7 +56,9 @@ def describe(model):
 
 if __name__ == "__main__":
     for model in MODELS:
-        path = Path(__file__).parent / "data" / "stored" / f"format{FORMAT}_{type(model).__name__}"
+        path = (
+            Path(__file__).parent / "storage" / "stored" / f"format{FORMAT}_{type(model).__name__}"
+        )
         with path.with_suffix(".pickle").open("xb") as file:
             pickle.dump(model.fit(*stored_data()), file)
         path.with_suffix(".json").write_text(json.dumps(describe(model)) + "\n")

@@ -17,7 +17,7 @@ from skjoint import (
 )
 from skjoint.datasets import make_joint_data
 from tests.cases import ALBUMIN, BILIRUBIN, assert_recovers, first_subjects
-from tests.test_inputs import MODELS, every_model, split, table
+from tests.data.test_inputs import MODELS, every_model, split, table
 
 
 def assert_usable(model, X, y):

@@ -18,8 +18,8 @@ from skjoint import (
 from skjoint.datasets import make_joint_data
 from skjoint.metrics import brier_scorer
 from tests.cases import BILIRUBIN, assert_recovers, first_subjects
+from tests.engine.test_brute_force import assert_matches_oracle, bilirubin, by_age
 from tests.oracle import Oracle
-from tests.test_brute_force import assert_matches_oracle, bilirubin, by_age
 
 
 @pytest.mark.parametrize("cause", [1, 2])

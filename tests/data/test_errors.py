@@ -19,7 +19,7 @@ from skjoint._engine.evaluation import Problem
 from skjoint.datasets import make_joint_data
 from skjoint.metrics import auc_scorer
 from tests.cases import BILIRUBIN, by_subject
-from tests.test_inputs import MODELS, every_model, split, table
+from tests.data.test_inputs import MODELS, every_model, split, table
 
 
 def put(column, value, subject=4, visit=None):

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from skjoint import Laplace, MultivariateJointModel
 from tests.store_models import describe, stored_data
 
-STORED = sorted((Path(__file__).parent / "data" / "stored").glob("*.pickle"))
+STORED = sorted((Path(__file__).parent / "stored").glob("*.pickle"))
 
 
 class PublicOnly(pickle.Unpickler):

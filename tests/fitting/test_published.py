@@ -14,7 +14,7 @@ from skjoint import GLMMJointModel, MultivariateJointModel, make_target
 from skjoint.datasets import load_pbc
 from tests.cases import BILIRUBIN, TRIVARIATE, by_subject, placebo
 
-EXACT = json.loads((Path(__file__).parent / "data" / "exact_pbc_fits.json").read_text())
+EXACT = json.loads((Path(__file__).parent / "exact_pbc_fits.json").read_text())
 
 
 def fit_case(case, **options):
