@@ -13,7 +13,7 @@ from skjoint import (
     HeterogeneousVarianceJointModel,
     MultivariateJointModel,
 )
-from skjoint._fitting.storage import FORMAT
+from skjoint._storage.schema import FORMAT
 from skjoint.datasets import load_pbc
 
 MODELS = [

@@ -10,8 +10,8 @@ import skjoint
 
 PACKAGE = Path(skjoint.__file__).parent
 LAYERS = [
-    "_typing", "_messages", "_threads", "_parallel", "_concordance", "_model", "_engine",
-    "_data", "_formula", "_design",
+    "_typing", "_messages", "_threads", "_parallel", "_concordance", "_storage",
+    "_model", "_engine", "_data", "_formula", "_design",
     "_fitting", "_prediction", "_estimators", "datasets", "metrics", "model_selection", "plotting",
     "__init__",
 ]  # fmt: skip

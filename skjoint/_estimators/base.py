@@ -16,12 +16,12 @@ from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.reporting import ReportMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
-from skjoint._fitting.storage import restore, store
 from skjoint._messages import check_choice, check_number, suggest
+from skjoint._storage.stored import Stored
 from skjoint._threads import one_blas_thread
 
 
-class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
+class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimator, ABC):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
 
     # Under metadata routing a Pipeline always offers weights, if only None; real ones are refused.
@@ -122,12 +122,6 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, BaseEstimator, ABC):
         if isinstance(method, str) and any(name.startswith("method__") for name in params):
             params["method"] = resolve_method(method)
         return super().set_params(**params)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return store(self.__dict__)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(restore(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -14,12 +14,13 @@ from skjoint._engine.nodes import MAX_NODES, HermiteRule, ModeRule, Rule, SobolR
 from skjoint._engine.progress import Run
 from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._messages import check_choice, check_number
+from skjoint._storage.stored import Stored
 
 _MAX_ORDER = 100
 _MAX_ELEMENTS = 2**27  # nodes times one subject's rows: a gigabyte for each working array
 
 
-class Method(BaseEstimator, ABC):
+class Method(Stored, BaseEstimator, ABC):
     """How the random effects are integrated out."""
 
     _name: str

@@ -1,4 +1,4 @@
-"""Everything that a fit leaves behind. These fields are the stored format."""
+"""Everything that a fit leaves behind."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,0 +1,1 @@
+"""How objects are pickled: as plain values under a schema, with migrations from older formats."""

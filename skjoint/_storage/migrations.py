@@ -1,0 +1,63 @@
+"""The steps from each format to the next.
+
+A step edits the plain state in place. It spells out its values and uses no class of today's, so
+that it stays right whatever changes later. The step to a released format never changes.
+"""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any
+
+from skjoint._storage.format1 import read_format_1
+from skjoint._storage.schema import FORMAT, KIND
+
+State = dict[str, Any]
+
+
+def _walk(value: Any) -> Iterator[dict[str, Any]]:
+    if type(value) is dict:
+        yield value
+        value = list(value.values())
+    if type(value) in (list, tuple):
+        for item in value:
+            yield from _walk(item)
+
+
+def each(state: State, kind: str) -> list[dict[str, Any]]:
+    """Return the state's records of one kind, to be edited in place."""
+    return [found for found in _walk(state["records"]) if found.get(KIND) == kind]
+
+
+def add(state: State, kind: str, **fields: Any) -> None:
+    """Give every record of one kind these new fields."""
+    for found in each(state, kind):
+        found.update(deepcopy(fields))
+
+
+def _to_format_2(state: State) -> None:
+    add(state, "Fit", fingerprints=None, robust_ratios=None)
+
+    add(state, "Specification", ranges=[])
+    add(state, "Strata", quotes=False)
+
+    add(state, "Design", groups=None)
+
+    add(state, "Schema", orders={})
+
+
+_STEP_TO = {2: _to_format_2}
+
+
+def migrate(state: State) -> State:
+    """Bring a state of any earlier format up to ``FORMAT``."""
+    found = state.get("skjoint_format", 1)
+    if found not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"This model was stored in format {found!r}, and this skjoint reads formats up to "
+            f"{FORMAT}. It comes from a newer version: upgrade skjoint to load it."
+        )
+    if found == 1:
+        state = read_format_1(state)
+    for target in range(found + 1, FORMAT + 1):
+        _STEP_TO[target](state)
+    return state

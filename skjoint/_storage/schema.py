@@ -1,0 +1,59 @@
+"""The stored format: each kind of record, the class that holds it today, and its fields.
+
+A pickle holds a record's name and fields, never its class, so a class may move or be renamed
+freely. A change to a name or a field here needs its counterpart in ``migrations.py``.
+"""
+
+FORMAT = 2
+
+# The key under which a stored record gives its name.
+KIND = "__record__"
+
+RECORDS: dict[str, tuple[str, str]] = {
+    "Fit": (
+        "_fitting.result:Fit",
+        """
+        specification parameters events panel_edges covariance baseline_slopes log_likelihood
+        converged singular method se history subjects n_measurements marker_sums median_visit_time
+        fingerprints robust_ratios
+        """,
+    ),
+    "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
+    "Subjects": ("_fitting.result:Subjects", "ids effects deviations digests"),
+    "Fingerprint": ("_fitting.fingerprints:Fingerprint", "name role mean deviation pattern"),
+    # The estimates
+    "Parameters": ("_model.parameters:Parameters", "fixed hazard root jumps"),
+    "EventTable": ("_model.events:EventTable", "times stratum time_index counts"),
+    # The model's design
+    "Specification": (
+        "_design.specification:Specification",
+        """
+        schema markers covariates formula_of_cause associations strata cause_names is_block
+        after_event ranges
+        """,
+    ),
+    "Marker": ("_design.markers:Marker", "response mean dispersion"),
+    "Response": ("_design.markers:Response", "expression state levels family"),
+    "Predictor": ("_design.markers:Predictor", "fixed random fixed_scaling random_scales unit"),
+    "Curves": ("_design.curves:Curves", "design operation time_col follow_up centre transform"),
+    "Strata": ("_design.segments:Strata", "columns labels follow_up quotes"),
+    # Associations
+    "Associations": (
+        "_design.associations:Associations",
+        "terms random_curves fixed_loadings random_loadings",
+    ),
+    "AssociationTerm": (
+        "_design.associations:AssociationTerm",
+        "name marker in_dispersion kind unit fixed",
+    ),
+    # Formulas
+    "Design": ("_formula.matrix:Design", "factors columns multipliers groups"),
+    "Factor": ("_formula.factors:Factor", "expression state names full reduced levels coding"),
+    "Expression": ("_formula.expressions:Expression", "text is_name"),
+    # The user's data
+    "Schema": ("_data.visits:Schema", "id_col time_col markers covariates kinds varying orders"),
+    "PlausibleRange": (
+        "_data.alarms.ranges:PlausibleRange",
+        "column low high median_low median_high",
+    ),
+}
