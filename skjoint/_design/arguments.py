@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from skjoint._data.visits import Schema
+from skjoint._design.associations import read_association
+from skjoint._design.associations.base import Association
 from skjoint._formula.parser import MixedFormula, Term, parse
 from skjoint._messages import check_choice, few, suggest
 from skjoint._model.families import FAMILIES
 
-ASSOCIATIONS = ("latent", "shared", "value", "slope", "area")
 # In this formula alone, ``id`` stands for whatever the id column is called.
 RANDOM_INTERCEPT = "~ 1 + (1 | id)"
 
@@ -19,7 +20,7 @@ class MarkerRequest:
     mean: MixedFormula
     dispersion: MixedFormula
     family: str
-    associations: tuple[str, ...]
+    associations: tuple[Association, ...]
 
 
 @dataclass(frozen=True)
@@ -85,13 +86,12 @@ def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, t
     return list(value)
 
 
-def _associations(entry: Any) -> tuple[str, ...]:
-    kinds = tuple(entry) if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
-    for kind in kinds:
-        check_choice("association", kind, ASSOCIATIONS)
-    if len(set(kinds)) < len(kinds):
+def _associations(entry: Any) -> tuple[Association, ...]:
+    labels = entry if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
+    associations = tuple(map(read_association, labels))
+    if len(set(associations)) < len(associations):
         raise ValueError(f"The association {entry!r} repeats a term.")
-    return kinds
+    return associations
 
 
 def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFormula]:

@@ -1,6 +1,8 @@
 """Slopes, and integrals from time 0, of a design's functions of time."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,16 +16,6 @@ _POINTS = np.concatenate([[-1], np.polynomial.Legendre.basis(6).deriv().roots(),
 _WEIGHTS = 1 / (42 * np.polynomial.Legendre.basis(6)(_POINTS) ** 2)
 _SHARES = np.clip((_POINTS + 1) / 2, 1e-12, 1 - 1e-12)
 _DIFFERENCE = 1e-6  # of the follow-up to the last event
-
-
-def slope(function: TimeFunction, times: Array, follow_up: float) -> Array:
-    """Differentiate from the left, so that at a kink or a step the slope is the one just before."""
-    step = _DIFFERENCE * follow_up
-    first, second, third = (function(times - k * step) for k in (1, 2, 3))
-    near, far = (first - second) / step, (second - third) / step
-    smaller = np.where(np.abs(near) < np.abs(far), near, far)
-    straddles_a_step = np.abs(near - far) > 100 * np.abs(smaller)
-    return np.where(straddles_a_step, smaller, near + 1.5 * (near - far))
 
 
 def _over(function: TimeFunction, low: Array, high: Array) -> Array:
@@ -56,3 +48,27 @@ def integral(function: TimeFunction, mesh: Array, times: Array) -> Array:
     up_to_cut = np.concatenate([np.zeros_like(pieces[:1]), np.cumsum(pieces, axis=0)])
     cut = np.maximum(np.searchsorted(mesh, times, side="right") - 1, 0)
     return up_to_cut[cut] + _over(function, mesh[cut], times)
+
+
+@dataclass(frozen=True)
+class TimeCourse:
+    """Functions of time, with the calculus that an association may ask of them."""
+
+    at: TimeFunction
+    follow_up: float  # up to the last event, which sets steps and meshes
+
+    @cached_property
+    def mesh(self) -> Array:
+        return adaptive_mesh(self.at, self.follow_up)
+
+    def integral(self, times: Array) -> Array:
+        return integral(self.at, self.mesh, times)
+
+    def slope(self, times: Array) -> Array:
+        """Differentiate from the left, so that at a kink or a step it is the slope just before."""
+        step = _DIFFERENCE * self.follow_up
+        first, second, third = (self.at(times - k * step) for k in (1, 2, 3))
+        near, far = (first - second) / step, (second - third) / step
+        smaller = np.where(np.abs(near) < np.abs(far), near, far)
+        straddles_a_step = np.abs(near - far) > 100 * np.abs(smaller)
+        return np.where(straddles_a_step, smaller, near + 1.5 * (near - far))

@@ -6,17 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._data.visits import Visits
-from skjoint._design.calculus import adaptive_mesh, integral, slope
+from skjoint._design.associations import read_association
+from skjoint._design.associations.base import Association, BySegment
+from skjoint._design.calculus import TimeCourse
 from skjoint._design.markers import design_at
 from skjoint._formula.factors import UnseenLevel
 from skjoint._formula.matrix import Design
-from skjoint._model.cohort import Segments, owners
+from skjoint._model.cohort import Segments
 from skjoint._typing import Array
 
 
 @dataclass(frozen=True)
 class Curves:
-    """The value, slope or area of a design's columns, centred and then mapped by ``transform``.
+    """An operation on a design's columns, which are then centred and mapped by ``transform``.
 
     A column is a subject's part times a function of time. Centring the subject's part takes a
     function of time alone off the log hazard, which the baseline absorbs exactly; it keeps the
@@ -24,23 +26,25 @@ class Curves:
     """
 
     design: Design
-    operation: str
+    operation: str  # an association's label, which is all that a stored model keeps of it
     time_col: str
     follow_up: float  # up to the last event, which sets steps, meshes and units
     centre: Array  # (columns,)
     transform: Array  # (columns, outputs)
 
     @classmethod
-    def raw(cls, design: Design, operation: str, time_col: str, follow_up: float) -> "Curves":
+    def raw(
+        cls, design: Design, operation: Association, time_col: str, follow_up: float
+    ) -> "Curves":
         size = len(design.columns)
-        curves = cls(design, operation, time_col, follow_up, np.zeros(size), np.eye(size))
-        if operation == "area" and curves.has("mixed").any():
-            name = design.names[curves.has("mixed").argmax()]
-            raise ValueError(
-                f"The 'area' association cannot integrate {name}, which mixes {time_col} with a "
-                f"covariate inside one function. Write it as a product, such as {time_col}:x."
-            )
+        curves = cls(design, operation.label, time_col, follow_up, np.zeros(size), np.eye(size))
+        for column in np.flatnonzero(curves.has("mixed")):
+            operation.check_mixed(design.names[column], time_col)
         return curves
+
+    @cached_property
+    def association(self) -> Association:
+        return read_association(self.operation)
 
     @cached_property
     def roles(self) -> list[str]:
@@ -59,17 +63,27 @@ class Curves:
         )
 
     @cached_property
+    def by_subject(self) -> Array:
+        """Flag the columns that differ between subjects."""
+        return self.has("subject", "mixed")
+
+    @property
+    def survives(self) -> Array:
+        """Flag the columns that the operation does not turn into zero."""
+        return self.has("time", "mixed") | (not self.association.drops_constants)
+
+    @cached_property
     def used(self) -> Array:
         return np.asarray((self.transform != 0).any(axis=1))
 
     @cached_property
     def varies_in_time(self) -> bool:
-        in_time = self.has("time", "mixed") | (self.operation == "area")
+        in_time = self.has("time", "mixed") | self.association.looks_back
         return bool((in_time & self.used).any())
 
     @cached_property
     def varies_by_subject(self) -> bool:
-        return bool((self.has("subject", "mixed") & self.used).any())
+        return bool((self.by_subject & self.used).any())
 
     @property
     def covariates(self) -> list[str]:
@@ -92,56 +106,37 @@ class Curves:
         return self.part("time", {self.time_col: times.ravel()}, times.shape)
 
     @cached_property
-    def _mesh(self) -> Array:
-        return adaptive_mesh(self._of_time, self.follow_up)
+    def _course(self) -> TimeCourse:
+        return TimeCourse(self._of_time, self.follow_up)
 
     def time_part(self, times: Array) -> Array:
         """Apply the operation to the functions of time alone."""
-        if self.operation == "area":
-            return integral(self._of_time, self._mesh, times)
-        if self.operation == "slope":
-            return slope(self._of_time, times, self.follow_up)
-        return self._of_time(times)
+        return self.association.apply(self._course, times)
+
+    def common_values(self, times: Array) -> Array:
+        """Return (times, columns) values, which hold for the columns that all subjects share."""
+        return self.time_part(times) * self.design.multipliers
 
     def reference(self, times: Array) -> Array:
         """Return what centring took off each column, as (times, columns)."""
         return self.time_part(times) * self.centre
 
-    def centred_on(self, bound: "BoundCurves") -> "Curves":
-        """Centre on a cohort's means. Functions of time alone then vanish."""
-        exact = np.where(
-            self.has("subject"), bound.subject_part.mean(axis=0), self.design.multipliers
-        )
-        return replace(self, centre=np.where(self.has("mixed"), 0, exact))
 
+class _WithinSegments:
+    """A design's centred columns, as though each segment's covariates had always held."""
 
-class BoundCurves:
-    """``Curves`` for the segments of one cohort, whose values are those of the visits ``rows``."""
-
-    def __init__(self, curves: Curves, visits: Visits, rows: Array, segments: Segments) -> None:
+    def __init__(self, curves: Curves, visits: Visits, rows: Array) -> None:
         self.curves, design = curves, curves.design
-        self.subject_part = np.array(design.multipliers)[None]
         self._is_mixed = "mixed" in curves.roles and curves.varies_by_subject
-        self._carried: Array | None = None
+        self._data = visits.data(curves.covariates, rows) if self._is_mixed else {}
+        subject_part = np.array(design.multipliers)[None]
         if curves.varies_by_subject:
             own = [
                 [p for p in pairs if curves.roles[p[0]] == "subject"] for pairs in design.columns
             ]
             reduced = replace(design, columns=own).select(list(range(len(own))))
-            self.subject_part = design_at(reduced, visits, rows)
-            self._data = visits.data(curves.covariates, rows) if self._is_mixed else {}
-            if curves.operation == "area" and len(rows) > len(visits.ids):
-                self._carried = self._carry_areas(segments)
-        self.subject_part = self.subject_part - curves.centre
-
-    def _carry_areas(self, segments: Segments) -> Array:
-        """Return what each segment's area lacks because earlier ones had other covariates."""
-        areas = self.curves.time_part(np.maximum(segments.start[1:], 0))
-        changes = np.cumsum(
-            -np.diff(self.subject_part, axis=0) * areas, axis=0, dtype=np.longdouble
-        )
-        totals = np.vstack([np.zeros_like(changes[:1]), changes])
-        return np.asarray(totals - totals[segments.offsets[owners(segments.offsets)]], float)
+            subject_part = design_at(reduced, visits, rows)
+        self.subject_part = subject_part - curves.centre
 
     def _mixed_part(self, segment: Array, times: Array) -> Array:
         curves = self.curves
@@ -152,26 +147,35 @@ class BoundCurves:
             data[curves.time_col] = moved.ravel()
             return curves.part("mixed", data, moved.shape) * curves.part("time", data, moved.shape)
 
-        if curves.operation == "slope":
-            return slope(at, times, curves.follow_up)
-        return at(times)
+        return curves.association.apply(TimeCourse(at, curves.follow_up), times)
+
+    def __call__(self, segment: Array, times: Array) -> Array:
+        curves = self.curves
+        values = self.subject_part[segment] if curves.varies_by_subject else self.subject_part[None]
+        if self._is_mixed:
+            return values * self._mixed_part(segment, times)
+        return values * curves.time_part(times) if curves.varies_in_time else values
+
+
+class BoundCurves:
+    """``Curves`` for the segments of one cohort, whose values are those of the visits ``rows``."""
+
+    def __init__(self, curves: Curves, visits: Visits, rows: Array, segments: Segments) -> None:
+        self.curves = curves
+        self._columns: BySegment = _WithinSegments(curves, visits, rows)
+        if curves.varies_by_subject and len(rows) > len(visits.ids):  # some covariate changes
+            self._columns = curves.association.carry(self._columns, segments)
 
     def __call__(self, segment: Array, times: Array) -> Array:
         """Evaluate at (subjects, points), giving (subjects or 1, outputs, points or 1)."""
         curves = self.curves
-        values = self.subject_part[segment] if curves.varies_by_subject else self.subject_part[None]
-        if self._is_mixed:
-            values = values * self._mixed_part(segment, times)
-        elif curves.varies_in_time:
-            values = values * curves.time_part(times)
-        if self._carried is not None:
-            values = values + self._carried[segment]
-        values = values[:, :, curves.used]
+        values = self._columns(segment, times)[:, :, curves.used]
         if not np.isfinite(values).all():
             name = np.array(curves.design.names)[curves.used][(~np.isfinite(values)).any((0, 1))][0]
             raise ValueError(
-                f"The hazard needs the {curves.operation} of {name} from time {times.min():g} to "
-                f"{times.max():g}, where it is not always finite. Shift it, as in log(time + 1)."
+                f"The hazard needs the {curves.association.quantity} of {name} from time "
+                f"{times.min():g} to {times.max():g}, where it is not always finite. Shift it, "
+                "as in log(time + 1)."
             )
         flat = values.reshape(values.shape[0] * values.shape[1], -1) @ curves.transform[curves.used]
         return np.ascontiguousarray(flat.reshape(*values.shape[:2], -1).swapaxes(1, 2))
@@ -189,8 +193,17 @@ def stack(bound: list[BoundCurves], segment: Array, times: Array) -> Array:
 class Probe:
     """Evaluates curves over a training cohort, to centre, scale and compare them."""
 
-    def __init__(self, visits: Visits, rows: Array, segments: Segments, times: Array) -> None:
-        self._cohort, self.times = (visits, rows, segments), times
+    def __init__(
+        self,
+        visits: Visits,
+        rows: Array,
+        segments: Segments,
+        times: Array,
+        time_col: str,
+        follow_up: float,
+    ) -> None:
+        self._visits, self._rows, self._segments = visits, rows, segments
+        self.times, self.time_col, self.follow_up = times, time_col, follow_up
         per_segment = int(np.clip(2000 // len(rows), 1, 32))
         self._segment = np.arange(len(rows))[:, None]
         # A golden-ratio walk spreads the times evenly, whatever the order of the subjects.
@@ -198,15 +211,25 @@ class Probe:
         self._at = times[(walk * len(times)).astype(int)]
         self.stratum = np.repeat(segments.stratum, per_segment)
 
-    def bind(self, curves: Curves) -> BoundCurves:
-        return BoundCurves(curves, *self._cohort)
+    def curves(self, design: Design, operation: Association) -> Curves:
+        return Curves.raw(design, operation, self.time_col, self.follow_up)
+
+    def _bind(self, curves: Curves) -> BoundCurves:
+        return BoundCurves(curves, self._visits, self._rows, self._segments)
+
+    def check_finite(self, curves: Curves) -> None:
+        """Refuse curves that are undefined at an event's time."""
+        self._bind(curves)(np.zeros((1, 1), dtype=int), self.times[None])
 
     def centre(self, curves: Curves) -> Curves:
-        return curves.centred_on(self.bind(curves))
+        """Centre on the cohort's means. Functions of time alone then vanish."""
+        means = _WithinSegments(curves, self._visits, self._rows).subject_part.mean(axis=0)
+        exact = np.where(curves.has("subject"), means, curves.design.multipliers)
+        return replace(curves, centre=np.where(curves.has("mixed"), 0, exact))
 
     def sample(self, curves: Curves) -> Array:
         """Return (points, outputs) values, at the same points for any curves."""
-        values = stack([self.bind(curves)], self._segment, self._at).swapaxes(1, 2)
+        values = stack([self._bind(curves)], self._segment, self._at).swapaxes(1, 2)
         return np.broadcast_to(values, (*self._at.shape, values.shape[2])).reshape(
             self._at.size, -1
         )

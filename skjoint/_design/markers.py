@@ -180,17 +180,6 @@ class Marker:
             f"{self.name} dispersion: {term}" for term in self.dispersion.random.names
         ]
 
-    def columns_in_hazard(self, kinds: tuple[str, ...]) -> list[str]:
-        """Return the data's columns that these associations carry into the hazard."""
-        designs = []
-        if "latent" in kinds or "value" in kinds:
-            designs += [self.mean.random, self.dispersion.random]
-        if {"value", "slope", "area"} & set(kinds):
-            designs += [self.mean.fixed, self.mean.random]
-        if "value" in kinds and self.dispersion.random.columns:
-            designs.append(self.dispersion.fixed)
-        return [name for design in designs for name in design.variables]
-
     @classmethod
     def fit(cls, request: MarkerRequest, visits: Visits, rows: Array) -> "Marker":
         """Freeze a marker's designs on the visits at which it was measured."""

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from skjoint._data.alarms.ranges import PlausibleRange
 from skjoint._data.visits import Schema, Visits
-from skjoint._design.associations import Associations
+from skjoint._design.associations.builder import Associations
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.segments import Strata, make_segments, segment_rows

@@ -10,7 +10,8 @@ from sklearn.utils import Tags
 from skjoint._data.frames import as_pandas
 from skjoint._design.arguments import Request, make_request
 from skjoint._design.data_review import review_training_set
-from skjoint._design.training import fit_specification, read_training_set
+from skjoint._design.freezing import fit_specification
+from skjoint._design.training import read_training_set
 from skjoint._estimators.diagnosing import DiagnosticsMixin
 from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.reporting import ReportMixin

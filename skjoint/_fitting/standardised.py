@@ -16,7 +16,7 @@ def _loadings(fit: Fit, time: float) -> Array:
                 f"The random effects multiply {curves.covariates[0]!r}, so an association's "
                 "standard deviation differs between subjects. Use per='unit'."
             )
-        values = curves.time_part(np.array([float(time)]))[0] * curves.design.multipliers
+        values = curves.common_values(np.array([float(time)]))[0]
         columns.append(values @ curves.transform)
     return np.einsum("m,amk->ak", np.concatenate(columns), associations.random_loadings)
 

@@ -39,11 +39,11 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Strata": ("_design.segments:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
-        "_design.associations:Associations",
+        "_design.associations.builder:Associations",
         "terms random_curves fixed_loadings random_loadings",
     ),
     "AssociationTerm": (
-        "_design.associations:AssociationTerm",
+        "_design.associations.builder:AssociationTerm",
         "name marker in_dispersion kind unit fixed",
     ),
     # Formulas

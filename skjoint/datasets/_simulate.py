@@ -11,9 +11,10 @@ from sklearn.utils import Bunch
 
 from skjoint._data.targets import make_target
 from skjoint._data.visits import Visits, read_visits
+from skjoint._design.freezing import fit_specification
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
-from skjoint._design.training import fit_specification, read_training_set
+from skjoint._design.training import read_training_set
 from skjoint._estimators.models import GLMMJointModel
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number, few

@@ -9,7 +9,8 @@ import pytest
 
 from skjoint import DataWarning, MultivariateJointModel, bootstrap, make_target
 from skjoint._design.data_review import review_training_set
-from skjoint._design.training import fit_specification, read_training_set
+from skjoint._design.freezing import fit_specification
+from skjoint._design.training import read_training_set
 from skjoint.datasets import load_pbc
 from skjoint.metrics import auc_scorer
 

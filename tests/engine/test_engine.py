@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel, MultivariateJointModel
-from skjoint._design.training import fit_specification, read_training_set
+from skjoint._design.freezing import fit_specification
+from skjoint._design.training import read_training_set
 from skjoint._engine import blocks
 from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Problem

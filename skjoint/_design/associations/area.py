@@ -1,0 +1,34 @@
+"""The area under a marker's mean so far."""
+
+import numpy as np
+
+from skjoint._design.associations.base import Association, BySegment
+from skjoint._design.calculus import TimeCourse
+from skjoint._model.cohort import Segments, owners
+from skjoint._typing import Array
+
+
+class Area(Association):
+    """The integral of x(s)'β + z(s)'b over s from 0 to t."""
+
+    name = quantity = "area"
+    time_power = 1
+    looks_back = True
+
+    def apply(self, course: TimeCourse, times: Array) -> Array:
+        return course.integral(times)
+
+    def carry(self, within: BySegment, segments: Segments) -> BySegment:
+        """Add what keeps the area continuous where the covariates change."""
+        later = np.arange(1, len(segments.start))[:, None]
+        either_side = within(later - [1, 0], np.maximum(segments.start[later], 0))
+        gaps = np.cumsum(either_side[:, 0] - either_side[:, 1], axis=0, dtype=np.longdouble)
+        totals = np.vstack([np.zeros_like(gaps[:1]), gaps])
+        carried = np.asarray(totals - totals[segments.offsets[owners(segments.offsets)]], float)
+        return lambda segment, times: within(segment, times) + carried[segment]
+
+    def check_mixed(self, column: str, time_col: str) -> None:
+        raise ValueError(
+            f"The 'area' association cannot integrate {column}, which mixes {time_col} with a "
+            f"covariate inside one function. Write it as a product, such as {time_col}:x."
+        )

@@ -1,0 +1,256 @@
+"""Turning the requested associations into columns of the hazard, and their loadings.
+
+A term is (fixed columns) @ (fixed loadings) @ β + (random columns) @ (random loadings) @ b.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skjoint._design.associations.base import CONSTANT, Association, Signal
+from skjoint._design.associations.value import Value
+from skjoint._design.curves import Curves, Probe
+from skjoint._design.markers import Marker
+from skjoint._design.scaling import root_mean_squares
+from skjoint._messages import few, warn
+from skjoint._model.parameters import MarkerStructure
+from skjoint._typing import Array
+
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True)
+class AssociationTerm:
+    """One term of the log hazard. The engine sees it divided by ``unit``."""
+
+    name: str
+    marker: int
+    in_dispersion: bool
+    kind: str  # the association's label
+    unit: float
+    fixed: Curves | None  # the predictor's fixed columns, unless the term leaves them out
+
+
+@dataclass(frozen=True)
+class Associations:
+    """All the terms, with the loadings that ``Structure`` describes."""
+
+    terms: list[AssociationTerm]
+    random_curves: list[Curves]
+    fixed_loadings: Array
+    random_loadings: Array
+
+    @property
+    def fixed_curves(self) -> list[Curves]:
+        return [term.fixed for term in self.terms if term.fixed is not None]
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A term with its loadings, before it is known to be estimable."""
+
+    term: AssociationTerm
+    association: Association
+    fixed: Array  # (its own columns, fixed effects)
+    random: dict[int, Array]  # from a random column to its loadings on the effects
+
+
+def marker_signals(marker: Marker, place: MarkerStructure) -> tuple[Signal, Signal]:
+    """Return a marker's mean and dispersion predictors, from which an association chooses."""
+
+    def signal(in_dispersion: bool, name: str, span: slice) -> Signal:
+        own = marker.dispersion if in_dispersion else marker.mean
+        effects = np.arange(span.start, span.stop)
+        return Signal(
+            name, in_dispersion, own.unit, own.fixed, own.random, effects, own.random_scales
+        )
+
+    return (
+        signal(False, marker.name, place.mean_effects),
+        signal(True, f"{marker.name} dispersion", place.dispersion_effects),
+    )
+
+
+def _regress(basis: Array, values: Array) -> tuple[Array, float]:
+    """Return the least-squares coefficients, and the largest residual."""
+    shares = np.linalg.lstsq(basis, values, rcond=None)[0]
+    return shares, np.abs(values - basis @ shares).max()
+
+
+def _keeping(curves: Curves, scales: Array) -> Curves:
+    """Output the columns of positive scale, divided by it."""
+    kept = scales > 0
+    return replace(curves, transform=np.eye(len(scales))[:, kept] / scales[kept])
+
+
+class _RandomColumns:
+    """The columns that multiply random effects, of which the first is the constant.
+
+    Functions of time that markers share become one column, so that the integral has as few
+    dimensions as it can.
+    """
+
+    def __init__(self, probe: Probe) -> None:
+        self._probe = probe
+        self.curves = [probe.curves(CONSTANT, Value())]
+        self.count = 1
+        self._times = np.union1d(probe.times, np.linspace(0, probe.follow_up, 40))
+        self._of_time = {0: np.ones(len(self._times))}  # the columns that all subjects share
+
+    def _from_earlier(self, values: Array, size: float) -> dict[int, float]:
+        """Write a function of time as a sum of earlier columns, or return nothing."""
+        shares, residual = _regress(np.column_stack(list(self._of_time.values())), values)
+        if residual > _NEGLIGIBLE * size:
+            return {}
+        pairs = zip(self._of_time, shares, strict=True)
+        return {column: share for column, share in pairs if abs(share) > _NEGLIGIBLE * size}
+
+    def express(self, curves: Curves) -> list[dict[int, float]]:
+        """Write each of a design's columns as a sum of these, adding those that are missing."""
+        # Where a function is undefined, such as log(time) at 0, only an event can need it.
+        self._probe.check_finite(curves)
+        of_time = np.nan_to_num(curves.common_values(self._times), posinf=0, neginf=0)
+        sizes = np.sqrt(np.mean(of_time**2, axis=0))
+        if curves.by_subject.any():
+            sampled = root_mean_squares(self._probe.sample(curves))
+            sizes = np.where(curves.by_subject, sampled, sizes)
+        sums: list[dict[int, float]] = [{} for _ in sizes]
+        new_scales = np.zeros(len(sizes))
+        for j in np.flatnonzero(curves.survives & (sizes > 0)):
+            if not curves.by_subject[j]:
+                sums[j] = self._from_earlier(of_time[:, j], sizes[j])
+                if sums[j]:
+                    continue
+                self._of_time[self.count] = of_time[:, j] / sizes[j]
+            sums[j], new_scales[j] = {self.count: sizes[j]}, sizes[j]
+            self.count += 1
+        self.curves.append(_keeping(curves, new_scales))
+        return sums
+
+
+def _random_loadings(
+    sums: list[dict[int, float]], signal: Signal, unit: float, n_effects: int
+) -> dict[int, Array]:
+    loadings: dict[int, Array] = {}
+    for shares, effect, scale in zip(sums, signal.effects, signal.effect_scales, strict=True):
+        for column, share in shares.items():
+            loadings.setdefault(column, np.zeros(n_effects))[effect] = share * scale / unit
+    return loadings
+
+
+def _fixed_columns(curves: Curves, probe: Probe) -> tuple[Curves, Array]:
+    """Keep the columns that the baseline does not absorb, and write the design's in them."""
+    curves = probe.centre(curves)
+    scales = root_mean_squares(probe.sample(curves)) * (curves.survives & curves.by_subject)
+    return _keeping(curves, scales), np.diag(scales)[scales > 0]
+
+
+def _candidates(
+    index: int,
+    marker: Marker,
+    places: list[MarkerStructure],
+    association: Association,
+    columns: _RandomColumns,
+    probe: Probe,
+) -> list[_Candidate]:
+    """Return the terms that one association makes of one marker."""
+    place, n_fixed, n_effects = places[index], places[-1].fixed.stop, places[-1].effects.stop
+    candidates = []
+    for signal in association.signals(*marker_signals(marker, place)):
+        unit = signal.unit * probe.follow_up**association.time_power
+        curves, fixed = None, np.zeros((0, n_fixed))
+        if signal.fixed is not None:
+            predictor = marker.dispersion if signal.in_dispersion else marker.mean
+            span = place.dispersion if signal.in_dispersion else place.mean
+            curves, shares = _fixed_columns(probe.curves(signal.fixed, association), probe)
+            fixed = np.zeros((len(shares), n_fixed))
+            fixed[:, span] = shares @ predictor.fixed_scaling / unit
+        sums = columns.express(probe.curves(signal.random, association))
+        random = _random_loadings(sums, signal, unit, n_effects)
+        name = association.name_term(signal)
+        term = AssociationTerm(name, index, signal.in_dispersion, association.label, unit, curves)
+        candidates.append(_Candidate(term, association, fixed, random))
+    return candidates
+
+
+def _reject(candidate: _Candidate, kept: list[_Candidate]) -> None:
+    """Warn of a term that adds nothing for want of random effects, and refuse any other."""
+    term = candidate.term
+    if not candidate.random and not candidate.association.needs_random_effects:
+        warn(
+            f"The association {term.name!r} is left out: without random effects it adds "
+            "nothing to the baseline hazard and the survival covariates."
+        )
+        return
+    earlier = [one.term.name for one in kept if one.term.marker == term.marker]
+    others = f" and {few(earlier)}" if earlier else ""
+    raise ValueError(
+        f"The association {term.name!r} cannot be estimated: it adds nothing to the "
+        f"baseline hazard, the survival covariates{others}. "
+        "Remove it, or give the marker a random slope, as in (1 + time | id)."
+    )
+
+
+def _estimable(
+    candidates: list[_Candidate],
+    random_curves: list[Curves],
+    covariates: list[Curves],
+    probe: Probe,
+    last: MarkerStructure,
+) -> list[_Candidate]:
+    """Keep the terms that the baseline, the covariates and the earlier terms do not give."""
+
+    def sample(curves: Curves) -> Array:
+        return probe.sample(curves)[:: 1 + len(probe.stratum) // 20_000]
+
+    columns = np.hstack([sample(curves) for curves in random_curves])
+    rng = np.random.default_rng(0)  # any generic effects will do
+    fixed_effects = rng.standard_normal(last.fixed.stop)
+    effects = rng.standard_normal((len(columns), last.effects.stop))
+    known = [np.column_stack([np.ones(len(columns)), sample(curves)]) for curves in covariates]
+    kept: list[_Candidate] = []
+    for candidate in candidates:
+        values = np.zeros(len(columns))
+        for column, loadings in candidate.random.items():
+            values += columns[:, column] * (effects @ loadings)
+        if candidate.term.fixed is not None:
+            values += sample(candidate.term.fixed) @ (candidate.fixed @ fixed_effects)
+        if min(_regress(basis, values)[1] for basis in known) > 1e-6 * np.abs(values).max():
+            known = [np.column_stack([basis, values]) for basis in known]
+            kept.append(candidate)
+        else:
+            _reject(candidate, kept)
+    return kept
+
+
+def _assemble(
+    kept: list[_Candidate], columns: _RandomColumns, last: MarkerStructure
+) -> Associations:
+    """Lay the terms' loadings out as (terms, columns, effects) arrays."""
+    offsets = np.cumsum([0, *(len(one.fixed) for one in kept)])
+    fixed = np.zeros((len(kept), offsets[-1], last.fixed.stop))
+    random = np.zeros((len(kept), columns.count, last.effects.stop))
+    for a, candidate in enumerate(kept):
+        fixed[a, offsets[a] : offsets[a + 1]] = candidate.fixed
+        for column, loadings in candidate.random.items():
+            random[a, column] = loadings
+    curves = [one for one in columns.curves if one.transform.size]
+    if not random[:, 0].any():  # no term uses the constant
+        curves, random = curves[1:], random[:, 1:]
+    return Associations([one.term for one in kept], curves, fixed, random)
+
+
+def fit_associations(
+    markers: list[Marker],
+    places: list[MarkerStructure],
+    requested: list[tuple[Association, ...]],
+    covariates: list[Curves],
+    probe: Probe,
+) -> Associations:
+    """Build the association terms of each marker in turn."""
+    columns, candidates = _RandomColumns(probe), []
+    for index, (marker, associations) in enumerate(zip(markers, requested, strict=True)):
+        for association in associations:
+            candidates += _candidates(index, marker, places, association, columns, probe)
+    kept = _estimable(candidates, columns.curves, covariates, probe, places[-1])
+    return _assemble(kept, columns, places[-1])
