@@ -10,6 +10,7 @@ from skjoint._estimators.models import (
 from skjoint._estimators.resampling import BootstrapResult, bootstrap
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
 from skjoint._messages import DataWarning
+from skjoint._storage.old_paths import keep_old_paths as _keep_old_paths
 
 __version__ = "0.1.0"
 
@@ -31,3 +32,5 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
+
+_keep_old_paths()

@@ -1,17 +1,24 @@
+"""Today's objects come back from a pickle as they went in."""
+
 import io
-import json
 import pickle
-from pathlib import Path
+from inspect import signature
 
 import joblib
 import numpy as np
 import pytest
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 
+import skjoint
 from skjoint import Laplace, MultivariateJointModel
-from tests.store_models import describe, stored_data
+from skjoint._storage.stored import Stored
+from tests.cases import ALBUMIN
+from tests.store_models import stored_data
 
-STORED = sorted((Path(__file__).parent / "stored").glob("*.pickle"))
+PUBLIC = [getattr(skjoint, name) for name in skjoint.__all__]
+CONFIGURABLE = [
+    kind for kind in PUBLIC if isinstance(kind, type) and issubclass(kind, BaseEstimator)
+]
 
 
 class PublicOnly(pickle.Unpickler):
@@ -20,18 +27,41 @@ class PublicOnly(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def test_each_estimator_is_stored():
-    assert len({type(pickle.loads(path.read_bytes())) for path in STORED}) == 3
+class OneMarker(MultivariateJointModel):
+    def __init__(self, formula=ALBUMIN):
+        super().__init__(formula, method=FewNodes())
+        self.formula = formula
 
 
-@pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)
-def test_stored_models_load_whole(path):
-    model = PublicOnly(io.BytesIO(path.read_bytes())).load()
-    expected = json.loads(path.with_suffix(".json").read_text())
-    for name, values in describe(model).items():
-        np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=1e-5, err_msg=name)
-    refitted = clone(model).fit(*stored_data())
-    assert refitted.params_.index.equals(model.params_.index)
+class FewNodes(skjoint.AdaptiveQuadrature):
+    def __init__(self):
+        super().__init__(5)
+
+
+@pytest.mark.parametrize("kind", CONFIGURABLE)
+def test_arguments_round_trip_and_missing_ones_take_their_defaults(kind):
+    assert issubclass(kind, Stored), f"Put Stored before BaseEstimator in {kind.__name__}'s bases."
+    arguments = {name: f"my {name}" for name in kind._get_param_names()}
+    loaded = PublicOnly(io.BytesIO(pickle.dumps(kind(**arguments)))).load()
+    assert type(loaded) is kind
+    assert vars(loaded) == arguments
+
+    last = list(signature(kind).parameters.values())[-1]
+    if last.default is not last.empty:
+        delattr(loaded, last.name)
+        older = pickle.loads(pickle.dumps(loaded))
+        assert clone(older).get_params() == arguments | {last.name: last.default}
+
+
+def test_subclasses_with_their_own_constructors_round_trip():
+    X, y = stored_data(60, 1)
+    model = OneMarker().fit(X, y)
+    del model.tol  # as if stored before the parent had this argument
+    loaded = pickle.loads(pickle.dumps(model))
+    assert (type(loaded), type(loaded.method)) == (OneMarker, FewNodes)
+    assert loaded.get_params() == {"formula": ALBUMIN}
+    assert loaded.summary().equals(model.summary())
+    np.testing.assert_allclose(loaded.fit(X, y).params_, model.params_)
 
 
 def test_a_pickle_holds_plain_values_and_no_visits(pbc, tmp_path):
