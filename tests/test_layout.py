@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 import skjoint
+from skjoint._model.families import FAMILIES
 
 PACKAGE = Path(skjoint.__file__).parent
 LAYERS = [
@@ -23,6 +24,40 @@ def test_no_layer_imports_one_above_it():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("skjoint."):
                 assert LAYERS.index(node.module.split(".")[1]) <= LAYERS.index(own), path
+
+
+def sources(*layers):
+    return [path for layer in layers for path in (PACKAGE / layer).rglob("*.py")]
+
+
+def nodes(path, kind):
+    return [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, kind)]
+
+
+def test_frames_stop_before_the_engine():
+    for path in sources("_model", "_engine"):
+        assert "pandas" not in path.read_text("utf-8"), path
+    for path in sources("_data", "_formula", "_design"):
+        assert "skjoint._engine" not in path.read_text("utf-8"), path
+
+
+def test_no_family_is_named_outside_its_package():
+    names = {*FAMILIES, *(type(family).__name__ for family in FAMILIES.values())}
+    for path in sources("_engine", "_data", "_formula", "_design", "_fitting", "_prediction"):
+        used = {node.value for node in nodes(path, ast.Constant)}
+        assert not names & (used | {node.id for node in nodes(path, ast.Name)}), path
+
+
+def test_the_engine_creates_attributes_in_constructors_only():
+    def assigned(node):
+        found = (one for one in ast.walk(node) if isinstance(one, ast.Attribute))
+        stored = (one for one in found if isinstance(one.ctx, ast.Store))
+        return {one.attr for one in stored if ast.unparse(one.value) == "self"}
+
+    for path in sources("_model", "_engine"):
+        for kind in nodes(path, ast.ClassDef):
+            inits = [one for one in kind.body if getattr(one, "name", "") == "__init__"]
+            assert assigned(kind) == set().union(*map(assigned, inits)), kind.name
 
 
 @pytest.mark.parametrize("name", ["", ".datasets", ".metrics", ".model_selection", ".plotting"])

@@ -159,7 +159,9 @@ def _schema(
             if name not in kinds:
                 measured.append(name)
                 converts = "as.numeric" in response.compile().functions.values()
-                kinds[name] = "unknown" if converts or marker.family == "binomial" else "numbers"
+                kinds[name] = (
+                    "unknown" if converts or FAMILIES[marker.family].takes_labels else "numbers"
+                )
                 if name in response.compile().labels:
                     kinds[name] = "declared"
     kinds[time_col] = "numbers"

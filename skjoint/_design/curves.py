@@ -7,12 +7,12 @@ import numpy as np
 
 from skjoint._data.visits import Visits
 from skjoint._design.associations import read_association
-from skjoint._design.associations.base import Association, BySegment
+from skjoint._design.associations.base import Association, ByInterval
 from skjoint._design.calculus import TimeCourse
 from skjoint._design.markers import design_at
 from skjoint._formula.factors import UnseenLevel
 from skjoint._formula.matrix import Design
-from skjoint._model.cohort import Segments
+from skjoint._model.cohort import Intervals
 from skjoint._typing import Array
 
 
@@ -122,8 +122,8 @@ class Curves:
         return self.time_part(times) * self.centre
 
 
-class _WithinSegments:
-    """A design's centred columns, as though each segment's covariates had always held."""
+class _WithinIntervals:
+    """A design's centred columns, as though each interval's covariates had always held."""
 
     def __init__(self, curves: Curves, visits: Visits, rows: Array) -> None:
         self.curves, design = curves, curves.design
@@ -138,38 +138,40 @@ class _WithinSegments:
             subject_part = design_at(reduced, visits, rows)
         self.subject_part = subject_part - curves.centre
 
-    def _mixed_part(self, segment: Array, times: Array) -> Array:
+    def _mixed_part(self, interval: Array, times: Array) -> Array:
         curves = self.curves
-        segment, times = np.broadcast_arrays(segment, times)
+        interval, times = np.broadcast_arrays(interval, times)
 
         def at(moved: Array) -> Array:
-            data = {name: column[segment.ravel()] for name, column in self._data.items()}
+            data = {name: column[interval.ravel()] for name, column in self._data.items()}
             data[curves.time_col] = moved.ravel()
             return curves.part("mixed", data, moved.shape) * curves.part("time", data, moved.shape)
 
         return curves.association.apply(TimeCourse(at, curves.follow_up), times)
 
-    def __call__(self, segment: Array, times: Array) -> Array:
+    def __call__(self, interval: Array, times: Array) -> Array:
         curves = self.curves
-        values = self.subject_part[segment] if curves.varies_by_subject else self.subject_part[None]
+        values = (
+            self.subject_part[interval] if curves.varies_by_subject else self.subject_part[None]
+        )
         if self._is_mixed:
-            return values * self._mixed_part(segment, times)
+            return values * self._mixed_part(interval, times)
         return values * curves.time_part(times) if curves.varies_in_time else values
 
 
 class BoundCurves:
-    """``Curves`` for the segments of one cohort, whose values are those of the visits ``rows``."""
+    """``Curves`` for the intervals of one cohort, whose values are those of the visits ``rows``."""
 
-    def __init__(self, curves: Curves, visits: Visits, rows: Array, segments: Segments) -> None:
+    def __init__(self, curves: Curves, visits: Visits, rows: Array, intervals: Intervals) -> None:
         self.curves = curves
-        self._columns: BySegment = _WithinSegments(curves, visits, rows)
+        self._columns: ByInterval = _WithinIntervals(curves, visits, rows)
         if curves.varies_by_subject and len(rows) > len(visits.ids):  # some covariate changes
-            self._columns = curves.association.carry(self._columns, segments)
+            self._columns = curves.association.carry(self._columns, intervals)
 
-    def __call__(self, segment: Array, times: Array) -> Array:
+    def __call__(self, interval: Array, times: Array) -> Array:
         """Evaluate at (subjects, points), giving (subjects or 1, outputs, points or 1)."""
         curves = self.curves
-        values = self._columns(segment, times)[:, :, curves.used]
+        values = self._columns(interval, times)[:, :, curves.used]
         if not np.isfinite(values).all():
             name = np.array(curves.design.names)[curves.used][(~np.isfinite(values)).any((0, 1))][0]
             raise ValueError(
@@ -181,9 +183,9 @@ class BoundCurves:
         return np.ascontiguousarray(flat.reshape(*values.shape[:2], -1).swapaxes(1, 2))
 
 
-def stack(bound: list[BoundCurves], segment: Array, times: Array) -> Array:
+def stack(bound: list[BoundCurves], interval: Array, times: Array) -> Array:
     """Evaluate several sets of curves side by side."""
-    parts = [one(segment, times) for one in bound if one.curves.transform.size]
+    parts = [one(interval, times) for one in bound if one.curves.transform.size]
     if len(parts) < 2:
         return parts[0] if parts else np.zeros((1, 0, 1))
     n, size = max(len(part) for part in parts), max(part.shape[2] for part in parts)
@@ -197,25 +199,25 @@ class Probe:
         self,
         visits: Visits,
         rows: Array,
-        segments: Segments,
+        intervals: Intervals,
         times: Array,
         time_col: str,
         follow_up: float,
     ) -> None:
-        self._visits, self._rows, self._segments = visits, rows, segments
+        self._visits, self._rows, self._intervals = visits, rows, intervals
         self.times, self.time_col, self.follow_up = times, time_col, follow_up
-        per_segment = int(np.clip(2000 // len(rows), 1, 32))
-        self._segment = np.arange(len(rows))[:, None]
+        per_interval = int(np.clip(2000 // len(rows), 1, 32))
+        self._interval = np.arange(len(rows))[:, None]
         # A golden-ratio walk spreads the times evenly, whatever the order of the subjects.
-        walk = np.arange(len(rows) * per_segment).reshape(len(rows), -1) * 0.6180339887 % 1
+        walk = np.arange(len(rows) * per_interval).reshape(len(rows), -1) * 0.6180339887 % 1
         self._at = times[(walk * len(times)).astype(int)]
-        self.stratum = np.repeat(segments.stratum, per_segment)
+        self.stratum = np.repeat(intervals.stratum, per_interval)
 
     def curves(self, design: Design, operation: Association) -> Curves:
         return Curves.raw(design, operation, self.time_col, self.follow_up)
 
     def _bind(self, curves: Curves) -> BoundCurves:
-        return BoundCurves(curves, self._visits, self._rows, self._segments)
+        return BoundCurves(curves, self._visits, self._rows, self._intervals)
 
     def check_finite(self, curves: Curves) -> None:
         """Refuse curves that are undefined at an event's time."""
@@ -223,13 +225,13 @@ class Probe:
 
     def centre(self, curves: Curves) -> Curves:
         """Centre on the cohort's means. Functions of time alone then vanish."""
-        means = _WithinSegments(curves, self._visits, self._rows).subject_part.mean(axis=0)
+        means = _WithinIntervals(curves, self._visits, self._rows).subject_part.mean(axis=0)
         exact = np.where(curves.has("subject"), means, curves.design.multipliers)
         return replace(curves, centre=np.where(curves.has("mixed"), 0, exact))
 
     def sample(self, curves: Curves) -> Array:
         """Return (points, outputs) values, at the same points for any curves."""
-        values = stack([self._bind(curves)], self._segment, self._at).swapaxes(1, 2)
+        values = stack([self._bind(curves)], self._interval, self._at).swapaxes(1, 2)
         return np.broadcast_to(values, (*self._at.shape, values.shape[2])).reshape(
             self._at.size, -1
         )

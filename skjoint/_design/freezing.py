@@ -12,15 +12,15 @@ from skjoint._design.arguments import Request
 from skjoint._design.associations.builder import fit_associations, marker_signals
 from skjoint._design.associations.value import Value
 from skjoint._design.curves import Curves, Probe
+from skjoint._design.intervals import Strata, interval_rows, make_intervals
 from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
 from skjoint._design.scaling import root_mean_squares, whitening
-from skjoint._design.segments import Strata, make_segments, segment_rows
 from skjoint._design.specification import Specification, place_markers
 from skjoint._design.training import TrainingSet
 from skjoint._formula.parser import MixedFormula
 from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._messages import few
-from skjoint._model.parameters import MarkerStructure
+from skjoint._model.structure import MarkerStructure
 
 
 def count_causes(outcomes: Outcomes) -> int:
@@ -39,13 +39,13 @@ def count_causes(outcomes: Outcomes) -> int:
 
 
 def _survival_curves(formula: MixedFormula, training: TrainingSet, time_col: str) -> Curves:
-    """Freeze a survival formula on one row per segment, so that visits carry no weight."""
+    """Freeze a survival formula on one row per interval, so that visits carry no weight."""
     visits, last_event = training.visits, training.outcomes.last_event
     ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
-    rows = segment_rows(visits, sorted(names), ends, through_end=False)
+    rows = interval_rows(visits, sorted(names), ends, through_end=False)
     opening = visits.keep(rows)
-    stops = make_segments(visits, rows, ends, rows).stop
+    stops = make_intervals(visits, rows, ends, rows).stop
     # Those who outlast the events are spread over them, or default knots would pile up at the end.
     outlasts, event_times = stops == last_event, ends[training.outcomes.event > 0]
     spread = np.linspace(len(event_times) - 1, 0, outlasts.sum()).astype(int)
@@ -82,11 +82,11 @@ def _probe(training: TrainingSet, columns: list[str], strata: Strata, time_col: 
     """Cut follow-up where these columns change, to sample curves at up to 1,000 event times."""
     visits, outcomes = training.visits, training.outcomes
     ends = np.minimum(outcomes.time, outcomes.last_event)
-    rows = segment_rows(visits, columns, ends, through_end=False)
-    segments = make_segments(visits, rows, ends, strata.codes(visits, rows))
+    rows = interval_rows(visits, columns, ends, through_end=False)
+    intervals = make_intervals(visits, rows, ends, strata.codes(visits, rows))
     times = np.unique(ends[outcomes.event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
-    return Probe(visits, rows, segments, times, time_col, outcomes.last_event)
+    return Probe(visits, rows, intervals, times, time_col, outcomes.last_event)
 
 
 def fit_specification(

@@ -1,6 +1,8 @@
 """The parameters as users see them: their labels, their order and their units."""
 
+from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,35 +13,47 @@ from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
 
 LEVELS = ["block", "outcome", "term"]
-_BLOCKS = ["mean", "dispersion", "hazard", "association", "covariance"]
+# In the order of the summary.
+BLOCKS = ["mean", "dispersion", "shape", "hazard", "association", "covariance"]
+
+
+class ParameterBlock(NamedTuple):
+    """A run of ``Parameters.to_vector``."""
+
+    name: str
+    labels: list[tuple[str, str]]  # the outcome and the term of each
+    scaling: Array  # from the engine's values to the user's
+
+
+def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
+    for marker in specification.markers:
+        for name, terms, scaling in marker.fixed_blocks:
+            yield ParameterBlock(name, [(marker.name, term) for term in terms], scaling)
+    associations = specification.associations.terms
+    units = np.array([term.unit for term in associations])
+    for cause, formula in zip(
+        specification.cause_names, specification.formula_of_cause, strict=True
+    ):
+        curves = specification.covariates[formula]
+        labels = [(cause, name) for name in curves.design.names]
+        yield ParameterBlock("hazard", labels, curves.transform)
+        labels = [(cause, term.name) for term in associations]
+        yield ParameterBlock("association", labels, np.diag(1 / units))
+    names, scales = specification.effect_names, specification.effect_scales
+    rows, columns = specification.structure.covariance.free
+    labels = [(names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
+    yield ParameterBlock("covariance", labels, np.diag(scales[rows] * scales[columns]))
 
 
 class Labels:
     """The linear map from ``Parameters.to_vector`` to the rows of ``summary()``."""
 
     def __init__(self, specification: Specification) -> None:
-        structure, terms = specification.structure, specification.associations.terms
-        labels = [
-            (block, marker.name, name)
-            for marker in specification.markers
-            for block, predictor in (("mean", marker.mean), ("dispersion", marker.dispersion))
-            for name in predictor.fixed.names
-        ]
-        maps = [specification.fixed_scaling]
-        for cause, formula in zip(
-            specification.cause_names, specification.formula_of_cause, strict=True
-        ):
-            curves = specification.covariates[formula]
-            labels += [("hazard", cause, name) for name in curves.design.names]
-            labels += [("association", cause, term.name) for term in terms]
-            maps += [curves.transform, np.diag([1 / term.unit for term in terms])]
-        names, scales = specification.effect_names, specification.effect_scales
-        rows, columns = structure.triangle
-        labels += [("covariance", names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
-        maps.append(np.diag(scales[rows] * scales[columns]))
-        self._order = np.argsort([_BLOCKS.index(label[0]) for label in labels], kind="stable")
+        blocks = [block for block in _blocks(specification) if block.labels]
+        labels = [(block.name, *label) for block in blocks for label in block.labels]
+        self._order = np.argsort([BLOCKS.index(label[0]) for label in labels], kind="stable")
         self._labels = [labels[position] for position in self._order]
-        self._map: Array = block_diag(*(part for part in maps if part.size))
+        self._map: Array = block_diag(*(block.scaling for block in blocks))
 
     @cached_property
     def index(self) -> pd.MultiIndex:

@@ -1,7 +1,7 @@
 """A marker's frozen designs, and its measurements as arrays."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -18,15 +18,10 @@ from skjoint._formula.matrix import Design
 from skjoint._formula.parser import MixedFormula
 from skjoint._messages import few
 from skjoint._model.cohort import MarkerData, offsets_of
-from skjoint._model.families import FAMILIES
+from skjoint._model.families import FAMILIES, Family
 from skjoint._typing import Array
 
 MAX_EFFECTS = 64
-# Of two words for a binary marker, these mean 1 even where they sort first.
-_AFFIRMATIVE = {
-    *("yes", "y", "true", "positive", "pos", "present", "abnormal", "high", "detected"),
-    *("detectable", "ja", "j", "da", "igen", "evet", "ano", "oui", "si", "sí", "sim", "tak"),
-}
 
 
 def design_at(design: Design, visits: Visits, rows: Array) -> Array:
@@ -90,11 +85,15 @@ class Response:
     family: str
 
     @property
+    def distribution(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
     def name(self) -> str:
         return self.expression.text + (f"={self.levels[1]}" if self.levels else "")
 
     def values(self, visits: Visits, rows: Array) -> Array:
-        text, family = self.expression.text, FAMILIES[self.family]
+        text, family = self.expression.text, self.distribution
         if not len(rows):
             return np.zeros(0)
         data = visits.data(self.expression.columns, rows)
@@ -116,7 +115,7 @@ class Response:
                 f"The marker {text} is not finite for {visits.who(rows[~np.isfinite(y)])}. Correct "
                 "those values or set them to NaN; before the log of a zero, add a constant."
             )
-        bad = family.outside_support(y)
+        bad = family.outside_support(y, {})
         if bad.any():
             raise ValueError(
                 f"A {self.family!r} marker takes {family.support}, but {text} is {few(y[bad])} for "
@@ -132,18 +131,11 @@ def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Respon
     result = expression.evaluate(visits.data(expression.columns, rows), state)
     if not expression.is_name:
         Factor.fit(expression, visits.data(expression.columns, rows))  # checks it goes row by row
-    labels = as_labels(result)
-    if labels and request.family == "binomial":
-        levels = [label_key(level) for level in labels.ordered_levels]
-        if len(levels) != 2:
-            raise ValueError(
-                f"A 'binomial' marker takes two values, but {expression.text} has {few(levels)}. "
-                "Recode it to two, with NaN where it was not measured."
-            )
-        if levels[0].casefold() in _AFFIRMATIVE or levels == ["1", "0"]:
-            is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
-            levels = levels if is_ordered else levels[::-1]
-        levels = None if levels == ["0", "1"] else levels
+    labels, family = as_labels(result), FAMILIES[request.family]
+    if labels and family.takes_labels:
+        is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
+        found = [label_key(level) for level in labels.ordered_levels]
+        levels = family.order_labels(expression.text, found, is_ordered)
     return Response(expression, state, levels, request.family)
 
 
@@ -175,6 +167,16 @@ class Marker:
         return self.response.name
 
     @property
+    def fixed_blocks(self) -> list[tuple[str, list[str], Array]]:
+        """The name, terms and scaling of each block of its fixed effects."""
+        shape = self.response.distribution.shape_names(self.response.levels)
+        return [
+            ("mean", self.mean.fixed.names, self.mean.fixed_scaling),
+            ("dispersion", self.dispersion.fixed.names, self.dispersion.fixed_scaling),
+            ("shape", shape, np.eye(len(shape))),
+        ]
+
+    @property
     def effect_names(self) -> list[str]:
         return [f"{self.name}: {term}" for term in self.mean.random.names] + [
             f"{self.name} dispersion: {term}" for term in self.dispersion.random.names
@@ -193,32 +195,38 @@ class Marker:
             raise ValueError(f"The marker {text} is constant ({y[0]:g}). Remove its formula.")
         mean, dispersion = fit_designs([request.mean, request.dispersion], visits, rows)
         check_effect_count(len(mean[1].columns) + len(dispersion[1].columns))
-        has_dispersion = FAMILIES[request.family].has_dispersion
-        if has_dispersion and not dispersion[0].columns:
+        family = response.distribution
+        if family.has_dispersion and not dispersion[0].columns:
             raise ValueError(
                 f"The dispersion formula {request.dispersion.text!r} needs a fixed term."
             )
         repeats = (np.diff(visits.subject[rows]) == 0).any()
-        if mean[1].columns and not repeats and request.family in ("gaussian", "binomial"):
+        if mean[1].columns and not repeats and family.needs_repeats:
             raise ValueError(
                 f"No subject has two measurements of {text}, so its random effects cannot be told "
                 "from noise. Check the id column, or use it as a covariate instead."
             )
-        in_units = y if request.family == "gaussian" else None
+        in_units = y if family.in_marker_units else None
         return cls(
             response,
             _fit_predictor(mean, visits, rows, repr(request.mean.text), in_units),
             _fit_predictor(dispersion, visits, rows, repr(request.dispersion.text), None),
         )
 
-    def data(self, visits: Visits, rows: Array, measured: bool = True) -> MarkerData:
-        """Return the designs at these visits, with the measurements unless there are none yet."""
+    def planned(self, visits: Visits, rows: Array, with_dispersion: bool = True) -> MarkerData:
+        """Return the designs at these visits, where nothing has been measured yet."""
+        sizes = len(self.dispersion.fixed.columns), len(self.dispersion.random.columns)
+        dispersion = np.zeros((len(rows), sizes[0])), np.zeros((len(rows), sizes[1]))
         return MarkerData(
             offsets_of(visits.subject[rows], len(visits.ids)),
-            self.response.values(visits, rows) if measured else np.full(len(rows), np.nan),
+            np.broadcast_to(np.nan, len(rows)),
             *self.mean.arrays(visits, rows),
-            *self.dispersion.arrays(visits, rows),
+            *(self.dispersion.arrays(visits, rows) if with_dispersion else dispersion),
         )
+
+    def data(self, visits: Visits, rows: Array) -> MarkerData:
+        y = self.response.values(visits, rows)
+        return replace(self.planned(visits, rows), y=y)
 
 
 def measured_rows(response: Expression | None, visits: Visits, limits: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,29 +11,30 @@ from skjoint._data.alarms.ranges import PlausibleRange
 from skjoint._data.visits import Schema, Visits
 from skjoint._design.associations.builder import Associations
 from skjoint._design.curves import BoundCurves, Curves, stack
+from skjoint._design.intervals import Strata, interval_rows, make_intervals
 from skjoint._design.markers import Marker, measured_rows
-from skjoint._design.segments import Strata, make_segments, segment_rows
-from skjoint._model.cohort import Cohort, HazardPoints
-from skjoint._model.families import FAMILIES
-from skjoint._model.parameters import MarkerStructure, Structure
+from skjoint._model.cohort import Cohort, Events, HazardPoints, offsets_of
+from skjoint._model.covariance import CovariancePattern
+from skjoint._model.structure import MarkerStructure, Structure
 from skjoint._typing import Array
+
+
+def _spans(start: int, sizes: list[int]) -> list[slice]:
+    return [slice(a, b) for a, b in pairwise(accumulate(sizes, initial=start))]
 
 
 def place_markers(markers: list[Marker]) -> list[MarkerStructure]:
     """Lay the markers' effects out one after another, the mean's before the dispersion's."""
     places, fixed, effects = [], 0, 0
     for marker in markers:
-        spans = []
-        for predictor in (marker.mean, marker.dispersion):
-            p, q = len(predictor.fixed.columns), len(predictor.random.columns)
-            spans.append((slice(fixed, fixed + p), slice(effects, effects + q)))
-            fixed, effects = fixed + p, effects + q
-        (mean, mean_effects), (dispersion, dispersion_effects) = spans
-        shifts = marker.dispersion.random.columns == [[]]
-        family = FAMILIES[marker.response.family]
+        mean, dispersion, shape = _spans(fixed, [len(part[1]) for part in marker.fixed_blocks])
+        sizes = [len(predictor.random.columns) for predictor in (marker.mean, marker.dispersion)]
+        in_mean, in_dispersion = _spans(effects, sizes)
+        family, shifts = marker.response.distribution, marker.dispersion.random.columns == [[]]
         places.append(
-            MarkerStructure(family, mean, dispersion, mean_effects, dispersion_effects, shifts)
+            MarkerStructure(family, mean, dispersion, shape, in_mean, in_dispersion, shifts)
         )
+        fixed, effects = shape.stop, in_dispersion.stop
     return places
 
 
@@ -49,7 +51,7 @@ class Specification:
     cause_names: list[str]
     is_block: bool
     after_event: str
-    ranges: list[PlausibleRange] = field(default_factory=list)  # older stored models have none
+    ranges: list[PlausibleRange] = field(default_factory=list)
 
     @property
     def follow_up(self) -> float:
@@ -84,15 +86,14 @@ class Specification:
             associations.fixed_loadings,
             associations.random_loadings,
             in_hazard,
-            in_covariance,
+            CovariancePattern(in_covariance),
             any(curves.varies_in_time for group in self.hazard_curves for curves in group),
         )
 
     @cached_property
     def fixed_scaling(self) -> Array:
         """The map from the engine's fixed effects to the user's."""
-        predictors = [p for marker in self.markers for p in (marker.mean, marker.dispersion)]
-        return np.asarray(block_diag(*(predictor.fixed_scaling for predictor in predictors)))
+        return np.asarray(block_diag(*(part[2] for m in self.markers for part in m.fixed_blocks)))
 
     @cached_property
     def effect_scales(self) -> Array:
@@ -108,7 +109,7 @@ class Specification:
     ) -> Cohort:
         """Use measurements up to ``limits`` and follow-up to ``ends``.
 
-        Without ``event`` the subjects are still event-free, and their last segment is the one
+        Without ``event`` the subjects are still event-free, and their last interval is the one
         that carries on.
         """
         markers = [
@@ -118,18 +119,22 @@ class Specification:
         stops = ends
         if event is not None:  # after the last event there is no hazard to be exposed to
             stops = np.where(event > 0, ends, np.minimum(ends, self.covariates[0].follow_up))
-        rows = segment_rows(visits, self.hazard_columns, stops, through_end=event is None)
-        segments = make_segments(visits, rows, stops, self.strata.codes(visits, rows))
+        rows = interval_rows(visits, self.hazard_columns, stops, through_end=event is None)
+        intervals = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
         bound = [
-            [BoundCurves(curves, visits, rows, segments) for curves in group]
+            [BoundCurves(curves, visits, rows, intervals) for curves in group]
             for group in self.hazard_curves
         ]
 
-        def hazard_design(segment: Array, times: Array) -> HazardPoints:
-            return HazardPoints(*(stack(group, segment, times) for group in bound))
+        def hazard_design(interval: Array, times: Array) -> HazardPoints:
+            return HazardPoints(*(stack(group, interval, times) for group in bound))
 
         event = np.zeros(len(ends), dtype=int) if event is None else event
-        return Cohort(markers, segments, event, ends, hazard_design)
+        failed = np.flatnonzero(event)
+        events = Events(
+            offsets_of(failed, len(ends)), intervals.last[failed], ends[failed], event[failed] - 1
+        )
+        return Cohort(markers, intervals, events, np.ones(len(ends)), hazard_design)
 
     def reference_log_hazard(self, fixed: Array, hazard: Array, times: Array) -> Array:
         """Return the (times, causes) part of the log relative hazard that centring took off."""

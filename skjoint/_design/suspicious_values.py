@@ -70,9 +70,9 @@ def warn_of_outliers(visits: Visits, limits: Array, specification: Specification
     for marker in specification.markers:
         designs += [marker.mean.fixed, marker.mean.random, marker.dispersion.fixed]
         response = marker.response
-        if response.family != "binomial":
+        if not response.distribution.is_bounded:
             rows = measured_rows(response.expression, visits, limits)
-            gap = _GAP if response.family == "gaussian" else _GAP_IF_SKEWED
+            gap = _GAP if response.distribution.in_marker_units else _GAP_IF_SKEWED
             values = response.values(visits, rows)
             _warn_if_outlying(f"The marker {marker.name}", values, rows, visits, gap)
     terms = [factor.expression for design in designs for factor in design.factors]

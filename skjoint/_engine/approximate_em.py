@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
-from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.mcem import changes_are_small, take_em_step
 from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.progress import Ending, Run
 from skjoint._engine.start import rough_parameters
 from skjoint._engine.update import Curvature, Update
-from skjoint._model.families import Binomial, Gaussian, Poisson
+from skjoint._model.covariance import CovariancePattern
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -34,19 +33,19 @@ class Recipe:
     rule: ModeRule
     absolute_tol: float
     relative_tol: float
-    scores_at_mode: bool  # for Poisson markers
+    scores_at_mode: bool  # for the families whose ``published_score`` is taken there
 
 
 class _SeparateModels(Problem):
     """The markers as unrelated mixed models, with the score of the Laplace likelihood."""
 
     def __init__(self, joint: Problem) -> None:
-        within_markers = np.zeros_like(joint.structure.in_covariance)
+        is_free = joint.structure.covariance.is_free
+        within_markers = np.zeros_like(is_free)
         for marker in joint.structure.markers:
             within_markers[marker.effects, marker.effects] = True
-        in_covariance = joint.structure.in_covariance & within_markers
-        structure = replace(joint.structure, in_covariance=in_covariance)
-        super().__init__(joint.cohort, structure, joint.grid, joint._pool)
+        structure = replace(joint.structure, covariance=CovariancePattern(is_free & within_markers))
+        super().__init__(joint.cohort, structure, joint.baseline, joint.grid, joint.pool)
 
     def evaluate(
         self,
@@ -57,21 +56,21 @@ class _SeparateModels(Problem):
     ) -> Evaluation:
         """Add what EM leaves out: the curvature at the mode changes as the mode moves."""
         evaluation = super().evaluate(parameters, rule, near, tolerance)
-        totals = evaluation.totals
-        excess = totals.excess + totals.skew + totals.skew.T
+        totals, skew = evaluation.totals, evaluation.information.skew
+        excess = totals.excess + skew + skew.T
         return replace(evaluation, totals=totals._replace(excess=excess))
 
 
 def _advance(problem: Problem, here: Evaluation, target: Parameters) -> Evaluation:
     """Evaluate at the target, or as far towards it as the likelihood can be computed."""
-    coordinates = Coordinates(problem.structure, problem.events)
-    step = coordinates.pack(target) - coordinates.pack(here.parameters)
+    structure = problem.structure
+    step = target.coordinates(structure) - here.parameters.coordinates(structure)
     for _ in range(_MAX_HALVINGS):
         try:
             return evaluate_on_fine_grid(problem, target, here.rule, here)
         except Breakdown:
             step /= 2
-            target = coordinates.move(here.parameters, step)
+            target = here.parameters.moved(structure, step)
     raise Breakdown
 
 
@@ -87,22 +86,22 @@ def _separate_fits(run: Run, rule: ModeRule) -> Evaluation:
     return ascent.evaluation
 
 
-def _starting_point(run: Run, rule: ModeRule, coordinates: Coordinates) -> Evaluation:
+def _starting_point(run: Run, rule: ModeRule) -> Evaluation:
     """Join the separate fits through their predicted effects, then fit the hazard to those."""
     problem, structure = run.problem, run.problem.structure
     near = _separate_fits(run, rule)
     modes = near.by_subject("mode")
     modes = modes - modes.mean(axis=0)
-    between = structure.in_covariance & ~near.form.structure.in_covariance
+    between = structure.covariance.is_free & ~near.form.structure.covariance.is_free
     covariance = np.where(between, modes.T @ modes / len(modes), near.parameters.covariance)
-    root = structure.pattern.root_of(covariance)
+    root = structure.covariance.root_of(covariance)
     near = evaluate_on_fine_grid(problem, replace(near.parameters, root=root), rule, near)
-    fixed, _, in_root = structure.spans
+    fixed, _, in_root, _ = structure.spans
     for _ in range(_HAZARD_STEPS):
-        update = Update(near, coordinates)
+        update = Update(near)
         step = update.solve(update.gradient)
         step[fixed] = step[in_root] = 0
-        near = _advance(problem, near, coordinates.move(near.parameters, step))
+        near = _advance(problem, near, near.parameters.moved(structure, step))
     return near
 
 
@@ -110,40 +109,41 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
     """Return Newton's step on the expected log likelihood of the complete data."""
     evaluation, structure = update.evaluation, problem.structure
     totals, modes = evaluation.totals, evaluation.by_subject("mode")
-    scores, information = totals.fixed_scores.copy(), totals.complete_information.copy()
+    scores, information = totals.fixed_scores.copy(), evaluation.information.complete.copy()
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
-        if isinstance(marker.family, Gaussian):
+        if marker.family.is_normal:
             design = data.dispersion_fixed
             information[marker.dispersion, marker.dispersion] = 0.5 * design.T @ design
         # Plain scores drift, so markers that the paper does not cover keep the corrected ones.
-        if not (marker.is_conjugate or isinstance(marker.family, (Binomial, Poisson))):
+        if marker.family.published_score is None or marker.has_random_dispersion:
             continue
-        scores[marker.fixed] += totals.score_correction[marker.fixed]
-        if scores_at_mode and isinstance(marker.family, Poisson):
-            eta, zeta = marker.predictors(data, evaluation.parameters.fixed, modes)
-            scores[marker.mean] = marker.family.evaluate(data.y, eta, zeta)[1] @ data.mean_fixed
-    scores += update.gradient[structure.spans[0]] - totals.fixed_scores  # through the hazard
+        scores[marker.fixed] += evaluation.information.score_correction[marker.fixed]
+        if scores_at_mode and marker.family.published_score == "mode":
+            at = marker.predictors(data, evaluation.parameters.fixed, modes)
+            scores[marker.mean] = marker.family.evaluate(data.y, at)[1][0] @ data.mean_fixed
+    scores += update.gradient[structure.spans.fixed] - totals.fixed_scores  # through the hazard
     return Curvature(information, scores, 1.5).solve(scores)
 
 
-def fit_by_approximate_em(run: Run, recipe: Recipe) -> None:
+def fit_by_approximate_em(run: Run, recipe: Recipe) -> Evaluation:
     """Iterate at least four times, and then until the changes are small.
 
     A warm start is not used: the fit would stop near it, and a bootstrap would show too little
     spread.
     """
     problem, structure = run.problem, run.problem.structure
-    coordinates = Coordinates(structure, problem.events)
-    near = _starting_point(run, recipe.rule, coordinates)
+    near = _starting_point(run, recipe.rule)
     try:
         for iteration in range(1, run.max_iter + 1):
-            update = Update(near, coordinates, spread_share=1)
+            update = Update(near, spread_share=1)
             step = update.solve(update.gradient)
-            step[structure.spans[0]] = _fixed_effects_step(problem, update, recipe.scores_at_mode)
+            step[structure.spans.fixed] = _fixed_effects_step(
+                problem, update, recipe.scores_at_mode
+            )
             target = take_em_step(update, step)
             old, new = near.parameters.to_vector(structure), target.to_vector(structure)
             near = _advance(problem, near, target)
-            arrived = Update(near, coordinates)
+            arrived = Update(near)
             if not run.record(arrived, arrived.distance):
                 break
             is_met = changes_are_small(old, new, recipe.absolute_tol, recipe.relative_tol)
@@ -152,6 +152,6 @@ def fit_by_approximate_em(run: Run, recipe: Recipe) -> None:
                 break
     except Breakdown:
         run.ending = Ending.STALLED
-    run.evaluation = near
     if run.ending is not Ending.DIVERGED:
-        run.still_finite(run.watchdog.flat_direction(Update(near, coordinates)))
+        run.still_finite(run.watchdog.flat_direction(Update(near)))
+    return near

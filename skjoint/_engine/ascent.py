@@ -1,13 +1,11 @@
 """EM accelerated by limited-memory quasi-Newton corrections (Jamshidian and Jennrich, 1997)."""
 
 from collections import deque
-from functools import cached_property
 
 import numpy as np
 
-from skjoint._engine.coordinates import Coordinates
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.nodes import Rule
+from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
@@ -52,17 +50,21 @@ class Ascent:
 
     def __init__(self, problem: Problem, start: Evaluation, hold_association: bool = False) -> None:
         self.problem, self._hold_association = problem, hold_association
-        self.coordinates = Coordinates(problem.structure, problem.events)
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self._settle(self._update(start))
+        self.update = self._update(start)
+        self.direction = self.update.solve(self.update.gradient)
         self._highest = start.log_likelihood
 
     def _update(self, evaluation: Evaluation) -> Update:
-        return Update(evaluation, self.coordinates, hold_association=self._hold_association)
+        return Update(evaluation, hold_association=self._hold_association)
 
     def _settle(self, update: Update) -> None:
-        self.update, self.evaluation = update, update.evaluation
-        self.__dict__.pop("direction", None)
+        self.update = update
+        self.direction = self.solve(update.gradient)
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.update.evaluation
 
     def switch(self, rule: Rule) -> None:
         """Re-evaluate the current parameters under another rule."""
@@ -80,10 +82,6 @@ class Ascent:
         for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
             step += (share - change @ step / product) * moved
         return step
-
-    @cached_property
-    def direction(self) -> Array:
-        return self.solve(self.update.gradient)
 
     @property
     def distance(self) -> float:
@@ -111,16 +109,16 @@ class Ascent:
 
     def _search(self, direction: Array) -> tuple[Update, Array] | None:
         """Shorten a step until it is an improvement."""
-        here, pack = self.evaluation, self.coordinates.pack
-        longest = np.abs(direction[: self.problem.structure.n_parameters]).max(initial=0)
+        here, structure = self.evaluation, self.problem.structure
+        longest = np.abs(direction[: structure.n_parameters]).max(initial=0)
         length = _LONGEST_STEP / max(longest, _LONGEST_STEP)
-        origin = pack(here.parameters)
+        origin = here.parameters.coordinates(structure)
         for _ in range(_MAX_TRIALS):
-            parameters = self.coordinates.move(here.parameters, length * direction)
+            parameters = here.parameters.moved(structure, length * direction)
             trial = self.problem.evaluate(parameters, here.rule, here)
             shrink = 0.25
             if np.isfinite(trial.log_likelihood):
-                update, moved = self._update(trial), pack(parameters) - origin
+                update, moved = self._update(trial), parameters.coordinates(structure) - origin
                 before, after = self.update.gradient @ moved, update.gradient @ moved
                 if self._improves(trial, before, after):
                     return update, moved
@@ -137,5 +135,7 @@ class Ascent:
         only guards against a real fall from the highest point so far.
         """
         gain = trial.log_likelihood - self._highest
-        slack = 0.3 + len(self.problem.cohort) * (1e-3 if trial.rule.n_dimensions else 2e-2)
+        slack = 0.3 + len(self.problem.cohort) * (
+            2e-2 if isinstance(trial.rule, ModeRule) else 1e-3
+        )
         return gain > slack or (slope_before + slope_after > 0 and gain > -slack)

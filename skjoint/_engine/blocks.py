@@ -8,62 +8,68 @@ import numpy as np
 from scipy import sparse
 
 from skjoint._model.cohort import Cohort, HazardPoints, MarkerData
-from skjoint._model.families import Family
-from skjoint._model.grid import NO_SLOT, Cells, TimeGrid
+from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import pack
-from skjoint._model.parameters import Structure
+from skjoint._model.slots import NO_SLOT
+from skjoint._model.structure import MarkerStructure, Structure, size_of
 from skjoint._typing import Array
 
 # Array elements in a block: enough to hide Python's overhead and to keep threads off its lock.
-BLOCK_SIZE = 2**23
-_BLOCKS_TO_SHARE = 16
+BLOCK_SIZE = 2**22
+_BLOCKS_TO_SHARE = 8
 
 
 @dataclass(frozen=True)
 class MarkerBlock:
-    """One marker as (subjects, rows) and designs as (subjects, columns, rows), zero if unused."""
+    """One marker as (subjects, rows) and designs as (subjects, columns, rows), zero if unused.
+
+    The lists run over the family's predictors, and pair each design with its coefficients' place.
+    """
 
     present: Array
     y: Array
+    given: dict[str, Array]
     constant: Array  # (subjects,) part of the log likelihood that no parameter changes
-    mean_fixed: Array
-    mean_random: Array
-    dispersion_fixed: Array
-    dispersion_random: Array
+    fixed: list[tuple[slice, Array]]
+    random: list[tuple[slice, Array]]  # the mean's, then the dispersion's if it has effects
 
 
 @dataclass(frozen=True)
 class HazardBlock:
-    """The hazard's design at the grid points of each subject's cells, and at its own end."""
+    """The hazard's design at the grid points of each subject's cells, and at its events."""
 
     points: HazardPoints
-    at_end: HazardPoints
-    causes: Array  # (subjects, causes), one where the subject had that event
-    panel: Array  # (subjects, cells), as are the next two
-    before: Array
+    at_events: HazardPoints  # (subjects, processes, columns), summed over the events
+    event_slots: Array  # (subjects, events)
+    event_processes: Array
+    panel: Array  # (subjects, cells)
+    before: Array  # (subjects, processes, cells), as is the next
     last: Array
 
-    @property
-    def final_slot(self) -> Array:
-        """The slot in which each subject is last at risk, or any slot if it never is."""
-        cells = self.last.shape[1] - 1 - (self.last[:, ::-1] != NO_SLOT).argmax(axis=1)
-        return self.last[np.arange(len(cells)), cells]
+    def _by_cell(self, cumulative: Array) -> Array:
+        weights = cumulative.take(self.last, axis=0)
+        if self._has_late_entry:
+            weights -= cumulative.take(self.before, axis=0)
+        return weights
 
     def weights(self, cumulative: Array) -> Array:
-        """Read (subjects, k, points) weights off ``TimeGrid.cumulative_weights``."""
-        weights = cumulative[self.last]
-        if self._has_late_entry:
-            weights -= cumulative[self.before]
-        n, cells, k, size = weights.shape
-        return pack(weights.transpose(0, 2, 1, 3)).reshape(n, k, cells * size)
+        """Read (subjects, processes, k, points) weights off ``TimeGrid.cumulative_weights``."""
+        weights = self._by_cell(cumulative)
+        n, processes, cells, k, size = weights.shape
+        return pack(weights.swapaxes(2, 3)).reshape(n, processes, k, cells * size)
+
+    def integrals(self, cumulative: Array, values: Array) -> Array:
+        """Sum (subjects, processes, points) values under each of those k weights."""
+        values = np.ascontiguousarray(values).reshape(*self.last.shape, -1)
+        return np.einsum("nclkp,nclp->nck", self._by_cell(cumulative), values)
 
     def risk_set_changes(self, values: Array) -> tuple[Array, Array]:
-        """Return the slots and changes that (subjects, k, points) values make to risk sets."""
+        """Return the slots and changes that (subjects, processes, k, points) values make."""
         slots, incidence = self._incidence
-        (n, cells), k = self.last.shape, values.shape[1]
-        size = values.shape[2] // cells
-        by_cell = values.reshape(n, k, cells, size).transpose(0, 2, 1, 3)
-        changes = incidence @ by_cell.reshape(n * cells, k * size)
+        (n, processes, cells), k = self.last.shape, values.shape[2]
+        size = values.shape[3] // cells
+        by_cell = values.reshape(n, processes, k, cells, size).swapaxes(2, 3)
+        changes = incidence @ by_cell.reshape(self.last.size, k * size)
         return slots, changes.reshape(len(slots), k, size)
 
     @cached_property
@@ -74,10 +80,11 @@ class HazardBlock:
     def _incidence(self) -> tuple[Array, sparse.csr_array]:
         ends = np.concatenate([self.last.ravel(), self.before.ravel()])
         used = np.flatnonzero(ends != NO_SLOT)
-        slots, row = np.unique(ends[used], return_inverse=True)
+        used = used[np.argsort(ends[used], kind="stable")]
+        firsts = np.flatnonzero(np.diff(ends[used], prepend=NO_SLOT))
         size = self.last.size
-        entries = np.where(used < size, 1.0, -1.0), (row, used % size)
-        return slots, sparse.csr_array(entries, shape=(len(slots), size))
+        entries = np.where(used < size, 1.0, -1.0), used % size, np.append(firsts, len(used))
+        return ends[used[firsts]], sparse.csr_array(entries, shape=(len(firsts), size))
 
 
 @dataclass(frozen=True)
@@ -85,11 +92,12 @@ class Block:
     """Consecutive subjects of a cohort."""
 
     subjects: slice
+    weights: Array
     markers: list[MarkerBlock]
     hazard: HazardBlock
 
     def __len__(self) -> int:
-        return len(self.hazard.causes)
+        return len(self.weights)
 
 
 class Partition:
@@ -97,17 +105,20 @@ class Partition:
 
     def __init__(self, cohort: Cohort, structure: Structure, grid: TimeGrid) -> None:
         self.cohort, self.structure, self.grid = cohort, structure, grid
-        self.cells = grid.cells(cohort.segments)
+        self.cells = grid.cells(cohort.intervals)
 
-    def spans(self, n_nodes: int, extra_rows: int = 0) -> list[slice]:
-        """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``."""
+    def spans(self, n_nodes: int = 0, extra_rows: int = 0, extra: int = 0) -> list[slice]:
+        """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``.
+
+        A subject needs ``extra`` elements more, and ``extra_rows`` for each node held at once.
+        """
         structure = self.structure
-        points = np.diff(self.cells.offsets) * self.grid.n_points * structure.n_causes
+        points = np.diff(self.cells.offsets) * self.grid.n_points * structure.n_processes
         n_terms = structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
-        cost = points * (n_nodes + 4 * n_terms + 8) + (extra_rows + 8) * n_nodes
+        cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + extra + 16
         cost += 4 * structure.n_effects * (structure.n_effects + structure.n_fixed)
         for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
-            width = marker.fixed.stop - marker.fixed.start + 8
+            width = size_of(marker.fixed) + 8
             cost += np.diff(data.offsets) * (width if marker.reduces_to_sums else width + n_nodes)
         # Threads need several blocks to share, but the cuts may not depend on their number.
         size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
@@ -121,16 +132,56 @@ class Partition:
     def block(self, subjects: slice) -> Block:
         """Gather the arrays of a run of subjects."""
         pairs = zip(self.structure.markers, self.cohort.markers, strict=True)
-        markers = [_marker_block(data, marker.family, subjects) for marker, data in pairs]
-        return Block(subjects, markers, _hazard_block(self, self.cells, subjects))
+        markers = [_marker_block(marker, data, subjects) for marker, data in pairs]
+        return Block(subjects, self.cohort.weights[subjects], markers, self._hazard(subjects))
+
+    def _hazard(self, subjects: slice) -> HazardBlock:
+        cohort, grid, cells, events = self.cohort, self.grid, self.cells, self.cohort.events
+        own, present = _padding(cells.offsets, subjects)
+        interval, panel = cohort.intervals.last[subjects, None], np.arange(present.shape[1])[None]
+        if (np.diff(cohort.intervals.offsets[subjects.start : subjects.stop + 1]) > 1).any():
+            interval = np.where(present, _pad(cells.interval[own], present, 0), interval)
+            interval = np.repeat(interval, grid.n_points, axis=1)
+        # Where everyone's k-th cell is the k-th panel, functions of time alone are shared.
+        if (cells.panel[own] != np.nonzero(present)[1]).any():
+            panel = _pad(cells.panel[own], present, 0)
+        times = grid.points[panel].reshape(len(panel), -1)
+        covariates, fixed, random = map(pack, cohort.hazard_design(interval, times))
+        random = np.broadcast_to(random, (*random.shape[:2], times.shape[1]))
+        points = HazardPoints(covariates, fixed, random)
+        rows, is_event = _padding(events.offsets, subjects)
+        stratum = cohort.intervals.stratum[events.interval[rows]]
+        slots = grid.slots.find(events.process[rows], stratum, events.time[rows])
+        before, last = (
+            np.stack([_pad(slot[own], present, NO_SLOT) for slot in ends], axis=1)
+            for ends in (cells.before, cells.last)
+        )
+        return HazardBlock(
+            points,
+            self._at_events(subjects, rows, points),
+            _pad(slots, is_event, NO_SLOT),
+            _pad(events.process[rows], is_event, 0),
+            np.broadcast_to(panel, present.shape),
+            before,
+            last,
+        )
+
+    def _at_events(self, subjects: slice, rows: slice, points: HazardPoints) -> HazardPoints:
+        events, shape = self.cohort.events, (size_of(subjects), self.structure.n_processes)
+        sums = [np.zeros((*shape, part.shape[1])) for part in points]
+        if size_of(rows):
+            design = self.cohort.hazard_design(events.interval[rows, None], events.time[rows, None])
+            owner = events.subject[rows] - subjects.start, events.process[rows]
+            for total, part in zip(sums, design, strict=True):
+                np.add.at(total, owner, part[:, :, 0])
+        return HazardPoints(*map(pack, sums))
 
 
-def _padded_index(offsets: Array, subjects: slice) -> tuple[Array, Array]:
-    """Return each subject's rows, padded to one width, and which of them are real."""
-    starts, stops = offsets[:-1][subjects, None], offsets[1:][subjects, None]
-    index = starts + np.arange(max(1, int((stops - starts).max())))
-    present = index < stops
-    return index[present], present
+def _padding(offsets: Array, subjects: slice) -> tuple[slice, Array]:
+    """Return the rows of some subjects, and where they stand once padded to one width."""
+    counts = np.diff(offsets[subjects.start : subjects.stop + 1])
+    present = np.arange(max(1, counts.max())) < counts[:, None]
+    return slice(offsets[subjects.start], offsets[subjects.stop]), present
 
 
 def _pad(values: Array, present: Array, fill: float) -> Array:
@@ -139,52 +190,29 @@ def _pad(values: Array, present: Array, fill: float) -> Array:
     return padded
 
 
-def _marker_block(data: MarkerData, family: Family, subjects: slice) -> MarkerBlock:
-    rows, present = _padded_index(data.offsets, subjects)
-    first, end = data.offsets[subjects.start], data.offsets[subjects.stop]
-    index = np.ascontiguousarray(_pad(rows - first, present, end - first).T)
+def _marker_block(marker: MarkerStructure, data: MarkerData, subjects: slice) -> MarkerBlock:
+    rows, present = _padding(data.offsets, subjects)
+    family, n_rows = marker.family, size_of(rows)
+    index = np.ascontiguousarray(_pad(np.arange(n_rows), present, n_rows).T)
 
     def design(matrix: Array, fill: float = 0) -> Array:
-        columns = np.full((matrix.shape[1], end - first + 1), fill, dtype=float)
-        columns[:, :-1] = matrix[first:end].T
+        columns = np.full((matrix.shape[1], n_rows + 1), fill, dtype=float)
+        columns[:, :-1] = matrix.T
         return columns.take(index, axis=1).transpose(2, 0, 1)
 
-    y, mask = design(data.y[:, None], 1)[:, 0], pack(present.astype(float))  # any family allows a 1
-    return MarkerBlock(
-        mask,
-        y,
-        (family.constant(y) * mask).sum(axis=1),
-        design(data.mean_fixed),
-        design(data.mean_random),
-        design(data.dispersion_fixed),
-        design(data.dispersion_random),
-    )
+    def column(values: Array, fill: float) -> Array:
+        """Pad with a real measurement if there is one, since it is within the support."""
+        return design(values[rows, None], values[rows.start] if n_rows else fill)[:, 0]
 
-
-def _hazard_block(partition: Partition, cells: Cells, subjects: slice) -> HazardBlock:
-    cohort, grid = partition.cohort, partition.grid
-    index, present = _padded_index(cells.offsets, subjects)
-    final = cohort.segments.last[subjects, None]
-    if (np.diff(cohort.segments.offsets[subjects.start : subjects.stop + 1]) == 1).all():
-        # Everyone's k-th cell is the k-th panel, so functions of time alone are shared.
-        segment, panel = final, np.arange(present.shape[1])[None]
-    else:
-        segment = np.where(present, _pad(cells.segment[index], present, 0), final)
-        segment = np.repeat(segment, grid.n_points, axis=1)
-        panel = _pad(cells.panel[index], present, 0)
-    times = grid.points[panel].reshape(len(panel), -1)
-    points = [
-        np.broadcast_to(pack(part), (*part.shape[:2], times.shape[1]))
-        for part in cohort.hazard_design(segment, times)
-    ]
-    event = cohort.event[subjects, None]
-    # Without an event the end is never used, and the design need not be defined there.
-    end = np.where(event > 0, cohort.time[subjects, None], grid.events.times[0])
-    return HazardBlock(
-        points=HazardPoints(*points),
-        at_end=HazardPoints(*map(pack, cohort.hazard_design(final, end))),
-        causes=pack(1.0 * (event == np.arange(1, partition.structure.n_causes + 1))),
-        panel=np.broadcast_to(panel, present.shape),
-        before=_pad(cells.before[index], present, NO_SLOT),
-        last=_pad(cells.last[index], present, NO_SLOT),
-    )
+    y, mask = column(data.y, family.examples[0]), pack(present.astype(float))
+    given = {name: column(values, 1) for name, values in data.given.items()}
+    fixed = [(marker.mean, design(data.mean_fixed[rows]))]
+    random = [(marker.mean_effects, design(data.mean_random[rows]))]
+    if family.has_dispersion:
+        fixed.append((marker.dispersion, design(data.dispersion_fixed[rows])))
+    if marker.has_random_dispersion:
+        random.append((marker.dispersion_effects, design(data.dispersion_random[rows])))
+    shapes = family.shape_designs(data.y[rows], size_of(marker.shape))
+    fixed += [(marker.shape, design(matrix)) for matrix in shapes]
+    constant = (family.constant(y, given) * mask).sum(axis=1)
+    return MarkerBlock(mask, y, given, constant, fixed, random)

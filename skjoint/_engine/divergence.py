@@ -5,7 +5,6 @@ import numpy as np
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.update import Update
 from skjoint._model.covariance import VARIANCE_FLOOR
-from skjoint._model.families import Gaussian, GeneralizedPoisson
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -21,32 +20,24 @@ _UNRELIABLE = 1e-4
 
 
 class Watchdog:
-    """Finds a direction, over all parameters but the jumps, in which the fit is diverging."""
+    """Finds a direction, over all parameters but the baseline, in which the fit is diverging."""
 
     def __init__(self, problem: Problem, rough: Parameters) -> None:
         self.structure, self._origin = problem.structure, rough.fixed
         self._on_link_scale = np.zeros(self.structure.n_fixed, dtype=bool)
-        self._variances = []
+        self._variances: list[tuple[slice, Array, float]] = []
         for marker, data in zip(self.structure.markers, problem.cohort.markers, strict=True):
-            for fixed, effects, design, limit, exempt in (
-                (
-                    marker.mean,
-                    marker.mean_effects,
-                    data.mean_random,
-                    _LARGEST_MEAN_VARIANCE,
-                    Gaussian,
-                ),
-                (
-                    marker.dispersion,
-                    marker.dispersion_effects,
-                    data.dispersion_random,
-                    _LARGEST_DISPERSION_VARIANCE,
-                    GeneralizedPoisson,
-                ),
-            ):
-                if not isinstance(marker.family, exempt):
-                    self._on_link_scale[fixed] = True
-                    self._variances.append((effects, design.T @ design / len(design), limit))
+            if not marker.family.in_marker_units:
+                self._watch(
+                    marker.mean, marker.mean_effects, data.mean_random, _LARGEST_MEAN_VARIANCE
+                )
+            if marker.family.dispersion_on_link_scale:
+                effects, limit = marker.dispersion_effects, _LARGEST_DISPERSION_VARIANCE
+                self._watch(marker.dispersion, effects, data.dispersion_random, limit)
+
+    def _watch(self, fixed: slice, effects: slice, design: Array, limit: float) -> None:
+        self._on_link_scale[fixed] = True
+        self._variances.append((effects, design.T @ design / len(design), limit))
 
     def _hazard_scales(self, parameters: Parameters) -> Array:
         """Return the rough standard deviation of what each hazard coefficient multiplies."""
@@ -63,17 +54,19 @@ class Watchdog:
         """
         structure, parameters = self.structure, update.evaluation.parameters
         shifts = np.zeros(structure.n_parameters)
-        shifts[structure.spans[0]] = (parameters.fixed - self._origin) * self._on_link_scale
+        shifts[structure.spans.fixed] = (parameters.fixed - self._origin) * self._on_link_scale
         hazard = parameters.hazard[structure.in_hazard]
-        shifts[structure.spans[1]] = hazard * self._hazard_scales(parameters)
+        shifts[structure.spans.hazard] = hazard * self._hazard_scales(parameters)
         for effects, products, limit in self._variances:
             if (products * parameters.covariance[effects, effects]).sum() > limit:
                 variances = np.zeros(structure.n_effects)
                 variances[effects] = np.diag(parameters.covariance)[effects]
                 direction = np.zeros(structure.n_parameters)
-                direction[structure.spans[2]] = np.diag(variances)[structure.triangle]
+                direction[structure.spans.covariance] = np.diag(variances)[
+                    structure.covariance.free
+                ]
                 return direction
-        limits, span = np.full(len(shifts), _LARGE_SHIFT), structure.spans[1]
+        limits, span = np.full(len(shifts), _LARGE_SHIFT), structure.spans.hazard
         limits[span][hazard**2 > 4 * update.variances[span]] = _OVERFLOWING_SHIFT
         return shifts if (np.abs(shifts) > limits).any() else None
 
@@ -97,8 +90,7 @@ class Watchdog:
 def singular_effects(evaluation: Evaluation) -> Array:
     """Flag the random effects that take part in a combination of no variance."""
     form = evaluation.form
-    n_subjects = sum(len(block) for block in evaluation.blocks)
-    shares, axes = np.linalg.eigh(evaluation.totals.reliability / n_subjects)
+    shares, axes = np.linalg.eigh(evaluation.information.reliability / evaluation.totals.weight)
     null = np.hstack(
         [
             form.inverse_factor.T @ axes[:, shares < _UNRELIABLE],

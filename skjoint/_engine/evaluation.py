@@ -4,28 +4,28 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from skjoint._engine.blocks import Block, Partition
-from skjoint._engine.nodes import Rule
-from skjoint._engine.posterior import TIGHT, Posterior
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.nodes import ModeRule, Rule
+from skjoint._engine.posterior import TIGHT, Posterior, integrate, place_nodes
+from skjoint._engine.reduction import BySlot, RiskSetSums, WeightedSum, event_counts
+from skjoint._engine.scores import (
+    features_at_points,
+    hazard_scores,
+    marker_scores,
+    relative_hazards,
+)
+from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._engine.step_information import StepInformation, step_information
+from skjoint._model.baselines import Baseline
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import (
-    combine,
-    congruence,
-    copy,
-    join,
-    matvec,
-    product,
-    total_product,
-    transpose,
-    zeros,
-)
-from skjoint._model.parameters import Parameters, Structure
+from skjoint._model.linalg import copy, join
+from skjoint._model.parameters import Parameters
+from skjoint._model.structure import Structure
 from skjoint._typing import Array
 
 In = TypeVar("In")
@@ -38,33 +38,25 @@ _LOOSE = 0.02
 class SubjectResults(NamedTuple):
     """What a pass keeps for each subject of a block."""
 
+    weight: Array
     mode: Array
     mean: Array
     variance: Array
     excess: Array
     fixed_scores: Array
     hazard_scores: Array
-    relative_hazard: Array  # (subjects, causes, points)
+    relative_hazard: Array  # (subjects, processes, points)
 
 
 class Totals(NamedTuple):
     """What a pass sums over subjects."""
 
+    weight: Array
     log_likelihood: Array
     fixed_scores: Array
     hazard_scores: Array
     excess: Array
-    fixed_information: Array  # net of what the random effects can absorb
-    mode_response: Array  # (effects, fixed): how the modes move with the fixed effects
-    hazard_information: Array  # from the posterior means of the features
-    hazard_spread: Array  # from their posterior spread
-    precision_products: Array  # of the lower triangles of each subject's marginal precision
-    reliability: Array  # the share of the prior covariance of ``u`` that the data remove
     panel_errors: Array  # squared interpolation errors in the cumulative hazards
-    # The rest serve the approximate EM alone.
-    complete_information: Array  # in the fixed effects, were the random effects known
-    score_correction: Array  # what was taken off ``fixed_scores``
-    skew: Array  # the mode of ``u`` times the gap from there to its mean
 
 
 @dataclass(frozen=True)
@@ -76,104 +68,140 @@ class Evaluation:
     blocks: list[Block]
     subjects: list[SubjectResults]
     totals: Totals
-    at_risk: Array  # (slots, causes): expected relative hazards summed over the risk set
-    risk_means: Array  # (slots, causes, features): means of the features under those weights
+    information: StepInformation
+    counts: Array  # (slots,) events seen
+    at_risk: Array  # (slots,) sums of E[r] over the risk set
+    feature_sums: Array  # (slots, features) sums of E[r f]
 
     @property
     def parameters(self) -> Parameters:
         return self.form.parameters
 
     @cached_property
+    def expected(self) -> Array:
+        """The events expected in each slot."""
+        return self.form.masses * self.at_risk
+
+    @cached_property
     def log_likelihood(self) -> float:
         """The log likelihood, or minus infinity where the arithmetic broke down."""
-        counts = self.form.grid.events.counts
-        is_finite = all(np.isfinite(part).all() for part in (*self.totals, self.risk_means))
-        if not is_finite or not ((self.at_risk > 0) | (counts == 0)).all():
+        parts = *self.totals, *self.information, self.expected, self.feature_sums
+        is_empty = (self.expected <= 0) & (self.counts * self.form.baseline.widths > 0)
+        if is_empty.any() or not all(np.isfinite(part).all() for part in parts):
             return -np.inf
-        log_jumps = np.log(self.parameters.jumps + (counts == 0))
-        return float(self.totals.log_likelihood + np.vdot(counts, log_jumps))
+        return float(self.totals.log_likelihood)
+
+    @cached_property
+    def covariance_gradient(self) -> Array:
+        """The gradient in each entry of the covariance, free or not."""
+        return self.form.covariance_gradient(self.totals.excess)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The score, in the order of ``Parameters.coordinates``."""
+        form, totals = self.form, self.totals
+        structure, width = form.structure, form.structure.in_hazard.shape[1]
+        pattern = structure.covariance
+        in_hazard = np.einsum("cm,cmk->k", totals.hazard_scores[:, width:], form.fixed_loadings)
+        return np.concatenate(
+            [
+                totals.fixed_scores + in_hazard,
+                totals.hazard_scores[:, :width][structure.in_hazard],
+                pattern.flatten(self.covariance_gradient) @ form.root_jacobian,
+                form.baseline.gather(self.counts - self.expected),
+            ]
+        )
+
+    def mimicked(self, sums: Array) -> Array:
+        """Regress features on the baseline, given their (slots, k) sums over the risk sets.
+
+        Under Breslow's baseline the (parameters, k) result is their mean in each risk set.
+        """
+        baseline, expected = self.form.baseline, self.expected
+        return baseline.solver(expected, expected)(
+            baseline.gather(self.form.masses[:, None] * sums)
+        )
+
+    @cached_property
+    def feature_means(self) -> Array:
+        return self.mimicked(self.feature_sums)
 
     def by_subject(self, name: str) -> Array:
         """Concatenate one field of ``SubjectResults`` over the blocks."""
         return join([getattr(part, name) for part in self.subjects], 0)
 
 
-def _evaluate_block(
-    block: Block, form: StandardForm, rule: Rule, start: Array | None, tolerance: float
-) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
-    structure, n = form.structure, len(block)
-    posterior = Posterior(block, form, rule, start, tolerance)
-    mean, covariance, hazard = posterior.mean, posterior.covariance, posterior.hazard
+class _BlockResult(NamedTuple):
+    subjects: SubjectResults
+    totals: Totals
+    information: StepInformation
+    at_risk: BySlot
+    events: BySlot
 
-    information = np.zeros((structure.n_fixed, structure.n_fixed))
-    cross = zeros(n, structure.n_fixed, structure.n_effects)
-    scores = zeros(n, structure.n_fixed)
-    for term in posterior.markers:
-        own = term.effects
-        scores[:, term.marker.fixed] = term.scores(mean[:, own], covariance[:, own, own])
-        term.add_information(information, cross)
-    whitened, correction = posterior.response(cross)
-    scores -= correction
-    if structure.fixed_loadings.shape[1]:
-        hazard.add_information(information, cross)
-        whitened, _ = posterior.response(cross)
-    root = posterior.mode.uncoupled_root
-    gap = matvec(posterior.mode.root, combine(posterior.mode.root, posterior.gradient))
 
-    learned = product(-root, transpose(root))
-    learned += np.eye(structure.n_effects)
-    rows, columns = np.tril_indices(structure.n_effects)
-    precisions = congruence(learned, form.inverse_factor)[:, rows, columns]
-
-    at_points, hazard_scores = hazard.moments(posterior.weighted, mean, posterior.drift)
-    relative = copy(at_points[:, :, 0])
-    totals = Totals(
-        posterior.log_likelihood.sum(),
-        scores.sum(axis=0),
-        hazard_scores.sum(axis=0),
-        posterior.excess.sum(axis=0),
-        information - total_product(whitened, whitened),
-        -form.factor @ total_product(root, whitened),
-        *hazard.coefficient_information(at_points, covariance),
-        np.dot(precisions.T, precisions),
-        learned.sum(axis=0),
-        _panel_errors(block, form.grid, relative, hazard.weights),
-        information,
-        correction.sum(axis=0),
-        np.dot(posterior.mode.u.T, gap),
-    )
-    mode, variance = copy(posterior.weighted.frame[:, :, 0]), np.einsum("nkk->nk", covariance)
+def _evaluate_block(posterior: Posterior) -> _BlockResult:
+    block = posterior.placed.block
+    total = WeightedSum(block.weights)
+    markers, hazards = marker_scores(posterior), hazard_scores(posterior)
+    relative, features = copy(relative_hazards(posterior)), features_at_points(posterior)
     kept = SubjectResults(
-        mode, mean, copy(variance), posterior.excess, scores, hazard_scores, relative
+        total.weights,
+        copy(posterior.placed.frame[:, :, 0]),
+        posterior.mean,
+        copy(np.einsum("nkk->nk", posterior.covariance)),
+        posterior.excess,
+        markers.scores,
+        hazards,
+        relative,
     )
-    return kept, totals, block.hazard.risk_set_changes(at_points.reshape(n, -1, relative.shape[2]))
+    summed = np.ones(len(block)), posterior.log_likelihood, markers.scores, hazards, kept.excess
+    return _BlockResult(
+        kept,
+        Totals._make([*map(total.of, summed), _panel_errors(posterior, relative)]),
+        step_information(posterior, markers, features, total),
+        total.at_risk(block.hazard, join([relative[:, :, None], features], 2)),
+        total.events(block.hazard),
+    )
 
 
-def _panel_errors(block: Block, grid: TimeGrid, relative: Array, weights: Array) -> Array:
+def _panel_errors(posterior: Posterior, relative: Array) -> Array:
+    grid, panel = posterior.placed.form.grid, posterior.placed.block.hazard.panel
     if grid.is_exact.all():
         return np.zeros(len(grid.is_exact))
     by_cell = *relative.shape[:2], -1, grid.n_points
-    masses = weights.reshape(by_cell).sum(axis=3)
+    masses = posterior.placed.hazard.term.weights.reshape(by_cell).sum(axis=3)
     errors = (grid.roughness(relative.reshape(by_cell)) * masses).sum(axis=1)
-    totals = np.bincount(block.hazard.panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
+    totals = np.bincount(panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
     return np.where(grid.is_exact, 0, totals)
 
 
+def add_up(first: Any, second: Any) -> Any:
+    """Add two named tuples of arrays, of which the first may be None."""
+    return second if first is None else second._make(map(np.add, first, second))
+
+
 class Problem:
-    """A cohort and a model structure, ready to be evaluated at any parameters."""
+    """A cohort and a model, ready to be evaluated at any parameters. Its grid may be refined."""
 
     def __init__(
-        self, cohort: Cohort, structure: Structure, grid: TimeGrid, pool: Executor | None = None
+        self,
+        cohort: Cohort,
+        structure: Structure,
+        baseline: Baseline,
+        grid: TimeGrid,
+        pool: Executor | None = None,
     ) -> None:
-        self.cohort, self.structure, self._pool = cohort, structure, pool
-        self.events = grid.events
-        self.use_grid(grid)
+        self.cohort, self.structure, self.baseline, self.pool = cohort, structure, baseline, pool
+        self.n_dimensions = quadrature_dimensions(structure)
+        self.partition = Partition(cohort, structure, grid)
+        self._blocks: list[Block] = []
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.partition.grid
 
     def use_grid(self, grid: TimeGrid) -> None:
-        self.grid = grid
-        self._partition = Partition(self.cohort, self.structure, grid)
-        self._blocks: list[Block] = []
-        self._n_nodes = 0
+        self.partition, self._blocks = Partition(self.cohort, self.structure, grid), []
 
     def map(self, function: Callable[[In], Out], items: Iterable[In]) -> Iterator[Out]:
         """Apply a function on the threads, in order, so that sums do not depend on their number."""
@@ -183,15 +211,7 @@ class Problem:
             with np.errstate(all="ignore"):
                 return function(item)
 
-        return self._pool.map(quietly, items) if self._pool else map(quietly, items)
-
-    def _blocks_for(self, rule: Rule) -> list[Block]:
-        if rule.n_nodes != self._n_nodes:
-            spans = self._partition.spans(rule.n_nodes)
-            if spans != [block.subjects for block in self._blocks]:
-                self._blocks = list(self.map(self._partition.block, spans))
-            self._n_nodes = rule.n_nodes
-        return self._blocks
+        return self.pool.map(quietly, items) if self.pool else map(quietly, items)
 
     def evaluate(
         self,
@@ -201,29 +221,32 @@ class Problem:
         tolerance: float | None = None,
     ) -> Evaluation:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
-        structure, blocks = self.structure, self._blocks_for(rule)
-        form = StandardForm(structure, parameters, self.grid)
+        structure = self.structure
+        self._blocks = self._blocks or list(self.map(self.partition.block, self.partition.spans()))
+        form = StandardForm(structure, parameters, self.baseline, self.grid)
         modes = near.by_subject("mode") if near else None
-        limit = tolerance or (_LOOSE if rule.n_dimensions else TIGHT)
+        limit = tolerance or (TIGHT if isinstance(rule, ModeRule) else _LOOSE)
 
-        def of_block(block: Block) -> tuple[SubjectResults, Totals, tuple[Array, Array]]:
+        def of_block(block: Block) -> _BlockResult:
             start = None if modes is None else modes[block.subjects]
-            return _evaluate_block(block, form, rule, start, limit)
+            return _evaluate_block(integrate(place_nodes(block, form, start, limit), rule))
 
-        results = self.map(of_block, blocks)
-        n_slots = len(self.events.counts)
         width = 1 + structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
-        changes = np.zeros((n_slots + 1, structure.n_causes * width, self.grid.n_points))
-        subjects, totals = [], None
+        risk_sets, subjects, events = RiskSetSums(self.grid, width), [], []
+        totals = information = None
         with np.errstate(all="ignore"):
-            for kept, part, (slots, change) in results:
-                subjects.append(kept)
-                totals = part if totals is None else Totals(*map(np.add, totals, part))
-                changes[slots] += change
-            sums = self.grid.risk_set_sums(changes).reshape(n_slots, structure.n_causes, width)
-            at_risk = sums[:, :, 0]
-            risk_means = np.where(
-                self.events.counts[:, :, None] > 0, sums[:, :, 1:] / sums[:, :, :1], 0
-            )
+            for part in self.map(of_block, self._blocks):
+                subjects.append(part.subjects)
+                events.append(part.events)
+                risk_sets.add(part.at_risk)
+                totals, information = (
+                    add_up(totals, part.totals),
+                    add_up(information, part.information),
+                )
+            sums = risk_sets.finish()
         assert totals is not None
-        return Evaluation(form, rule, blocks, subjects, totals, at_risk, risk_means)
+        assert information is not None
+        counts = event_counts(events, len(sums))
+        return Evaluation(
+            form, rule, self._blocks, subjects, totals, information, counts, sums[:, 0], sums[:, 1:]
+        )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.evaluation import Evaluation
 from skjoint._engine.nodes import Rule, SobolRule
 from skjoint._engine.progress import Ending, Run
 from skjoint._typing import Array
@@ -34,7 +35,7 @@ def _remaining_errors(moves: Array, earlier: Array | None) -> Array:
     return moves * ratio / (1 - ratio)
 
 
-def fit_by_rules(run: Run, rules: Sequence[Rule], tolerance: float) -> None:
+def fit_by_rules(run: Run, rules: Sequence[Rule], tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes."""
     problem, sampled = run.problem, isinstance(rules[0], SobolRule)
     tolerance *= _SAMPLING_TOLERANCE_FACTOR if sampled else 1
@@ -60,4 +61,4 @@ def fit_by_rules(run: Run, rules: Sequence[Rule], tolerance: float) -> None:
         run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:
         run.still_finite(run.watchdog.flat_direction(ascent.update))
-    run.evaluation = ascent.evaluation
+    return ascent.evaluation

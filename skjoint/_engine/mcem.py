@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
-from skjoint._engine.coordinates import Coordinates
-from skjoint._engine.evaluation import Problem
-from skjoint._engine.information import profile_scores
+from skjoint._engine.errors.subject_scores import profile_scores
+from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import ModeRule, RandomRule, Rule, SobolRule
 from skjoint._engine.progress import Ending, Run
 from skjoint._engine.update import Curvature, Update
@@ -37,9 +36,9 @@ class Schedule:
     update: str
 
     def rule(self, run: Run, n_draws: int, seed: int) -> Rule:
-        size = run.problem.structure.n_effects
+        size = run.problem.n_dimensions
         if size == 0:
-            return ModeRule()
+            return ModeRule(0)
         if self.draws == "sobol":
             return SobolRule.seeded(len(run.problem.cohort), size, n_draws, seed)
         return RandomRule(size, n_draws, self.draws == "antithetic", seed)
@@ -65,48 +64,47 @@ def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameter
     """Return the parameters after one M-step."""
     evaluation, structure = update.evaluation, update.structure
     step = update.solve(update.gradient)
-    _, hazard, root = structure.spans
+    hazard = structure.spans.hazard
     if schedule.update == "gauss-newton":
         scores = np.concatenate([part[:, hazard] for part in profile_scores(problem, evaluation)])
         score = update.profiled(update.gradient)
         scores -= scores.mean(axis=0)
         step[hazard] = _GAUSS_NEWTON_STEP * Curvature(scores.T @ scores, score, 2.0).solve(score)
-        step[root.stop :] = update.jump_step(update.gradient, step[hazard])
+        step[structure.spans.baseline] = update.baseline_step(update.gradient, step[hazard])
     return take_em_step(update, step)
 
 
 def take_em_step(update: Update, step: Array) -> Parameters:
     """Move by ``step``, but set the covariance to the mean of the posterior second moments."""
-    evaluation, structure, coordinates = update.evaluation, update.structure, update.coordinates
+    evaluation, structure = update.evaluation, update.structure
     step = step.copy()
-    step[structure.spans[2]] = 0
+    step[structure.spans.covariance] = 0
     factor, excess = evaluation.form.factor, evaluation.totals.excess
-    moments = (excess + excess.T) / (2 * sum(map(len, evaluation.blocks))) + np.eye(len(factor))
-    covariance = structure.pattern.fitted_to(factor @ moments @ factor.T)
-    moved = coordinates.move(evaluation.parameters, step)
-    return replace(moved, root=structure.pattern.root_of(covariance))
+    moments = (excess + excess.T) / (2 * evaluation.totals.weight) + np.eye(len(factor))
+    covariance = structure.covariance.fitted_to(factor @ moments @ factor.T)
+    moved = evaluation.parameters.moved(structure, step)
+    return replace(moved, root=structure.covariance.root_of(covariance))
 
 
 def _variation(changes: list[float]) -> float:
     return float(np.std(changes, ddof=1) / (np.mean(changes) + 1e-300))
 
 
-def _stopped_short(run: Run) -> bool:
+def _stopped_short(problem: Problem, evaluation: Evaluation) -> bool:
     """Check the stop by climbing on: where EM crawls, small changes do not mean a maximum."""
-    ascent = Ascent(run.problem, run.evaluation)
+    ascent = Ascent(problem, evaluation)
     for _ in range(_CHECK_STEPS):
         if ascent.distance < 0.02 or not ascent.step():
             break
-    return ascent.evaluation.log_likelihood - run.evaluation.log_likelihood > _HALF_AN_ERROR
+    return ascent.evaluation.log_likelihood - evaluation.log_likelihood > _HALF_AN_ERROR
 
 
-def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -> None:
+def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -> Evaluation:
     """Iterate until the stopping rule holds three times running, after the burn-in.
 
     The likelihood and standard errors are then computed under ``final_rule``, free of noise.
     """
     problem, rng = run.problem, np.random.default_rng(seed)
-    coordinates = Coordinates(problem.structure, problem.events)
     parameters, near = run.starting_point()
     n_draws, times_met = schedule.n_draws, 0
     changes: list[float] = []
@@ -114,7 +112,7 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
         for iteration in range(schedule.burn_in + run.max_iter):
             rule = schedule.rule(run, n_draws, int(rng.integers(2**32)))
             near = evaluate_on_fine_grid(problem, parameters, rule, near)
-            update = Update(near, coordinates, spread_share=1)
+            update = Update(near, spread_share=1)
             if not run.record(update, update.distance):
                 break
             parameters = _maximise(problem, update, schedule)
@@ -128,12 +126,13 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
                 break
             if len(changes) > 3 and _variation(changes[-3:]) > _variation(changes[-4:-1]):
                 n_draws = min(n_draws + int(n_draws * schedule.growth), schedule.max_draws)
-        run.evaluation = evaluate_on_fine_grid(problem, parameters, final_rule, near)
-        if run.ending is Ending.CONVERGED and _stopped_short(run):
+        near = evaluate_on_fine_grid(problem, parameters, final_rule, near)
+        if run.ending is Ending.CONVERGED and _stopped_short(problem, near):
             run.ending = Ending.STOPPED_SHORT
     except Breakdown:
         if near is None:
             raise
-        run.ending, run.evaluation = Ending.STALLED, near
+        run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:
-        run.still_finite(run.watchdog.flat_direction(Update(run.evaluation, coordinates)))
+        run.still_finite(run.watchdog.flat_direction(Update(near)))
+    return near

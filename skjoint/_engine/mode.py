@@ -5,18 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skjoint._engine.standard_form import StandardForm
-from skjoint._engine.terms import Expandable
-from skjoint._model.linalg import (
-    combine,
-    congruence,
-    dot,
-    inverse_root,
-    matvec,
-    product,
-    transpose,
-    zeros,
-)
+from skjoint._engine.terms.base import Expandable
+from skjoint._model.linalg import combine, dot, inverse_root, matvec, product, transpose
 from skjoint._typing import Array
 
 _MAX_STEPS = 200
@@ -24,59 +14,44 @@ _MAX_COUPLING = 0.8
 
 
 class Mode(NamedTuple):
-    """A normal approximation to the posterior of ``u``, with covariance ``root @ root.T``."""
+    """A normal approximation to the open effects, with covariance ``root @ root.T``."""
 
     u: Array
-    last_step: Array  # the Newton step not taken, which is exact in the Gaussian directions
+    last_step: Array  # the Newton step not taken
     root: Array
     uncoupled_root: Array  # the same from ``Expansion.curvature`` alone
     found: Array
 
 
-def _expand(
-    terms: Sequence[Expandable], factor: Array, u: Array
-) -> tuple[Array, Array, Array, Array]:
+def _expand(terms: Sequence[Expandable], u: Array) -> tuple[Array, Array, Array, Array]:
     """Return the log posterior, its gradient and the two roots of ``Mode`` at ``u``."""
-    n, size = u.shape
-    b = matvec(factor, u)
-    value = -0.5 * dot(u, u)
-    gradient, curvature = zeros(n, size), zeros(n, size, size)
-    coupling = None
-    for term in terms:
-        own = term.effects
-        part = term.expand(b[:, own])
-        value += part.value
-        gradient[:, own] += part.gradient
-        curvature[:, own, own] += part.curvature
+    value, gradient, precision, coupling = terms[0].expand(u)
+    for term in terms[1:]:
+        part = term.expand(u)
+        value, gradient = value + part.value, gradient + part.gradient
+        precision = precision + part.curvature
         if part.coupling is not None:
-            coupling = np.zeros_like(curvature) if coupling is None else coupling
-            coupling[:, own, own] += part.coupling
-    precision = congruence(curvature, factor)
-    precision += np.eye(size)
+            coupling = part.coupling if coupling is None else coupling + part.coupling
     root = uncoupled = inverse_root(precision)
     if coupling is not None:
         # The coupling can make the Hessian indefinite, so shrink it, continuously, if it is large.
-        coupling = congruence(coupling, factor)
         relative = product(transpose(root), product(coupling, root))
         square = product(relative, relative)
         strength = (0.5 * np.einsum("nij,nij->n", square, square)) ** 0.25
         share = _MAX_COUPLING / np.maximum(strength, _MAX_COUPLING)
         root = inverse_root(precision + share[:, None, None] * coupling)
-    return value, matvec(factor.T, gradient) - u, root, uncoupled
+    return value, gradient, root, uncoupled
 
 
-def find_mode(
-    terms: Sequence[Expandable], form: StandardForm, start: Array, tolerance: float
-) -> Mode:
-    """Run Newton's method from ``b = start`` to within ``tolerance`` posterior deviations.
+def find_mode(terms: Sequence[Expandable], start: Array, tolerance: float) -> Mode:
+    """Run Newton's method, u += H^-1 g, to within ``tolerance`` posterior deviations.
 
-    The terms are left expanded at the mode. A subject stops once it has arrived, so its result
-    does not depend on the others.
+    A subject stops once it has arrived, so its result does not depend on the others.
     """
-    u = np.clip(matvec(form.inverse_factor, start), -30, 30)
+    u = np.clip(start, -30, 30)
     best, step = np.full(len(u), -np.inf), np.zeros_like(u)
     for remaining in range(_MAX_STEPS, -1, -1):
-        value, gradient, root, uncoupled = _expand(terms, form.factor, u)
+        value, gradient, root, uncoupled = _expand(terms, u)
         worse = ~(value >= best - 1e-11 * (1 + np.abs(best)))
         whitened = combine(root, gradient)
         moving = ~worse & (dot(whitened, whitened) > tolerance**2)

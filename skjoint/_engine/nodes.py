@@ -104,14 +104,17 @@ def hermite(order: int, n_dimensions: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class ModeRule:
-    """The mode alone. Expectations then use ``row_order`` points along each predictor."""
+    """Laplace's approximation: a normal around the mode.
 
+    Expectations under it use ``row_order`` points along each predictor.
+    """
+
+    n_dimensions: int
     row_order: int = 5
-    n_dimensions = 0
     n_nodes = 1
 
     def nodes(self, subjects: slice) -> Nodes:
-        return Nodes(np.ones((1, 1, 1)), np.zeros((1, 1)))
+        return Nodes.of(np.zeros((1, self.n_dimensions, 1)), np.zeros((1, 1)))
 
 
 @dataclass(frozen=True)
@@ -217,17 +220,23 @@ _PREDICTION_ORDERS = {1: 41, 2: 17, 3: 11}
 def fitting_rules(n_dimensions: int, n_subjects: int) -> list[Rule]:
     """Return the ladder of rules, coarse to fine, that the exact fit climbs."""
     if n_dimensions == 0:
-        return [ModeRule()]
+        return [ModeRule(0)]
     if n_dimensions in _FITTING_ORDERS:
         return [HermiteRule(n_dimensions, order) for order in _FITTING_ORDERS[n_dimensions]]
     # Errors of one shared set would add up over subjects; with a set each they average out.
     return [SobolRule.seeded(n_subjects, n_dimensions, draws) for draws in _FITTING_DRAWS]
 
 
+def information_rule(fitted_by: Rule, n_subjects: int) -> Rule:
+    """Return a rule for the observed information, which needs fewer digits than the score."""
+    ladder = fitting_rules(fitted_by.n_dimensions, n_subjects)[:4]
+    return [ladder[:2][-1], *(rule for rule in ladder[2:] if rule.n_nodes <= fitted_by.n_nodes)][-1]
+
+
 def prediction_rule(n_dimensions: int) -> Rule:
     """Return one fine rule, the same for every subject, so that a batch changes nothing."""
     if n_dimensions == 0:
-        return ModeRule()
+        return ModeRule(0)
     if n_dimensions in _PREDICTION_ORDERS:
         return HermiteRule(n_dimensions, _PREDICTION_ORDERS[n_dimensions])
     return SobolRule.seeded(1, n_dimensions, 2048)

@@ -1,144 +1,248 @@
 """The posterior of the random effects in one block. Fitting and prediction both start here."""
 
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from skjoint._engine.blocks import Block
-from skjoint._engine.funnel import Funnel
-from skjoint._engine.hazard_term import HazardTerm
-from skjoint._engine.marker_terms import marker_term
-from skjoint._engine.mode import find_mode
-from skjoint._engine.nodes import ModeRule, Rule
+from skjoint._engine.mode import Mode, find_mode
+from skjoint._engine.nodes import ModeRule, Nodes, Rule
 from skjoint._engine.standard_form import StandardForm
-from skjoint._engine.terms import Term, WeightedNodes
+from skjoint._engine.terms.base import Integrand, MarkerIntegrand
+from skjoint._engine.terms.closed_form import ClosedForm
+from skjoint._engine.terms.funnel import Funnel
+from skjoint._engine.terms.gaussian import RandomVarianceTerm, SumOfSquares
+from skjoint._engine.terms.general import GeneralTerm
+from skjoint._engine.terms.hazard import HazardIntegrand, HazardTerm
 from skjoint._model.linalg import (
-    combine,
     congruence,
     join,
+    log_determinant,
     matvec,
     outer,
     product,
+    take,
     transpose,
     zeros,
 )
 from skjoint._typing import Array
 
 TIGHT = 1e-7  # posterior deviations from the mode
+_ROUGH = 0.3
+_PIECE = 2**18  # array elements at the nodes, few enough to stay in the cache
 
 
-class Posterior:
-    """Integrates out the random effects of a block with one rule.
+@dataclass(frozen=True)
+class Placement:
+    """Where a block's nodes go, u = frame @ (1, z), and the log posterior as a function of z.
 
-    Attributes
-    ----------
-    log_likelihood : (subjects,), without the logs of the baseline jumps
-    weighted : the posterior as weighted nodes
-    mean, covariance : the posterior moments of ``b``
-    excess : ``E[u u'] - I``, the covariance's score in standard coordinates
-    gradient : the estimate of the mean gradient of the log posterior in ``u``
-    drift : how far the nodes should move for that estimate to be zero, as the truth is
+    The two dicts are keyed by a marker's position.
     """
 
-    def __init__(
-        self,
-        block: Block,
-        form: StandardForm,
-        rule: Rule,
-        start: Array | None = None,
-        tolerance: float = TIGHT,
-    ) -> None:
-        self.form = form
-        pairs = zip(form.structure.markers, block.markers, strict=True)
-        self.markers = [marker_term(*pair, form.parameters.fixed) for pair in pairs]
-        self.hazard = HazardTerm(form, block.hazard)
-        self._terms: list[Term] = [*self.markers, self.hazard]
-        if start is None:
-            # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.
-            origin = zeros(len(block), form.structure.n_effects)
-            start = matvec(form.factor, find_mode(self.markers, form, origin, 0.3).u)
-        funnels = [Funnel(term, form) for term in self.markers if Funnel.applies_to(term)]
-        self.mode = find_mode([*self._terms, *funnels], form, start, tolerance)
-        self._weigh(block, rule)
-        self._summarise()
+    form: StandardForm
+    block: Block
+    mode: Mode
+    closed: ClosedForm
+    conjugate: dict[int, SumOfSquares]
+    markers: dict[int, MarkerIntegrand]
+    hazard: HazardIntegrand
+    open_frame: Array  # (subjects, dimensions, 1 + dimensions)
+    quadratic: Array  # all that is at most quadratic, as a form in (1, z) that is 0 at z = 0
+    constant: Array  # what was taken off it, and the log of the volume of z
+    closed_gradient: Array  # that of the closed form in u, as a map of z
 
-    def _weigh(self, block: Block, rule: Rule) -> None:
-        """Place the nodes around the mode and weight them by the posterior."""
-        nodes, root, factor = rule.nodes(block.subjects), self.mode.root, self.form.factor
-        # The root is triangular, so its first columns move only exactly Gaussian directions.
-        n_closed = root.shape[1] - rule.n_dimensions
-        centre = self.mode.u + self.mode.last_step if rule.n_dimensions else self.mode.u
-        self._frame = join([centre[:, :, None], root[:, :, n_closed:]], 2)
-        closed = root[:, :, :n_closed]
-        self._closed = product(closed, transpose(closed))
-        frame = product(factor, self._frame)
+    @property
+    def integrands(self) -> list[Integrand]:
+        return [*self.markers.values(), self.hazard]
 
-        weights = nodes.quadratic(-0.5 * product(transpose(self._frame), self._frame))
-        weights += nodes.log_weights
-        for term in self._terms:
-            weights += term.at_nodes(frame[:, term.effects], nodes)
-        peak = weights.max(axis=1, keepdims=True)
-        weights -= peak
-        # Denormal weights would slow every later product many times over.
-        np.exp(np.maximum(weights, -400, out=weights), out=weights)
-        total = weights.sum(axis=1, keepdims=True)
-        weights /= total
-        log_volume = np.log(np.einsum("nkk->nk", root)).sum(axis=1)
-        self.log_likelihood = (peak + np.log(total))[:, 0] + log_volume
-        self.weighted = WeightedNodes(
-            nodes,
-            frame,
-            weights,
-            nodes.second_moments(weights),
-            congruence(self._closed, factor.T),
-            rule.row_order if isinstance(rule, ModeRule) else 1,
-        )
+    @cached_property
+    def standard_frame(self) -> Array:
+        """The mean of all of u given z."""
+        frame = self.closed.extend(self.open_frame)
+        frame[:, : self.form.n_closed, 0] += self.closed.centre
+        return frame
 
-    def _summarise(self) -> None:
-        """Find the moments, corrected by Stein's identities.
+    @cached_property
+    def frame(self) -> Array:
+        """The mean of b given z."""
+        return product(self.form.factor, self.standard_frame)
 
-        With ``g`` the gradient of the log posterior in the nodes' coordinates ``z``, the truth
-        has ``E[g] = 0`` and ``E[g z'] = -I``. Adding the rule's errors in these to its moments
-        cancels all of its error for a normal posterior, and most of it otherwise.
-        """
-        weighted, factor = self.weighted, self.form.factor
-        in_effects = zeros(*weighted.frame.shape)
-        for term in self._terms:
-            in_effects[:, term.effects] += term.gradient_moments(weighted)
-        gradients = product(factor.T, in_effects) - product(self._frame, weighted.moments)
-        self.gradient = gradients[:, :, 0]
-        spread = self._frame[:, :, 1:]
-        errors = product(transpose(spread), gradients)
-        self.drift = errors[:, :, 0]
-        centre = weighted.moments[:, 1:, 0] + self.drift
-        scatter = weighted.moments[:, 1:, 1:] + errors[:, :, 1:] - outer(centre, centre)
-        scatter += np.eye(spread.shape[2])
-        mean = self._frame[:, :, 0] + matvec(spread, centre)
-        covariance = product(spread, product(scatter, transpose(spread))) + self._closed
-        self.excess = covariance + outer(mean, mean)
-        self.excess -= np.eye(mean.shape[1])
-        self.mean = matvec(factor, mean)
-        self.covariance = congruence(0.5 * (covariance + transpose(covariance)), factor.T)
 
-    def effects_at_nodes(self) -> Array:
-        """Return the nodes as (subjects, effects, nodes) values of ``b``, moved by the drift."""
-        return (
-            np.ascontiguousarray(self.weighted.moved_frame(self.drift)) @ self.weighted.nodes.points
-        )
+def place_nodes(
+    block: Block, form: StandardForm, start: Array | None = None, tolerance: float = TIGHT
+) -> Placement:
+    """Find each subject's mode, from ``b = start``, and centre and scale z by it."""
+    fixed, factor = form.parameters.fixed, form.open_factor
+    conjugate, funnels = {}, []
+    terms: dict[int, RandomVarianceTerm | GeneralTerm] = {}
+    for at, (marker, data) in enumerate(zip(form.structure.markers, block.markers, strict=True)):
+        if marker.is_conjugate:
+            conjugate[at] = SumOfSquares.of(data, fixed)
+        elif marker.reduces_to_sums:
+            sums, count = SumOfSquares.of(data, fixed), data.present.sum(axis=1)
+            terms[at] = RandomVarianceTerm(sums, count, factor[marker.effects])
+        else:
+            terms[at] = GeneralTerm.of(marker, data, fixed, factor)
+        if Funnel.applies_to(marker):
+            funnels.append(Funnel.of(marker, data, form))
+    closed = ClosedForm.of(conjugate.values(), form, len(block))
+    hazard = HazardTerm.of(form, block.hazard)
+    if start is None:
+        # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.
+        origin = zeros(len(block), factor.shape[1])
+        u = find_mode([closed, *terms.values(), *funnels], origin, _ROUGH).u
+    else:
+        u = matvec(form.inverse_factor[form.n_closed :], start)
+    mode = find_mode([closed, *terms.values(), *funnels, hazard], u, tolerance)
+
+    frame = join([(mode.u + mode.last_step)[:, :, None], mode.root], 2)
+    markers: dict[int, MarkerIntegrand] = {at: term.along(frame) for at, term in terms.items()}
+    events, (quadratic, gradient) = hazard.along(frame), closed.along(frame)
+    quadratic[:, 0] += sum((marker.linear for marker in markers.values()), events.linear)
+    constant = quadratic[:, 0, 0] + log_determinant(mode.root)
+    quadratic[:, 0, 0] = 0
+    return Placement(
+        form, block, mode, closed, conjugate, markers, events, frame, quadratic, constant, gradient
+    )
+
+
+class Weighed(NamedTuple):
+    """The posterior at the nodes of some subjects."""
+
+    log_likelihood: Array
+    weights: Array  # (subjects, nodes), summing to one
+    moments: list[Array]  # of (1, z), and then each integrand's
+
+
+def weigh(placed: Placement, subjects: slice | Array, nodes: Nodes) -> Weighed:
+    """Return L = sum_k w_k p(y, T, u(z_k)) / phi(z_k), and the terms' shares of it."""
+    parts = [integrand.at(subjects, nodes) for integrand in placed.integrands]
+    weights = nodes.quadratic(take(placed.quadratic, subjects))
+    weights += nodes.log_weights
+    for part in parts:
+        weights += part.log_values
+    peak = weights.max(axis=1, keepdims=True)
+    weights -= peak
+    # Denormal weights would slow every later product many times over.
+    np.exp(np.maximum(weights, -50 if weights.itemsize == 4 else -400, out=weights), out=weights)
+    total = weights.sum(axis=1, keepdims=True)
+    weights /= total
+    log_likelihood = placed.constant[subjects] + peak[:, 0] + np.log(total[:, 0])
+    moments = [nodes.second_moments(weights), *(part.moments(weights) for part in parts)]
+    return Weighed(log_likelihood, weights, moments)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A block's likelihoods, and the posterior means that its scores need."""
+
+    placed: Placement
+    is_normal: bool  # whether it was taken to be, as in Laplace's approximation
+    log_likelihood: Array
+    of_points: Array  # (subjects, 1 + dimensions) mean of (1, z) under the rule
+    marker_moments: dict[int, Array]
+    hazard_moments: Array  # for nodes that are moved by the drift
+    gradient: Array  # the rule's E[g] in u, whose true value is zero
+    errors: Array  # (subjects, dimensions, 1 + dimensions): the rule's in Stein's identities
+    mean: Array  # of b
+    covariance: Array
+    excess: Array  # E[u u'] - I, the covariance's score in standard coordinates
+
+    @cached_property
+    def moved_frame(self) -> Array:
+        """The mean of b given z, once the nodes are moved to make E[g] zero."""
+        frame = self.placed.frame.copy(order="K")
+        frame[:, :, 0] += matvec(frame[:, :, 1:], self.errors[:, :, 0])
+        return frame
+
+
+def summarise(
+    placed: Placement, log_likelihood: Array, moments: list[Array], is_normal: bool = False
+) -> Posterior:
+    """Find the posterior moments, corrected by Stein's identities.
+
+    With g the gradient of the log posterior in z, the truth has E[g] = 0 and E[g z'] = -I. Adding
+    the rule's errors in these to its moments cancels all of its error for a normal posterior,
+    and most of it otherwise.
+    """
+    form, frame, root = placed.form, placed.standard_frame, placed.mode.root
+    second, *own = moments
+    gradients = product(placed.closed_gradient, second)
+    for integrand, values in zip(placed.integrands, own, strict=True):
+        gradients += integrand.gradient(values, second[:, 0])
+    errors = product(transpose(root), gradients)
+    errors[:, :, 1:] += np.eye(root.shape[1])
+    if is_normal:
+        errors[:] = 0
+    centre = second[:, 1:, 0] + errors[:, :, 0]
+    scatter = second[:, 1:, 1:] + errors[:, :, 1:] - outer(centre, centre)
+    spread, closed, k = frame[:, :, 1:], placed.closed.root, form.n_closed
+    mean = frame[:, :, 0] + matvec(spread, centre)
+    covariance = product(spread, product(scatter, transpose(spread)))
+    covariance[:, :k, :k] += product(closed, transpose(closed))
+    excess = covariance + outer(mean, mean)
+    excess -= np.eye(mean.shape[1])
+    return Posterior(
+        placed,
+        is_normal,
+        log_likelihood,
+        second[:, 0],
+        dict(zip(placed.markers, own, strict=False)),
+        placed.hazard.moved(own[-1], errors[:, :, 0]),
+        gradients[:, :, 0],
+        errors,
+        matvec(form.factor, mean),
+        congruence(0.5 * (covariance + transpose(covariance)), form.factor.T),
+        excess,
+    )
+
+
+def integrate(placed: Placement, rule: Rule) -> Posterior:
+    """Integrate the open effects out, a few subjects at a time."""
+    n, first = len(placed.block), placed.block.subjects.start
+    if isinstance(rule, ModeRule):
+        log_likelihood = weigh(placed, slice(None), rule.nodes(slice(0, n))).log_likelihood
+        moments = [zeros(n, *placed.quadratic.shape[1:]) + np.eye(1 + rule.n_dimensions)]
+        moments += [integrand.normal_moments(rule.row_order) for integrand in placed.integrands]
+        return summarise(placed, log_likelihood, moments, is_normal=True)
+    rows = 4 + sum(integrand.n_rows for integrand in placed.integrands)
+    size = max(1, _PIECE // (rows * rule.n_nodes))
+    log_likelihood, moments = np.empty(n), []
+    for start in range(0, n, size):
+        own = slice(start, min(start + size, n))
+        piece = weigh(placed, own, rule.nodes(slice(first + own.start, first + own.stop)))
+        moments = moments or [zeros(n, *part.shape[1:]) for part in piece.moments]
+        log_likelihood[own] = piece.log_likelihood
+        for whole, part in zip(moments, piece.moments, strict=True):
+            whole[own] = part
+    return summarise(placed, log_likelihood, moments)
+
+
+@dataclass(frozen=True)
+class WeightedNodes:
+    """A posterior with its nodes kept, to average any function of b over."""
+
+    posterior: Posterior
+    nodes: Nodes
+    weights: Array
+
+    @classmethod
+    def of(cls, placed: Placement, rule: Rule) -> "WeightedNodes":
+        nodes = rule.nodes(placed.block.subjects)
+        log_likelihood, weights, moments = weigh(placed, slice(None), nodes)
+        return cls(summarise(placed, log_likelihood, moments), nodes, weights)
+
+    def effects(self) -> Array:
+        """Return (subjects, effects, nodes) values of b, with the closed effects at their mean."""
+        return np.ascontiguousarray(self.posterior.moved_frame) @ self.nodes.points
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        """Draw (subjects, effects, size) values of ``b``, every subject with the same numbers."""
+        """Draw (subjects, effects, size) values of b, every subject with the same numbers."""
         uniforms = (np.arange(size) + rng.random()) / size
-        below = np.cumsum(self.weighted.weights, axis=1)[:, :-1, None] < uniforms
-        nodes = np.take_along_axis(self.effects_at_nodes(), below.sum(axis=1)[:, None], axis=2)
-        n_closed = nodes.shape[1] - self.weighted.nodes.n_dimensions
-        closed = self.form.factor @ self.mode.root[:, :, :n_closed]
-        return nodes + closed @ rng.standard_normal((n_closed, size))
-
-    def response(self, cross: Array) -> tuple[Array, Array]:
-        """Whiten (n, fixed, effects) curvatures, and return them with the scores' correction.
-
-        A fixed effect's score is nearly linear in the gradient in ``b``, whose true mean is
-        zero, so that part of its error can be taken off.
-        """
-        root = self.mode.uncoupled_root
-        whitened = product(cross, product(self.form.factor, root))
-        return whitened, matvec(whitened, combine(root, self.gradient))
+        below = np.cumsum(self.weights, axis=1)[:, :-1, None] < uniforms
+        nodes = np.take_along_axis(self.effects(), below.sum(axis=1)[:, None], axis=2)
+        form, closed = self.posterior.placed.form, self.posterior.placed.closed.root
+        noise = closed @ rng.standard_normal((form.n_closed, size))
+        return nodes + form.factor[:, : form.n_closed] @ noise

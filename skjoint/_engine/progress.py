@@ -1,4 +1,4 @@
-"""The record of one fit, and the stages that all methods share."""
+"""The progress of one fit, and the stages that all methods share."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -37,8 +37,6 @@ class Iteration(NamedTuple):
 class Run:
     """One fit of a problem, from rough values or from ``start``."""
 
-    evaluation: Evaluation
-
     def __init__(
         self,
         problem: Problem,
@@ -58,7 +56,8 @@ class Run:
         """Return the given start, or else fit the mixed and Cox models without association."""
         if self._start is not None:
             return self._start, None
-        first = evaluate_on_fine_grid(self.problem, self._rough, ModeRule(3), None)
+        rule = ModeRule(self.problem.n_dimensions, 3)
+        first = evaluate_on_fine_grid(self.problem, self._rough, rule, None)
         ascent = Ascent(self.problem, first, hold_association=True)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
         for _ in range(_SEPARATE_FIT_STEPS):

@@ -1,10 +1,14 @@
-"""What every block shares at one value of the parameters."""
+"""One value of the parameters, rewritten for standard normal effects."""
+
+from functools import cached_property
 
 import numpy as np
 
+from skjoint._model.baselines import Baseline
 from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.grid import TimeGrid
-from skjoint._model.parameters import Parameters, Structure
+from skjoint._model.parameters import Parameters
+from skjoint._model.structure import Structure
 from skjoint._typing import Array
 
 
@@ -20,14 +24,14 @@ def _split_effects(structure: Structure) -> tuple[Array, Array, Array]:
 def quadrature_dimensions(structure: Structure) -> int:
     """Count the directions in which the posterior is not exactly Gaussian."""
     needed, in_hazard, columns = _split_effects(structure)
-    return int(needed.sum() + min(in_hazard.sum(), structure.n_causes * columns.sum()))
+    return int(needed.sum() + min(in_hazard.sum(), structure.n_processes * columns.sum()))
 
 
 def _quadrature_directions(structure: Structure, loadings: Array) -> Array:
     """Return columns that span those directions and move smoothly with the parameters."""
     needed, in_hazard, columns = _split_effects(structure)
     axes = np.eye(structure.n_effects)
-    if in_hazard.sum() <= structure.n_causes * columns.sum():
+    if in_hazard.sum() <= structure.n_processes * columns.sum():
         return np.hstack([axes[:, needed], axes[:, in_hazard]])
     spanning = loadings[:, columns].reshape(-1, structure.n_effects) * in_hazard
     return np.hstack([axes[:, needed], spanning.T])
@@ -38,13 +42,19 @@ class StandardForm:
 
     The random effects are written ``b = factor @ u`` with ``u`` standard normal, which stays
     well conditioned when the covariance is singular. The factor is turned so that only the last
-    ``quadrature_dimensions`` entries of ``u`` reach anything that is not Gaussian.
+    ``quadrature_dimensions`` entries of ``u``, the *open* ones, reach anything that is not
+    Gaussian. The others are *closed*: they are integrated in closed form.
     """
 
-    def __init__(self, structure: Structure, parameters: Parameters, grid: TimeGrid) -> None:
-        self.structure, self.parameters, self.grid = structure, parameters, grid
+    def __init__(
+        self, structure: Structure, parameters: Parameters, baseline: Baseline, grid: TimeGrid
+    ) -> None:
+        self.structure, self.parameters = structure, parameters
+        self.baseline, self.grid = baseline, grid
         self.fixed_loadings, self.random_loadings = parameters.loadings(structure)
-        self.cumulative_weights = grid.cumulative_weights(parameters.jumps)
+        self.log_rates = np.append(baseline.spread(parameters.baseline), 0)  # 0 for ``NO_SLOT``
+        self.masses = baseline.masses(parameters.baseline)
+        self.cumulative_weights = grid.cumulative_weights(self.masses[:, None])
         roots, self.axes = np.linalg.eigh(parameters.root)
         self.deviations = np.sqrt(roots**2 + VARIANCE_FLOOR)
         symmetric = (self.axes * self.deviations) @ self.axes.T
@@ -54,6 +64,12 @@ class StandardForm:
         self.turn = turn[:, ::-1]
         self.factor = symmetric @ self.turn
         self.inverse_factor = self.turn.T @ (self.axes / self.deviations) @ self.axes.T
+        self.n_closed = structure.n_effects - directions.shape[1]
+        self.open_factor = self.factor[:, self.n_closed :]
+
+    @cached_property
+    def root_jacobian(self) -> Array:
+        return self.structure.covariance.jacobian(self.parameters.root)
 
     def covariance_gradient(self, excess: Array) -> Array:
         """Turn ``E[u u'] - I``, with any leading axes, into the gradient in the covariance.

@@ -6,9 +6,9 @@ import numpy as np
 
 from skjoint._engine.evaluation import Problem
 from skjoint._model.cohort import MarkerData
-from skjoint._model.events import EventTable
-from skjoint._model.families import Binomial, Gaussian, GeneralizedPoisson
-from skjoint._model.parameters import MarkerStructure, Parameters
+from skjoint._model.parameters import Parameters
+from skjoint._model.slots import Slots
+from skjoint._model.structure import MarkerStructure, size_of
 from skjoint._typing import Array
 
 
@@ -24,9 +24,7 @@ def _spread_over(design: Array, variance: float) -> Array:
 
 def _start_marker(marker: MarkerStructure, data: MarkerData, fixed: Array, prior: Array) -> None:
     family = marker.family
-    working = family.working_response(data.y)
-    if not isinstance(family, Gaussian):  # the log of one tiny value could swamp the rest
-        working = np.maximum(working, np.quantile(working, 0.02))
+    working = family.working_response(data.y, data.given) - data.given.get("offset", 0)
     fixed[marker.mean] = _least_squares(data.mean_fixed, working)
     residual = working - data.mean_fixed @ fixed[marker.mean]
     total = within = float(np.mean(residual**2)) or 1.0
@@ -35,52 +33,50 @@ def _start_marker(marker: MarkerStructure, data: MarkerData, fixed: Array, prior
         changes = np.diff(residual)[np.diff(data.subject) == 0]
         within = float(np.mean(changes**2)) / 2 if len(changes) else total / 2
         within = float(np.clip(within, 1e-4 * total, 0.8 * total))
-    between = 1.5 if isinstance(family, Binomial) else total - within
+    between = family.starting_spread(total - within)
     prior[marker.mean_effects, marker.mean_effects] = _spread_over(data.mean_random, between)
-    level = family.starting_dispersion(data.y, within)
+    level, variance = family.starting_dispersion(data.y, within)
     fixed[marker.dispersion] = _least_squares(data.dispersion_fixed, np.full(len(data.y), level))
-    variance = 0.02 * (1 + level) ** 2 if isinstance(family, GeneralizedPoisson) else 0.3
+    fixed[marker.shape] = family.starting_shape(data.y, size_of(marker.shape))
     effects = marker.dispersion_effects
     prior[effects, effects] = _spread_over(data.dispersion_random, variance)
 
 
-def _nelson_aalen(problem: Problem) -> Array:
-    events, segments = problem.events, problem.cohort.segments
-    size = len(events.counts) + 1
-    enter, leave = (
-        np.bincount(events.position(segments.stratum, events.rank(times)), minlength=size)
-        for times in (segments.start, segments.stop)
-    )
-    return events.counts / np.cumsum(enter - leave)[:-1, None]
+def _seen(problem: Problem) -> tuple[Array, Array]:
+    """Return the events and the number at risk in each slot."""
+    cohort, slots, events = problem.cohort, problem.baseline.slots, problem.cohort.events
+    slot = slots.find(events.process, cohort.intervals.stratum[events.interval], events.time)
+    counts = np.bincount(slot, cohort.weights[events.subject], len(slots))
+    return counts, slots.number_at_risk(cohort)
 
 
 def rough_parameters(problem: Problem) -> Parameters:
     """Return moment estimates for the markers and a hazard without covariates."""
     structure = problem.structure
-    fixed, prior = np.zeros(structure.n_fixed), np.zeros(structure.in_covariance.shape)
+    fixed, prior = np.zeros(structure.n_fixed), np.zeros((structure.n_effects,) * 2)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         _start_marker(marker, data, fixed, prior)
-    root = structure.pattern.root_of(prior)
-    return Parameters(fixed, np.zeros(structure.in_hazard.shape), root, _nelson_aalen(problem))
+    root, baseline = structure.covariance.root_of(prior), problem.baseline.best_fit(*_seen(problem))
+    return Parameters(fixed, np.zeros(structure.in_hazard.shape), root, baseline)
 
 
-def carry_over(problem: Problem, parameters: Parameters, events: EventTable) -> Parameters:
-    """Move parameters fitted with other event times to this problem's.
+def carry_over(problem: Problem, parameters: Parameters, old: Slots, masses: Array) -> Parameters:
+    """Move parameters whose baseline had these masses in other slots to this problem's.
 
-    The Nelson-Aalen jumps are rescaled to follow the earlier baseline over a few stretches of
-    time, so that they are positive where this problem has events.
+    The baseline without covariates is rescaled to follow the earlier one over a few stretches of
+    time, so that it is positive where this problem has events.
     """
-    jumps = _nelson_aalen(problem)
-    new_times, old_times = problem.events.slot_times, events.slot_times
-    n_stretches = int(np.clip(problem.events.counts.sum(axis=0).min() // 20, 1, 32))
-    edges = np.quantile(new_times, np.arange(1, n_stretches) / n_stretches)
-    new, old = np.searchsorted(edges, new_times), np.searchsorted(edges, old_times)
-    for cause in range(jumps.shape[1]):
-        target = np.bincount(old, parameters.jumps[:, cause], n_stretches)
-        current = np.bincount(new, jumps[:, cause], n_stretches)
-        usable = (target > 0) & (current > 0)
-        jumps[:, cause] *= np.divide(target, current, np.ones(n_stretches), where=usable)[new]
-    return replace(parameters, jumps=jumps)
+    baseline, new, (counts, at_risk) = problem.baseline, problem.baseline.slots, _seen(problem)
+    n_stretches = int(np.clip(np.bincount(new.process, counts).min() // 20, 1, 32))
+    edges = np.quantile(new.time[counts > 0], np.arange(1, n_stretches) / n_stretches)
+    here, there = (
+        one.process * n_stretches + np.searchsorted(edges, one.time) for one in (new, old)
+    )
+    size = new.n_processes * n_stretches
+    current = np.bincount(here, baseline.masses(baseline.best_fit(counts, at_risk)), size)
+    target = np.bincount(there, masses, size)
+    ratios = np.divide(target, current, np.ones(size), where=(target > 0) & (current > 0))
+    return replace(parameters, baseline=baseline.best_fit(counts, at_risk / ratios[here]))
 
 
 def faithful_grid(problem: Problem) -> None:
@@ -88,10 +84,10 @@ def faithful_grid(problem: Problem) -> None:
 
     This finds the knots of splines and any other kink, whatever the formula.
     """
-    cohort, times = problem.cohort, problem.events.times
-    n_segments = len(cohort.segments.start)
+    cohort, times = problem.cohort, problem.baseline.slots.times
+    n_intervals = len(cohort.intervals.start)
     n_probes = int(np.clip(200_000 // len(times), 2, 32))
-    probes = np.linspace(0, n_segments - 1, n_probes).astype(int)[:, None]
+    probes = np.linspace(0, n_intervals - 1, n_probes).astype(int)[:, None]
 
     def design(at: Array) -> Array:
         parts = cohort.hazard_design(probes, at[None])

@@ -23,11 +23,11 @@ class LikelihoodRatioResult(NamedTuple):
 
 def _baselines(fit: Fit) -> list[bytes]:
     """Describe each stratum by its events, whatever its label."""
-    events = fit.events
-    table = np.column_stack([events.slot_times, events.counts])
-    return sorted(
-        part.tobytes() for part in np.split(table, np.flatnonzero(np.diff(events.stratum)) + 1)
-    )
+    slots = fit.events.slots
+    table = np.column_stack([slots.process, slots.time, fit.events.counts])
+    order = np.argsort(slots.stratum, kind="stable")
+    parts = np.split(table[order], np.flatnonzero(np.diff(slots.stratum[order])) + 1)
+    return sorted(part.tobytes() for part in parts)
 
 
 def _terms(fit: Fit) -> set[tuple[str, ...]]:

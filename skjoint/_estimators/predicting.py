@@ -49,7 +49,7 @@ class PredictionMixin(FittedMixin):
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
         elif landmark is not None:
-            warn_if_beyond(histories.cohort.time, histories.follow_up.max(keepdims=True))
+            warn_if_beyond(histories.cohort.end, histories.follow_up.max(keepdims=True))
         if as_array:
             return predict_curves(histories, axis, outcomes, hazard)
         axis = np.union1d(axis, [0])

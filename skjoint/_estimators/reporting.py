@@ -14,6 +14,7 @@ from skjoint._estimators.inference import InferenceMixin
 _TITLES = {
     "mean": "Marker means",
     "dispersion": "Dispersion",
+    "shape": "Shape",
     "hazard": "Hazard covariates",
     "association": "Associations",
 }
@@ -29,7 +30,7 @@ class ReportMixin(InferenceMixin):
 
     def _facts(self) -> dict[str, str]:
         fit, specification = self._fitted, self._fitted.specification
-        n, counts = len(fit.subjects.ids), fit.events.counts.sum(axis=0).astype(int)
+        n, counts = len(fit.subjects.ids), fit.events.by_process.astype(int)
         events = [
             f"{name} {count:,}"
             for name, count in zip(specification.cause_names, counts, strict=True)

@@ -84,10 +84,13 @@ def _replicate(
     if not all(len(marker.y) for marker in cohort.markers):
         return "a marker had no measurements"
     try:
-        with solved(specification, cohort, replace(controls, random_state=rng), fit) as run:
+        with solved(specification, cohort, replace(controls, random_state=rng), fit) as (
+            run,
+            evaluation,
+        ):
             if run.ending is not Ending.CONVERGED:
                 return run.ending.name.lower().replace("_", " ")
-            return run.evaluation.parameters.to_vector(specification.structure)
+            return evaluation.parameters.to_vector(specification.structure)
     except (ValueError, ArithmeticError) as error:
         return str(error)
 

@@ -4,17 +4,14 @@ import numpy as np
 import pandas as pd
 
 from skjoint._fitting.result import Fit
+from skjoint._model.slots import Slots
 from skjoint._typing import Array
 
 
-def _tabulate(fit: Fit, jumps: Array) -> pd.DataFrame:
-    """Add (slots, causes) jumps up to each of the fit's times, within strata."""
-    specification, events = fit.specification, fit.events
-    totals, labels = events.cumulate(jumps), specification.strata.labels
-    stratum = np.arange(max(len(labels), 1))[:, None]
-    reached = events.position(stratum, events.rank(fit.unique_times))
-    begun = reached > events.position(stratum, np.zeros(1, dtype=int))
-    values = np.where(begun[:, :, None], totals[reached - 1], 0).reshape(reached.size, -1)
+def _tabulate(fit: Fit, slots: Slots, masses: Array) -> pd.DataFrame:
+    """Add masses up to each of the fit's times, within strata."""
+    specification, labels = fit.specification, fit.specification.strata.labels
+    values = slots.cumulate(masses, fit.unique_times).reshape(slots.n_processes, -1).T
     index = pd.Index(fit.unique_times, name=specification.schema.time_col, copy=True)
     if labels:
         index = pd.MultiIndex.from_product([pd.Index(labels, name="stratum"), index])
@@ -23,20 +20,21 @@ def _tabulate(fit: Fit, jumps: Array) -> pd.DataFrame:
 
 def cumulative_baseline(fit: Fit) -> pd.DataFrame:
     """Return the cumulative hazards where every term is zero in the user's units."""
-    events, parameters = fit.events, fit.parameters
+    slots, parameters = fit.baseline.slots, fit.parameters
     reference = fit.specification.reference_log_hazard(
-        parameters.fixed, parameters.hazard, events.times
+        parameters.fixed, parameters.hazard, slots.times
     )
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
-        return _tabulate(fit, np.exp(np.log(parameters.jumps) - reference[events.time_index]))
+        log_masses = np.log(fit.form.masses) - reference[slots.time_index, slots.process]
+        return _tabulate(fit, slots, np.exp(log_masses))
 
 
 def typical_cumulative_hazard(fit: Fit) -> pd.DataFrame:
     """Return the cumulative hazards at the centre of the design, with random effects of zero."""
-    return _tabulate(fit, fit.parameters.jumps)
+    return _tabulate(fit, fit.baseline.slots, fit.form.masses)
 
 
 def is_representable(fit: Fit, table: pd.DataFrame) -> bool:
     """Say whether a table is finite, and positive from each baseline's first event on."""
-    values = table.to_numpy()[_tabulate(fit, fit.events.counts).to_numpy() > 0]
+    values = table.to_numpy()[_tabulate(fit, fit.events.slots, fit.events.counts).to_numpy() > 0]
     return bool(np.isfinite(values).all() and (values >= np.finfo(float).tiny).all())

@@ -12,20 +12,23 @@ from tqdm.auto import tqdm
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
-from skjoint._engine import information
 from skjoint._engine.ascent import Breakdown
 from skjoint._engine.divergence import singular_effects
-from skjoint._engine.evaluation import Problem
+from skjoint._engine.errors import covariances
+from skjoint._engine.errors.observed import observed_information
+from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.nodes import information_rule
 from skjoint._engine.progress import Ending, Iteration, Run
 from skjoint._engine.start import carry_over
 from skjoint._fitting.fingerprints import take_fingerprints
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.methods import Method
 from skjoint._fitting.result import Fit, History, Subjects, digest
+from skjoint._model.baselines import Breslow
 from skjoint._model.cohort import Cohort
-from skjoint._model.events import EventTable
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
+from skjoint._model.slots import EventCounts
 from skjoint._parallel import count_threads
 from skjoint._threads import one_blas_thread
 
@@ -77,19 +80,25 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
         vector = labels.to_engine(previous.labels.to_user(previous.vector))
         if np.abs(vector - previous.vector).max(initial=0) > 5:  # other units, or other data
             return None
-        parameters = Parameters.from_vector(problem.structure, vector, parameters.jumps)
+        parameters = Parameters.from_vector(problem.structure, vector, parameters.baseline)
     if previous.singular:  # a step off the boundary, since these data may not hold it there
         parameters = replace(parameters, root=parameters.root + 0.05 * np.eye(len(parameters.root)))
-    old, new = previous.events, problem.events
-    if np.array_equal(old.counts, new.counts) and np.array_equal(old.slot_times, new.slot_times):
+    old, new = previous.baseline.slots, problem.baseline.slots
+    is_same = previous.specification is not specification and np.array_equal(old.curve, new.curve)
+    if is_same and np.array_equal(old.time, new.time):
         return parameters
-    return carry_over(problem, parameters, previous.events)
+    return carry_over(problem, parameters, old, previous.form.masses)
+
+
+def _count_events(specification: Specification, cohort: Cohort) -> EventCounts:
+    n_strata = len(specification.strata.follow_up)
+    return EventCounts.of(cohort, specification.structure.n_processes, n_strata)
 
 
 @contextmanager
 def solved(
     specification: Specification, cohort: Cohort, controls: Controls, previous: Fit | None
-) -> Iterator[Run]:
+) -> Iterator[tuple[Run, Evaluation]]:
     """Maximise the likelihood, and keep the threads alive for further passes."""
     structure = specification.structure
     with ExitStack() as stack:
@@ -99,19 +108,20 @@ def solved(
         pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
         if pool:
             stack.callback(pool.shutdown, cancel_futures=True)
-        grid = TimeGrid.coarse(EventTable.of(cohort, structure.n_causes), structure.varies_in_time)
-        problem = Problem(cohort, structure, grid, pool)
+        baseline = Breslow.of(_count_events(specification, cohort))
+        grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
+        problem = Problem(cohort, structure, baseline, grid, pool)
         start = _warm_start(previous, specification, problem) if previous else None
         with _progress(controls.verbose) as report:
             run = Run(problem, controls.max_iter, start, report)
             try:
-                controls.method._run(run, controls.tol, controls.random_state)
+                evaluation = controls.method._run(run, controls.tol, controls.random_state)
             except Breakdown:
                 raise ValueError(
                     "The likelihood overflows at the starting values. Look for extreme values in "
                     "the markers and covariates, or transform them."
                 ) from None
-        yield run
+        yield run, evaluation
 
 
 def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
@@ -119,13 +129,15 @@ def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
     return [len(m.y) for m in cohort.markers], [float(np.abs(m.y).sum()) for m in cohort.markers]
 
 
-def _subjects(run: Run, training: TrainingSet, specification: Specification) -> Subjects:
+def _subjects(
+    evaluation: Evaluation, training: TrainingSet, specification: Specification
+) -> Subjects:
     visits, scales = training.visits, specification.effect_scales
     times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
-    variances = np.maximum(run.evaluation.by_subject("variance"), 0)
+    variances = np.maximum(evaluation.by_subject("variance"), 0)
     fields = (
         visits.ids,
-        run.evaluation.by_subject("mean") * scales,
+        evaluation.by_subject("mean") * scales,
         np.sqrt(variances) * scales,
         np.column_stack([digest(values) for values in times]),
     )
@@ -138,15 +150,13 @@ def _history(run: Run) -> History:
     return History(*columns, values.reshape(len(values), run.problem.structure.n_parameters))  # type: ignore[call-arg]
 
 
-def _with_errors(fit: Fit, run: Run) -> Fit:
-    fit = replace(
-        fit, baseline_slopes=information.baseline_slopes(run.evaluation).astype(np.float32)
-    )
+def _with_errors(fit: Fit, problem: Problem, evaluation: Evaluation) -> Fit:
+    fit = replace(fit, baseline_slopes=covariances.baseline_slopes(evaluation).astype(np.float32))
     if fit.se == "empirical":
-        return replace(
-            fit, covariance=information.empirical_covariance(run.problem, run.evaluation)
-        )
-    observed, robust = information.observed_and_robust(run.problem, run.evaluation)
+        return replace(fit, covariance=covariances.empirical_covariance(problem, evaluation))
+    rule = information_rule(evaluation.rule, len(problem.cohort))
+    found = observed_information(problem, evaluation, rule)
+    observed, robust = covariances.observed_and_robust(problem, evaluation, found)
     variances = [np.diag(fit.labels.covariance_to_user(one)) for one in (robust, observed)]
     return replace(
         fit,
@@ -160,12 +170,13 @@ def fit_model(
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
     cohort = training.cohort(specification)
-    with solved(specification, cohort, controls, previous) as run:
-        evaluation, singular = run.evaluation, singular_effects(run.evaluation)
+    with solved(specification, cohort, controls, previous) as (run, evaluation):
+        singular = singular_effects(evaluation)
         fit = Fit(
             specification,
             evaluation.parameters,
-            run.problem.events,
+            run.problem.baseline,
+            _count_events(specification, cohort),
             evaluation.form.grid.edges,
             None,
             None,
@@ -175,12 +186,12 @@ def fit_model(
             controls.method._name,
             controls.se,
             _history(run),
-            _subjects(run, training, specification),
+            _subjects(evaluation, training, specification),
             *summarise_markers(cohort),
             median_visit_time=float(np.median(training.visits.time)),
             fingerprints=take_fingerprints(specification, training),
         )
         if controls.se is not None:
-            fit = _with_errors(fit, run)
-    warn_of_trouble(fit, run, singular)
+            fit = _with_errors(fit, run.problem, evaluation)
+    warn_of_trouble(fit, run, evaluation, singular)
     return fit

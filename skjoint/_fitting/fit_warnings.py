@@ -1,12 +1,14 @@
 """Warnings about a fit, each with what to try."""
 
+from functools import partial
+
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skjoint._engine.evaluation import Evaluation
 from skjoint._engine.progress import Ending, Run
 from skjoint._fitting.result import Fit
 from skjoint._messages import few, warn
-from skjoint._model.families import Family
 from skjoint._typing import Array
 
 _SIMPLIFY = "simplify the random effects, or set covariance='block'"
@@ -47,27 +49,16 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
     return f"{progress}. Raise max_iter, {_SIMPLIFY}."
 
 
-def _warn_if_improper(fit: Fit, run: Run) -> None:
-    specification, effects = fit.specification, run.evaluation.by_subject("mean")
-    for marker, place, data in zip(
-        specification.markers,
-        specification.structure.markers,
-        run.problem.cohort.markers,
-        strict=True,
-    ):
-        if type(place.family).is_improper is Family.is_improper:
-            continue
-        eta, zeta = place.predictors(data, fit.parameters.fixed, effects)
-        share = place.family.is_improper(place.family.mean(eta), zeta).mean()
-        if share > 0.02:
-            warn(
-                f"For {share:.0%} of the measurements of {marker.name}, the dispersion is too far "
-                "below zero for so small a mean, and the probabilities do not add up to one. Do "
-                "not compare this likelihood with another family's."
-            )
+def _warn_of_families(fit: Fit, run: Run, evaluation: Evaluation) -> None:
+    specification, effects = fit.specification, evaluation.by_subject("mean")
+    places, measurements = specification.structure.markers, run.problem.cohort.markers
+    for marker, place, data in zip(specification.markers, places, measurements, strict=True):
+        predictors = partial(place.predictors, data, fit.parameters.fixed, effects)
+        if caution := place.family.caution(marker.name, predictors):
+            warn(caution)
 
 
-def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
+def warn_of_trouble(fit: Fit, run: Run, evaluation: Evaluation, singular: Array) -> None:
     """Warn of non-convergence, a singular covariance and missing standard errors."""
     if not fit.converged:
         warn(f"The fit did not converge: {_why_not_converged(fit, run)}", ConvergenceWarning)
@@ -85,13 +76,13 @@ def warn_of_trouble(fit: Fit, run: Run, singular: Array) -> None:
             f"{few(names, 8)} {what}. The covariance's standard errors are unreliable, and the "
             f"data may not determine associations with those effects. You may {_SIMPLIFY}."
         )
-    _warn_if_improper(fit, run)
-    if fit.covariance is not None and np.isnan(fit.covariance).any():
+    _warn_of_families(fit, run, evaluation)
+    if fit.converged and fit.covariance is not None and np.isnan(fit.covariance).any():
         unknown = np.flatnonzero(np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance))))
         remedy = (
             "It needs more subjects than parameters; try se='observed',"
             if fit.se == "empirical"
-            else "Try"
+            else "Try" + " method='auto'," * (fit.method != "auto")
         )
         warn(
             f"{len(unknown)} standard errors are NaN, such as that of "

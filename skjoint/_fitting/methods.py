@@ -8,11 +8,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from skjoint._engine.approximate_em import Recipe, fit_by_approximate_em
+from skjoint._engine.evaluation import Evaluation
 from skjoint._engine.exact import fit_by_rules
 from skjoint._engine.mcem import Schedule, fit_by_sampling
 from skjoint._engine.nodes import MAX_NODES, HermiteRule, ModeRule, Rule, SobolRule, fitting_rules
 from skjoint._engine.progress import Run
-from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._messages import check_choice, check_number
 from skjoint._storage.stored import Stored
 
@@ -26,7 +26,7 @@ class Method(Stored, BaseEstimator, ABC):
     _name: str
 
     @abstractmethod
-    def _run(self, run: Run, tol: float, random_state: Any) -> None:
+    def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
         """Check the settings, then carry out a fit."""
 
 
@@ -61,11 +61,8 @@ class AdaptiveQuadrature(Method):
         self.n_nodes = n_nodes
         self.n_draws = n_draws
 
-    def _run(self, run: Run, tol: float, random_state: Any) -> None:
-        dimensions, n_subjects = (
-            quadrature_dimensions(run.problem.structure),
-            len(run.problem.cohort),
-        )
+    def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
+        dimensions, n_subjects = run.problem.n_dimensions, len(run.problem.cohort)
         rules = fitting_rules(dimensions, n_subjects)
         rule: Rule | None = None
         if self.n_nodes is not None and self.n_draws is not None:
@@ -79,7 +76,7 @@ class AdaptiveQuadrature(Method):
             check_number("n_draws", self.n_draws, 16, whole=True)
             _check_size(run, "n_draws", self.n_draws)
             rule = SobolRule.seeded(n_subjects, dimensions, self.n_draws)
-        fit_by_rules(run, [rule] if rule and dimensions else rules, tol)
+        return fit_by_rules(run, [rule] if rule and dimensions else rules, tol)
 
 
 class Laplace(Method):
@@ -121,17 +118,16 @@ class Laplace(Method):
         self.absolute_tol = absolute_tol
         self.relative_tol = relative_tol
 
-    def _run(self, run: Run, tol: float, random_state: Any) -> None:
+    def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
         check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
         check_choice("algorithm", self.algorithm, ("published", "appendix", "corrected"))
         check_number("absolute_tol", self.absolute_tol, 0)
         check_number("relative_tol", self.relative_tol, 0)
-        rule = ModeRule(self.n_nodes)
+        rule = ModeRule(run.problem.n_dimensions, self.n_nodes)
         if self.algorithm == "corrected":
-            fit_by_rules(run, [rule], tol)
-        else:
-            at_mode = self.algorithm == "published"
-            fit_by_approximate_em(run, Recipe(rule, self.absolute_tol, self.relative_tol, at_mode))
+            return fit_by_rules(run, [rule], tol)
+        recipe = Recipe(rule, self.absolute_tol, self.relative_tol, self.algorithm == "published")
+        return fit_by_approximate_em(run, recipe)
 
 
 class MonteCarloEM(Method):
@@ -189,7 +185,7 @@ class MonteCarloEM(Method):
         self.relative_tol = relative_tol
         self.update = update
 
-    def _run(self, run: Run, tol: float, random_state: Any) -> None:
+    def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
         structure, options = run.problem.structure, self.get_params()
         for name in ("n_draws", "burn_in"):
             if options[name] is None:
@@ -205,8 +201,8 @@ class MonteCarloEM(Method):
         _check_size(run, "n_draws", schedule.n_draws)
         check_number("max_draws", schedule.max_draws, schedule.n_draws, whole=True)
         _check_size(run, "max_draws", schedule.max_draws)
-        rules = fitting_rules(quadrature_dimensions(structure), len(run.problem.cohort))
-        fit_by_sampling(
+        rules = fitting_rules(run.problem.n_dimensions, len(run.problem.cohort))
+        return fit_by_sampling(
             run,
             schedule,
             rules[: 3 if isinstance(rules[0], SobolRule) else 5][-1],

@@ -9,9 +9,10 @@ from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.standard_form import StandardForm
 from skjoint._fitting.fingerprints import Fingerprint
-from skjoint._model.events import EventTable
+from skjoint._model.baselines import Baseline
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
+from skjoint._model.slots import EventCounts
 from skjoint._typing import Array
 
 
@@ -44,7 +45,8 @@ class History:
 class Fit:
     specification: Specification
     parameters: Parameters
-    events: EventTable
+    baseline: Baseline
+    events: EventCounts
     panel_edges: Array
     covariance: Array | None  # of ``Parameters.to_vector``
     baseline_slopes: Array | None
@@ -71,14 +73,14 @@ class Fit:
 
     @cached_property
     def unique_times(self) -> Array:
-        return np.union1d(self.events.times, [0, self.specification.follow_up])
+        return np.union1d(self.events.slots.times, [0, self.specification.follow_up])
 
     @cached_property
     def form(self) -> StandardForm:
         """The estimates on a grid finer than the fit's, since new subjects may be steeper."""
         structure = self.specification.structure
-        grid = TimeGrid(self.events, self.panel_edges, structure.varies_in_time)
-        return StandardForm(structure, self.parameters, grid.halved(~grid.is_exact))
+        grid = TimeGrid(self.baseline.slots, self.panel_edges, structure.varies_in_time)
+        return StandardForm(structure, self.parameters, self.baseline, grid.halved(~grid.is_exact))
 
     def same_data(
         self, digests: Array, n_measurements: list[int], marker_sums: list[float]

@@ -30,12 +30,12 @@ def associations_per_deviation(fit: Fit, time: float) -> tuple[Array, Array, Arr
     coefficient = fit.parameters.hazard[cause[positions], term[positions]]
     term = term[positions] - structure.n_covariates
 
-    rows, columns = structure.triangle
+    rows, columns = structure.covariance.free
     of_variance = loadings[:, rows] * loadings[:, columns] * np.where(rows == columns, 1, 2)
     of_deviation = of_variance / np.maximum(2 * deviations, 1e-300)[:, None]
     gradient = np.zeros((len(positions), structure.n_parameters))
     gradient[np.arange(len(positions)), structure.n_fixed + positions] = deviations[term]
-    gradient[:, structure.spans[2]] = coefficient[:, None] * of_deviation[term]
+    gradient[:, structure.spans.covariance] = coefficient[:, None] * of_deviation[term]
     se = np.full(len(positions), np.nan)
     if fit.covariance is not None:
         se = np.sqrt(np.diag(carry_covariance(gradient, fit.covariance)))

@@ -1,7 +1,8 @@
 """A cohort as checked, scaled arrays: all that the engine knows of the data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,38 +11,63 @@ from skjoint._typing import Array
 
 
 @dataclass(frozen=True)
-class MarkerData:
-    """One marker's measurements. Subject ``i`` owns rows ``offsets[i]:offsets[i + 1]``."""
+class _Table:
+    """Rows sorted by subject. Subject ``i`` owns rows ``offsets[i]:offsets[i + 1]``."""
 
     offsets: Array
+
+    @cached_property
+    def subject(self) -> Array:
+        return owners(self.offsets)
+
+    def rows_of(self, subjects: Array) -> tuple[Array, Array]:
+        """Return the offsets and the rows of a table of these subjects."""
+        counts = np.diff(self.offsets)[subjects]
+        return np.append(0, np.cumsum(counts)), ranges(self.offsets[subjects], counts)
+
+
+@dataclass(frozen=True)
+class MarkerData(_Table):
+    """One marker's measurements."""
+
     y: Array
     mean_fixed: Array
     mean_random: Array
     dispersion_fixed: Array
     dispersion_random: Array
+    given: Mapping[str, Array] = field(default_factory=dict)  # as in ``Predictors``
 
-    @property
-    def subject(self) -> Array:
-        """The subject of each row."""
-        return owners(self.offsets)
+    def take(self, offsets: Array, rows: Array) -> "MarkerData":
+        designs = self.mean_fixed, self.mean_random, self.dispersion_fixed, self.dispersion_random
+        y, x, z, w, v = (values[rows] for values in (self.y, *designs))
+        given = {name: values[rows] for name, values in self.given.items()}
+        return MarkerData(offsets, y, x, z, w, v, given)
 
 
 @dataclass(frozen=True)
-class Segments:
-    """Spans (start, stop] of follow-up over which covariates and stratum stay the same.
+class Intervals(_Table):
+    """Spans (start, stop] at risk, over which covariates and stratum stay the same.
 
-    Subject ``i`` owns segments ``offsets[i]:offsets[i + 1]``, at least one, in time order.
+    Each subject has at least one, in time order. It is at risk of its stratum's processes.
     """
 
-    offsets: Array
     start: Array
     stop: Array
     stratum: Array
 
     @property
     def last(self) -> Array:
-        """Each subject's last segment."""
+        """Each subject's last interval."""
         return self.offsets[1:] - 1
+
+
+@dataclass(frozen=True)
+class Events(_Table):
+    """The events that were seen, any number for a subject, each within one of its intervals."""
+
+    interval: Array
+    time: Array
+    process: Array
 
 
 class HazardPoints(NamedTuple):
@@ -52,22 +78,44 @@ class HazardPoints(NamedTuple):
     random: Array
 
 
-# Takes segments and times, both broadcasting to (subjects, points).
+# Takes intervals and times, both broadcasting to (subjects, points).
 HazardDesign = Callable[[Array, Array], HazardPoints]
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Subjects in canonical order, followed to ``time``, with ``event`` 0 for none."""
+    """Subjects in canonical order. A weight multiplies a subject's log likelihood."""
 
     markers: list[MarkerData]
-    segments: Segments
-    event: Array
-    time: Array
+    intervals: Intervals
+    events: Events
+    weights: Array
     hazard_design: HazardDesign
 
     def __len__(self) -> int:
-        return len(self.time)
+        return len(self.weights)
+
+    @cached_property
+    def end(self) -> Array:
+        """The time at which each subject is last at risk."""
+        return self.intervals.stop[self.intervals.last]
+
+    def take(self, subjects: Array) -> "Cohort":
+        """Return these subjects, in this order; one chosen twice becomes two."""
+        old, events = self.intervals, self.events
+        offsets, kept = old.rows_of(subjects)
+        intervals = Intervals(offsets, old.start[kept], old.stop[kept], old.stratum[kept])
+        event_offsets, rows = events.rows_of(subjects)
+        shift = (offsets[:-1] - old.offsets[subjects])[owners(event_offsets)]
+        interval = events.interval[rows] + shift
+        return replace(
+            self,
+            markers=[marker.take(*marker.rows_of(subjects)) for marker in self.markers],
+            intervals=intervals,
+            events=Events(event_offsets, interval, events.time[rows], events.process[rows]),
+            weights=self.weights[subjects],
+            hazard_design=lambda interval, times: self.hazard_design(kept[interval], times),
+        )
 
 
 def owners(offsets: Array) -> Array:

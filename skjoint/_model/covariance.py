@@ -93,6 +93,8 @@ class CovariancePattern:
 
     def _with_ties(self, root: Array) -> Array:
         """Solve (R R)[tied] = 0 for the tied entries, by Newton's method."""
+        if not len(self._tied[0]):
+            return root
         tied, root, identity = self._tied, root.copy(), np.eye(len(root))
         for _ in range(_MAX_STEPS):
             errors = (root @ root)[tied]
@@ -131,10 +133,32 @@ class CovariancePattern:
         return self.flatten(half + half.swapaxes(1, 2)).T
 
     def bend(self, root: Array, gradient: Array) -> Array:
-        """Return the second derivative of trace(gradient D) in the coordinates."""
+        """Return 2 trace(gradient dR dR') for each pair of coordinates."""
         moves = self.directions(root)
         size = len(moves), root.size
-        return 2 * (moves @ (gradient * self.is_free)).reshape(size) @ moves.reshape(size).T
+        return 2 * (moves @ gradient).reshape(size) @ moves.reshape(size).T
+
+    def bend_of_ties(self, root: Array, gradient: Array) -> Array:
+        """Return the information that ties add, as they make R curve with the coordinates."""
+        tied, multipliers = self._tied, np.zeros(root.shape)
+        if not len(tied[0]):
+            return np.zeros((len(self.weights),) * 2)
+        slopes = 2 * _trace_form(root, np.eye(len(root)), tied, tied)
+        pushes = (gradient @ root + root @ gradient)[tied]
+        multipliers[tied] = multipliers[tied[::-1]] = np.linalg.lstsq(slopes, pushes)[0]
+        return self.bend(root, multipliers)
+
+    def fisher_information(self, products: Array) -> Array:
+        """Return the sum of trace(P X P Y) / 2 over marginal precisions P, for flattened X and Y.
+
+        ``products`` holds the sums of products of the entries of P's lower triangle.
+        """
+        lower = np.tril_indices(len(self.is_free))
+        index = np.zeros(self.is_free.shape, dtype=int)
+        index[lower] = index[lower[::-1]] = np.arange(len(lower[0]))
+        (i, j), (k, m) = (part[:, None] for part in self.free), self.free
+        total = products[index[i, k], index[j, m]] + products[index[i, m], index[j, k]]
+        return total * np.outer(self.weights, self.weights) / 4
 
     def fitted_to(self, moments: Array) -> Array:
         """Return the D of this pattern under which effects with these moments are likeliest."""

@@ -1,7 +1,7 @@
 """The time grid, which makes cumulative hazards and risk sets linear in the number of subjects.
 
-A subject's relative hazard is interpolated on a few points in each panel of event times. A sum
-over event times is then a weighted sum over those points. A *cell* is the part of one segment
+A subject's relative hazard is interpolated on a few points in each panel of time. A sum
+over slots is then a weighted sum over those points. A *cell* is the part of one interval
 of follow-up that lies in one panel.
 """
 
@@ -10,12 +10,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from skjoint._model.cohort import Segments, offsets_of, owners, ranges
-from skjoint._model.events import EventTable
+from skjoint._model.cohort import Intervals, offsets_of, owners, ranges
+from skjoint._model.slots import NO_SLOT, Slots
 from skjoint._typing import Array
 
 POINTS_PER_PANEL = 6
-NO_SLOT = -1  # indexes the spare last row of the arrays over slots
 
 
 @dataclass(frozen=True)
@@ -23,45 +22,45 @@ class Cells:
     """Cells by subject. Each covers the slots after ``before``, up to and including ``last``."""
 
     offsets: Array
-    segment: Array
+    interval: Array
     panel: Array
-    before: Array
+    before: Array  # (processes, cells), as is the next
     last: Array
 
 
 class TimeGrid:
-    """Panels of event times; panel ``k`` holds ``events.times[edges[k]:edges[k + 1]]``."""
+    """Panels of time; panel ``k`` holds ``slots.times[edges[k]:edges[k + 1]]``."""
 
-    def __init__(self, events: EventTable, edges: Array, varies_in_time: bool) -> None:
-        self.events, self.edges = events, edges
+    def __init__(self, slots: Slots, edges: Array, varies_in_time: bool) -> None:
+        self.slots, self.edges = slots, edges
         self.n_points = POINTS_PER_PANEL if varies_in_time else 1
         self.is_exact = (np.diff(edges) <= self.n_points) | (not varies_in_time)
         self.panel_of_time = owners(edges)
-        panels = [self._panel(events.times[a:b]) for a, b in pairwise(edges)]
+        panels = [self._panel(slots.times[a:b]) for a, b in pairwise(edges)]
         self.points = np.array([points for points, _ in panels])
         self.time_basis = np.concatenate([basis for _, basis in panels])
-        self._basis = self.time_basis[events.time_index]
-        run = events.stratum * len(edges) + self.panel_of_time[events.time_index]
+        self._basis = self.time_basis[slots.time_index]
+        run = slots.curve * len(edges) + self.panel_of_time[slots.time_index]
         self._starts_run = np.append(np.diff(run, prepend=-1) != 0, True)
         self._runs = [slice(a, b) for a, b in pairwise(np.flatnonzero(self._starts_run))]
 
     @classmethod
-    def coarse(cls, events: EventTable, varies_in_time: bool) -> "TimeGrid":
+    def coarse(cls, slots: Slots, varies_in_time: bool) -> "TimeGrid":
         """Return the grid that a fit starts from."""
-        grid = cls(events, np.array([0, len(events.times)]), varies_in_time)
+        grid = cls(slots, np.array([0, len(slots.times)]), varies_in_time)
         return grid.halved(~grid.is_exact)
 
     def halved(self, chosen: Array) -> "TimeGrid":
         """Split the chosen panels at the middle of their time span."""
-        times = self.events.times
+        times = self.slots.times
         chosen = chosen & ~self.is_exact
         first, end = self.edges[:-1][chosen], self.edges[1:][chosen]
         middles = np.searchsorted(times, (times[first] + times[end - 1]) / 2, side="right")
         edges = np.union1d(self.edges, np.clip(middles, first + 1, end - 1))
-        return TimeGrid(self.events, edges, self.n_points > 1)
+        return TimeGrid(self.slots, edges, self.n_points > 1)
 
     def _panel(self, times: Array) -> tuple[Array, Array]:
-        """Return a panel's points, and their Lagrange basis at its event times."""
+        """Return a panel's points, and their Lagrange basis at its times."""
         size = self.n_points
         if size == 1:
             return times[:1], np.ones((len(times), 1))
@@ -82,21 +81,21 @@ class TimeGrid:
         weights[[0, -1]] /= 2
         return np.abs(np.einsum("...p,p->...", values, weights))
 
-    def cells(self, segments: Segments) -> Cells:
-        """Cut segments at the panel edges."""
-        begin, end = self.events.rank(segments.start), self.events.rank(segments.stop)
-        final = len(self.events.times) - 1
+    def cells(self, intervals: Intervals) -> Cells:
+        """Cut intervals at the panel edges."""
+        begin, end = self.slots.rank(intervals.start), self.slots.rank(intervals.stop)
+        final = len(self.slots.times) - 1
         first_panel = self.panel_of_time[np.minimum(begin, final)]
         count = np.where(end > begin, self.panel_of_time[end - 1] - first_panel + 1, 0)
-        segment = np.repeat(np.arange(len(count)), count)
+        interval = np.repeat(np.arange(len(count)), count)
         panel = ranges(first_panel, count)
-        stratum = segments.stratum[segment]
-        low = self.events.position(stratum, np.maximum(begin[segment], self.edges[panel]))
-        high = self.events.position(stratum, np.minimum(end[segment], self.edges[panel + 1]))
+        stratum = intervals.stratum[interval]
+        low = self.slots.position(stratum, np.maximum(begin[interval], self.edges[panel]))
+        high = self.slots.position(stratum, np.minimum(end[interval], self.edges[panel + 1]))
         empty = high == low
         return Cells(
-            offsets=offsets_of(owners(segments.offsets)[segment], len(segments.offsets) - 1),
-            segment=segment,
+            offsets=offsets_of(intervals.subject[interval], len(intervals.offsets) - 1),
+            interval=interval,
             panel=panel,
             before=np.where(empty | self._starts_run[low], NO_SLOT, low - 1),
             last=np.where(empty, NO_SLOT, high - 1),

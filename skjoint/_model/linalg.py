@@ -9,11 +9,21 @@ Designs have shape (subjects, columns, rows).
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from skjoint._typing import Array
 
 _WORTH_BLAS = 2000  # multiplications per subject
 LONG_ENOUGH = 24  # subjects, for a vector operation along them
+# Far enough out to carry no weight, near enough that products of exponentials stay finite.
+EXPONENT_LIMIT = 150.0
+
+
+def safe_exp(values: Array, out: Array | None = None) -> Array:
+    """Exponentiate without overflow, in single precision too."""
+    limit = EXPONENT_LIMIT if values.itemsize == 8 else EXPONENT_LIMIT / 4
+    clipped = np.minimum(values, limit, out=out)
+    return np.exp(clipped, out=clipped)
 
 
 def _as_stored(array: Array) -> Array:
@@ -24,13 +34,20 @@ def _as_batch(array: Array) -> Array:
     return array.transpose(-1, *range(array.ndim - 1))
 
 
-def zeros(n: int, *shape: int) -> Array:
-    return _as_batch(np.zeros((*shape, n)))
+def zeros(n: int, *shape: int, dtype: DTypeLike = float) -> Array:
+    return _as_batch(np.zeros((*shape, n), dtype))
 
 
 def pack(array: Array) -> Array:
     """Return the array with its subjects running fastest, copying only if they do not."""
     return _as_batch(np.ascontiguousarray(_as_stored(array)))
+
+
+def take(array: Array, subjects: slice | Array) -> Array:
+    """Return some subjects of an array, or all of it if they share it."""
+    if len(array) == 1 or isinstance(subjects, slice):
+        return array if len(array) == 1 else array[subjects]
+    return _as_batch(_as_stored(array).take(subjects, axis=-1))
 
 
 def copy(array: Array) -> Array:
@@ -58,7 +75,7 @@ def product(left: Array, right: Array) -> Array:
         return _as_batch((left[0] @ _as_stored(right).reshape(k, b * n)).reshape(a, b, n))
     if a * k * b > _WORTH_BLAS and min(a, b) > 2:
         return pack(np.ascontiguousarray(left) @ np.ascontiguousarray(right))
-    return np.einsum("nak,nkb->nab", left, right, out=_as_batch(np.empty((a, b, n))))
+    return np.einsum("nak,nkb->nab", left, right, out=_as_batch(np.empty((a, b, n), left.dtype)))
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
@@ -102,11 +119,22 @@ def total_product(left: Array, right: Array) -> Array:
     return np.dot(flat, other.T)  # unlike @, it frees the interpreter lock for a small result
 
 
-def total_gram(design: Array, weights: Array) -> Array:
-    """Return the weighted cross-products of a design, summed over subjects."""
-    if len(design) == 1:
-        return (design[0] * weights.sum(axis=0)) @ design[0].T
-    return total_product(design * weights[:, None], design)
+def row_forms(left: Array, matrices: Array, right: Array) -> Array:
+    """Return ``left' matrix right`` for each row of two designs."""
+    return np.einsum("nkr,nkr->nr", left, product(matrices, right), order="F")
+
+
+def log_determinant(triangles: Array) -> Array:
+    return np.asarray(np.log(np.einsum("nkk->nk", triangles)).sum(axis=1))
+
+
+def eigenvalues(matrices: Array) -> Array:
+    """Return those of symmetric matrices, in closed form up to two rows."""
+    if matrices.shape[1] != 2:
+        return matrices[:, 0] if matrices.shape[1] == 1 else pack(np.linalg.eigvalsh(matrices))
+    first, second = matrices[:, 0, :1], matrices[:, 1, 1:]
+    middle, gap = (first + second) / 2, np.hypot((first - second) / 2, matrices[:, 0, 1:])
+    return join([middle - gap, middle + gap], 1)
 
 
 def congruence(matrices: Array, factor: Array) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 
 from skjoint._engine.blocks import Block
 from skjoint._engine.nodes import ModeRule, SobolRule
-from skjoint._engine.posterior import Posterior
+from skjoint._engine.posterior import WeightedNodes, place_nodes
 from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import warn
-from skjoint._model.parameters import Parameters, Structure
+from skjoint._model.parameters import Parameters
+from skjoint._model.structure import Structure
 from skjoint._prediction.histories import Histories
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
@@ -30,7 +31,7 @@ def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     size = len(fit.vector)
     if not fit.converged:
         warn("The fit did not converge, so its standard errors and these bands may be meaningless.")
-    if fit.covariance is None or np.isnan(fit.covariance).any():
+    elif fit.covariance is None or np.isnan(fit.covariance).any():
         warn(
             "The fit lacks standard errors, so the bands leave out the uncertainty of the "
             "parameters that have none. Refit with se='observed' or se='robust'."
@@ -72,17 +73,15 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
 
 def _drawn_form(fit: Fit, deviation: Array, rng: np.random.Generator) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
-    structure, counts = fit.specification.structure, fit.events.counts
-    jumps = fit.parameters.jumps * rng.gamma(counts) / np.maximum(counts, 1)
+    structure, spans = fit.specification.structure, fit.specification.structure.spans
+    baseline = fit.baseline.perturbed(fit.parameters.baseline, rng)
     if fit.baseline_slopes is not None:
-        fixed, hazard = (
-            deviation[structure.spans[0]],
-            structure.hazard_matrix(deviation[structure.spans[1]]),
-        )
-        by_cause = np.hstack([np.tile(fixed, (structure.n_causes, 1)), hazard])
-        jumps *= np.exp(np.clip(np.einsum("sck,ck->sc", fit.baseline_slopes, by_cause), -50, 50))
-    drawn = Parameters.from_vector(structure, fit.vector + deviation, jumps)
-    return StandardForm(structure, _straightened(fit, drawn), fit.form.grid)
+        fixed = np.tile(deviation[spans.fixed], (structure.n_processes, 1))
+        moves = np.hstack([fixed, structure.hazard_matrix(deviation[spans.hazard])])
+        change = np.einsum("sk,sk->s", fit.baseline_slopes, moves[fit.baseline.process])
+        baseline = baseline + np.clip(change, -50, 50)
+    drawn = Parameters.from_vector(structure, fit.vector + deviation, baseline)
+    return StandardForm(structure, _straightened(fit, drawn), fit.baseline, fit.form.grid)
 
 
 @one_blas_thread()
@@ -100,14 +99,12 @@ def simulate_band(
         draws, start = [], None
         for number, deviation in enumerate(deviations):
             rng = np.random.default_rng([seed, number])
-            rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule()
+            rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule(0)
             with np.errstate(all="ignore"):
                 form = _drawn_form(fit, deviation, rng)
-                posterior = Posterior(
-                    block, form, rule, start, tolerance=0.05 if dimensions else 1e-6
-                )
-                draws.append(quantity(block, form, posterior.sample(rng, EFFECTS_PER_DRAW)))
-            start = np.nan_to_num(posterior.mean) if start is None else start
+                nodes = WeightedNodes.of(place_nodes(block, form, start, tolerance=0.05), rule)
+                draws.append(quantity(block, form, nodes.sample(rng, EFFECTS_PER_DRAW)))
+            start = np.nan_to_num(nodes.posterior.mean) if start is None else start
         values = np.concatenate(draws, axis=2)
         # A draw far out in the tails can overflow; it then counts against both limits.
         broken = np.isnan(values)

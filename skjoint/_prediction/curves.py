@@ -10,7 +10,7 @@ from skjoint._model.cohort import Cohort
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import transpose
 from skjoint._prediction.histories import Histories
-from skjoint._prediction.steps import Baseline, Steps, boundaries
+from skjoint._prediction.steps import RunningSums, Steps, boundaries
 from skjoint._prediction.times import rank_among
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
@@ -34,22 +34,22 @@ class Walk:
 
     def __init__(self, form: StandardForm, cohort: Cohort, times: Array, by_cause: bool) -> None:
         self.form, self.cohort = form, cohort
-        self._splits = by_cause and form.structure.n_causes > 1
-        events = form.grid.events
-        wanted, lowest = rank_among(times, events.times), int(events.rank(cohort.time.min()))
+        self._splits = by_cause and form.structure.n_processes > 1
+        slots = form.grid.slots
+        wanted, lowest = rank_among(times, slots.times), int(slots.rank(cohort.end.min()))
         self.cuts, is_exact = boundaries(form, wanted, lowest, self._splits)
         self.wanted = np.searchsorted(self.cuts, wanted)
         # Merging steps costs more accuracy than single precision does, which is far faster.
         self._precision: Any = np.float64 if is_exact else np.float32
-        self._baseline = Baseline.of(form)
+        self._baseline = RunningSums.of(form)
         self.rows = 6 * min(len(self.cuts), 32) + len(self.cuts) // 20  # its size, per node
 
-    def _hazards(self, segment: Array, steps: Steps, effects: Array) -> list[Array]:
+    def _hazards(self, interval: Array, steps: Steps, effects: Array) -> list[Array]:
         """Return each cause's (subjects, steps, nodes) hazard jumps."""
         form, (limit, _), hazards = self.form, _RANGES[self._precision], []
-        for cause in range(form.structure.n_causes):
+        for cause in range(form.structure.n_processes):
             if cause < steps.times.shape[1]:
-                points = self.cohort.hazard_design(segment[:, None], steps.times[:, cause])
+                points = self.cohort.hazard_design(interval[:, None], steps.times[:, cause])
                 offset, loadings = log_relative_hazard(form.structure, form.parameters, points)
             own = np.ascontiguousarray(transpose(loadings[:, :, cause]), self._precision)
             relative = own @ effects + offset[:, cause, :, None].astype(self._precision, order="C")
@@ -87,9 +87,9 @@ class Walk:
         def collapse(values: Array) -> Array:
             return values if column is None else values @ column
 
-        segment = cohort.segments.last[subjects]
-        stratum, landmarks = cohort.segments.stratum[segment], cohort.time[subjects]
-        n_rows = 1 + (self.form.structure.n_causes if self._splits else 1)
+        interval = cohort.intervals.last[subjects]
+        stratum, landmarks = cohort.intervals.stratum[interval], cohort.end[subjects]
+        n_rows = 1 + (self.form.structure.n_processes if self._splits else 1)
         result = np.zeros((n, n_rows, len(self.cuts), n_nodes if weights is None else 1))
         result[:, 0], so_far = 1, np.zeros((n, 1, n_nodes), precision)
         width = max(16, _CHUNK // (n * n_nodes))
@@ -97,7 +97,7 @@ class Walk:
             steps = self._baseline.steps(
                 self.cuts[start : start + width + 1], stratum, landmarks, self._splits
             )
-            hazards = self._hazards(segment, steps, effects)
+            hazards = self._hazards(interval, steps, effects)
             total = sum(hazards[1:], hazards[0])
             alive = np.concatenate([so_far, total], axis=1)
             _accumulate(alive)
@@ -152,10 +152,8 @@ def predict_curves(
     """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
     walk = Walk(histories.fit.form, histories.cohort, times, by_cause=outcomes != 0)
     parts = []
-    for block, posterior in histories.posteriors(extra_rows=walk.rows):
-        curves = walk.curves(
-            block.subjects, posterior.effects_at_nodes(), posterior.weighted.weights
-        )
+    for block, nodes in histories.posteriors(extra_rows=walk.rows):
+        curves = walk.curves(block.subjects, nodes.effects(), nodes.weights)
         curves = (_cumulative_hazards if hazard else probabilities)(curves[..., 0])
         parts.append(curves[:, outcomes][..., walk.wanted])
     return histories.assemble(parts)
@@ -166,14 +164,14 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     """Return the expected log relative hazard of a cause, counted from zero, at the landmarks."""
     fit, cohort = histories.fit, histories.cohort
     parts = []
-    for block, posterior in histories.posteriors():
-        times = cohort.time[block.subjects]
-        points = cohort.hazard_design(cohort.segments.last[block.subjects, None], times[:, None])
+    for block, nodes in histories.posteriors():
+        times = cohort.end[block.subjects]
+        points = cohort.hazard_design(cohort.intervals.last[block.subjects, None], times[:, None])
         offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
         reference = fit.specification.reference_log_hazard(
             fit.parameters.fixed, fit.parameters.hazard, times
         )
-        random = (loadings[:, :, cause, 0] * posterior.mean).sum(axis=1)
+        random = (loadings[:, :, cause, 0] * nodes.posterior.mean).sum(axis=1)
         parts.append(offset[:, cause, 0] + reference[:, cause] + random)
     return histories.assemble(parts)
 
@@ -183,7 +181,7 @@ def predict_effects(histories: Histories) -> tuple[Array, Array]:
     """Return the posterior means and standard deviations of the random effects."""
     parts = [
         np.stack([posterior.mean, np.sqrt(np.einsum("nkk->nk", posterior.covariance))], axis=1)
-        for _, posterior in histories.posteriors()
+        for posterior in (nodes.posterior for _, nodes in histories.posteriors())
     ]
     both = histories.assemble(parts) * histories.fit.specification.effect_scales
     return both[:, 0], both[:, 1]

@@ -13,7 +13,7 @@ from skjoint._data.ties import merge_runs, same_time, snap, time_scale
 from skjoint._data.visits import Visits
 from skjoint._engine.blocks import Block, Partition
 from skjoint._engine.nodes import prediction_rule
-from skjoint._engine.posterior import Posterior
+from skjoint._engine.posterior import WeightedNodes, place_nodes
 from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
@@ -61,7 +61,7 @@ def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
 
 def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visits, Array]:
     """Merge each subject's times with each other and with the fit's, never with another's."""
-    scale = time_scale(fit.events.times)
+    scale = time_scale(fit.events.slots.times)
     landmarks = snap(landmarks, fit.unique_times, scale)
     time = snap(merge_runs(visits.time, scale, visits.subject), fit.unique_times, scale)
     own = landmarks[visits.subject]
@@ -99,8 +99,8 @@ class Histories:
     @property
     def follow_up(self) -> Array:
         """For each subject, in the original order, how far its stratum's baseline is known."""
-        segments = self.cohort.segments
-        stratum = segments.stratum[segments.last][np.argsort(self.order)]
+        intervals = self.cohort.intervals
+        stratum = intervals.stratum[intervals.last][np.argsort(self.order)]
         return self.fit.specification.strata.follow_up[stratum]
 
     def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
@@ -108,21 +108,22 @@ class Histories:
         partition = Partition(self.cohort, form.structure, form.grid)
         return map(partition.block, partition.spans(n_nodes, extra_rows))
 
-    def posteriors(self, extra_rows: int = 0) -> Iterator[tuple[Block, Posterior]]:
+    def posteriors(self, extra_rows: int = 0) -> Iterator[tuple[Block, WeightedNodes]]:
         """Yield each block with its posterior under the estimates."""
         form = self.fit.form
         rule = prediction_rule(quadrature_dimensions(form.structure))
         for block in self.blocks(rule.n_nodes, extra_rows):
             with np.errstate(all="ignore"):
-                posterior = Posterior(block, form, rule)
-            failed = ~posterior.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))
+                nodes = WeightedNodes.of(place_nodes(block, form), rule)
+            posterior = nodes.posterior
+            failed = ~posterior.placed.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))
             if failed.any():
                 who = subjects(self.visits.ids[block.subjects][failed])
                 raise ValueError(
                     f"The values of {who} are too far from those that the model was fitted on to "
                     "compute a posterior. Check their units."
                 )
-            yield block, posterior
+            yield block, nodes
 
     def assemble(self, parts: list[Array]) -> Array:
         """Join the blocks' results, in the subjects' original order."""

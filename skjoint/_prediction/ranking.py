@@ -12,7 +12,8 @@ _RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
 
 def _event_quantiles(fit: Fit, landmark: float, cause: int, shares: Array) -> Array:
     """Return quantiles of the times of a cause's training events after the landmark."""
-    times = np.repeat(fit.events.slot_times, fit.events.counts[:, cause].astype(int))
+    slots, own = fit.events.slots, fit.events.slots.process == cause
+    times = np.repeat(slots.time[own], fit.events.counts[own].astype(int))
     later = times[times > landmark]
     if not len(later):
         return np.full(len(shares), landmark)
@@ -34,7 +35,7 @@ def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -
     follow-up, and then by the log relative hazard.
     """
     shares = np.append(0.75, np.linspace(0, 1, 11))
-    times = _event_quantiles(histories.fit, histories.cohort.time.max(), cause, shares)
+    times = _event_quantiles(histories.fit, histories.cohort.end.max(), cause, shares)
     if horizon is not None:
         times[0] = horizon
     incidence = predict_curves(histories, times, cause + 1)

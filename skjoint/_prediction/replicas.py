@@ -31,21 +31,18 @@ def _donors(outcomes: Outcomes, rng: np.random.Generator) -> Array:
 def _draw_outcomes(
     fit: Fit, training: TrainingSet, effects: Array, ends: Array, rng: np.random.Generator
 ) -> Outcomes:
-    events, specification = fit.events, fit.specification
+    slots, specification = fit.baseline.slots, fit.specification
     # In a large study neighbouring event times share a step, which keeps the cost linear.
-    cuts = np.unique(np.linspace(0, len(events.times), EXACT_UP_TO + 1).astype(int))
-    masses = np.zeros((len(specification.strata.follow_up), len(cuts) - 1, events.counts.shape[1]))
-    np.add.at(
-        masses,
-        (events.stratum, np.searchsorted(cuts, events.time_index, "right") - 1),
-        fit.parameters.jumps,
-    )
-    times = events.times[None, (cuts[:-1] + cuts[1:] - 1) // 2]
+    cuts = np.unique(np.linspace(0, len(slots.times), EXACT_UP_TO + 1).astype(int))
+    masses = np.zeros((slots.n_strata, len(cuts) - 1, slots.n_processes))
+    step = np.searchsorted(cuts, slots.time_index, "right") - 1
+    np.add.at(masses, (slots.stratum, step, slots.process), fit.form.masses)
+    times = slots.times[None, (cuts[:-1] + cuts[1:] - 1) // 2]
     cohort = training.cohort(specification)
     step, cause, share = draw_failures(
         specification, fit.parameters, cohort, effects, times, masses, rng
     )
-    time = events.times[
+    time = slots.times[
         np.minimum(cuts[step] + (share * np.diff(cuts)[step]).astype(int), cuts[step + 1] - 1)
     ]
     cause[time > ends] = 0
@@ -79,7 +76,7 @@ def _as_column(response: Response, real: Visits, values: Array) -> tuple[str, ob
         codes = np.nan_to_num(values, nan=-1).astype(int)
         return expression.text, pd.Categorical.from_codes(codes, response.levels)
     observed = real.columns[expression.columns[0]]
-    is_plain = expression.is_name or response.family not in ("gaussian", "gamma")
+    is_plain = expression.is_name or not response.distribution.is_continuous
     if not is_plain and len(expression.columns) == 1 and isinstance(observed, np.ndarray):
         raw = _invert(response, observed, values)
         if raw is not None:

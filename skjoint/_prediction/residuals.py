@@ -3,8 +3,10 @@
 import numpy as np
 
 from skjoint._engine.nodes import hermite
+from skjoint._engine.scores import expected_events
 from skjoint._model.cohort import MarkerData
-from skjoint._model.parameters import MarkerStructure, Parameters
+from skjoint._model.parameters import Parameters
+from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.histories import Histories
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
@@ -16,8 +18,8 @@ _ORDER = 31
 def posterior_summaries(histories: Histories) -> tuple[Array, Array]:
     """Return the mean effects and expected cumulative hazards, in the cohort's own order."""
     parts = [
-        (posterior.mean, posterior.hazard.cumulative_hazards())
-        for _, posterior in histories.posteriors()
+        (nodes.posterior.mean, expected_events(nodes.posterior).sum(axis=2))
+        for _, nodes in histories.posteriors()
     ]
     effects, hazards = map(np.concatenate, zip(*parts, strict=True))
     return effects, hazards
@@ -28,23 +30,21 @@ def population_moments(
 ) -> tuple[Array, Array]:
     """Return each measurement's mean and variance over the distribution of the random effects."""
     root, family = parameters.root, place.family
-    eta, zeta = place.predictors(
-        data, parameters.fixed, np.zeros((len(data.offsets) - 1, len(root)))
-    )
+    at = place.predictors(data, parameters.fixed, np.zeros((len(data.offsets) - 1, len(root))))
     in_mean = data.mean_random @ root[place.mean_effects]
     in_dispersion = data.dispersion_random @ root[place.dispersion_effects]
     deviation = np.linalg.norm(in_mean, axis=1)
     along = (in_mean * in_dispersion).sum(axis=1) / np.maximum(deviation, 1e-300)
     across = np.sqrt(np.maximum((in_dispersion**2).sum(axis=1) - along**2, 0))
     points, weights = hermite(_ORDER, 1 + place.has_random_dispersion)
-    centre = family.mean(eta)
-    shift, square = np.zeros((2, len(eta)))
+    centre = family.mean(at)
+    shift, square = np.zeros((2, len(centre)))
     for z, weight in zip(points.T, weights, strict=True):
-        mean = family.mean(eta + deviation * z[0])
-        shift += weight * (mean - centre)
-        square += weight * (
-            (mean - centre) ** 2 + family.variance(mean, zeta + along * z[0] + across * z[-1])
-        )
+        zeta = at.zeta + along * z[0] + across * z[-1]
+        moved = at._replace(eta=at.eta + deviation * z[0], zeta=zeta)
+        change = family.mean(moved) - centre
+        shift += weight * change
+        square += weight * (change**2 + family.variance(moved))
     return centre + shift, square - shift**2
 
 
@@ -52,10 +52,9 @@ def marker_columns(
     place: MarkerStructure, data: MarkerData, parameters: Parameters, effects: Array
 ) -> dict[str, Array]:
     """Return the columns of ``marker_residuals`` for one marker."""
-    eta, zeta = place.predictors(data, parameters.fixed, effects)
-    fitted = place.family.mean(eta)
+    at = place.predictors(data, parameters.fixed, effects)
     levels = {
-        "": (fitted, place.family.variance(fitted, zeta)),
+        "": (place.family.mean(at), place.family.variance(at)),
         "population_": population_moments(place, data, parameters),
     }
     columns = {"observed": data.y}

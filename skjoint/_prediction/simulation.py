@@ -7,9 +7,9 @@ import numpy as np
 from skjoint._data.visits import Visits
 from skjoint._design.specification import Specification
 from skjoint._engine.blocks import BLOCK_SIZE
-from skjoint._model.cohort import Cohort, Segments, owners
-from skjoint._model.families import safe_exp
+from skjoint._model.cohort import Cohort, Intervals, owners
 from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.linalg import safe_exp
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -25,9 +25,8 @@ def draw_marker(
 ) -> Array:
     """Draw a marker's measurements at some visits."""
     place = specification.structure.markers[marker]
-    data = specification.markers[marker].data(visits, rows, measured=False)
-    eta, zeta = place.predictors(data, fixed, effects)
-    return place.family.sample(rng, place.family.mean(eta), zeta)
+    data = specification.markers[marker].planned(visits, rows)
+    return place.family.sample(rng, place.predictors(data, fixed, effects))
 
 
 class Failures(NamedTuple):
@@ -36,12 +35,12 @@ class Failures(NamedTuple):
     share: Array  # of that step's hazard that had passed
 
 
-def _segments_at(segments: Segments, subjects: slice, times: Array) -> Array:
-    offsets = segments.offsets[subjects.start : subjects.stop + 1]
+def _intervals_at(intervals: Intervals, subjects: slice, times: Array) -> Array:
+    offsets = intervals.offsets[subjects.start : subjects.stop + 1]
     if offsets[-1] - offsets[0] == len(offsets) - 1:
         return offsets[:-1, None]
     times = times[owners(offsets)] if len(times) > 1 else times
-    begun = segments.start[offsets[0] : offsets[-1], None] < times
+    begun = intervals.start[offsets[0] : offsets[-1], None] < times
     return offsets[:-1, None] - 1 + np.add.reduceat(begun, offsets[:-1] - offsets[0], dtype=int)
 
 
@@ -64,12 +63,12 @@ def draw_failures(
     for start in range(0, n, size):
         subjects = slice(start, min(start + size, n))
         own = times[subjects] if len(times) > 1 else times
-        segment = _segments_at(cohort.segments, subjects, own)
+        interval = _intervals_at(cohort.intervals, subjects, own)
         offset, loadings = log_relative_hazard(
-            structure, parameters, cohort.hazard_design(segment, own)
+            structure, parameters, cohort.hazard_design(interval, own)
         )
         relative = safe_exp(offset + np.einsum("...kct,...k->...ct", loadings, effects[subjects]))
-        row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.segments.stratum[segment]
+        row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.intervals.stratum[interval]
         hazards = relative.swapaxes(1, 2) * masses[row, np.arange(times.shape[1])]
         cumulative, threshold = hazards.sum(axis=2).cumsum(axis=1), thresholds[subjects]
         step = (cumulative[:, :-1] < threshold[:, None]).sum(axis=1)

@@ -1,7 +1,5 @@
 """Noticing windows in which the training data had no event to learn from."""
 
-import numpy as np
-
 from skjoint._messages import DataWarning, subjects, warn
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
@@ -14,14 +12,12 @@ _SHORT_WINDOW = 0.05
 def warn_if_no_events(histories: Histories, times: Array, outcome: int) -> None:
     """Warn of bands that have no width, because the baseline has no jump after the landmark."""
     specification, events = histories.fit.specification, histories.fit.events
-    segments, landmarks = histories.cohort.segments, histories.cohort.time[:, None]
-    counts = events.counts[:, outcome - 1] if outcome else events.counts.sum(axis=1)
-    before, stratum = np.append(0, np.cumsum(counts)), segments.stratum[segments.last, None]
-    at_start, at_end = (
-        before[events.position(stratum, events.rank(t))] for t in (landmarks, times)
-    )
+    intervals, landmarks = histories.cohort.intervals, histories.cohort.end[:, None]
+    slots, stratum = events.slots, intervals.stratum[intervals.last, None]
+    at_start, at_end = (slots.position(stratum, slots.rank(t)) for t in (landmarks, times))
+    has_none = (at_end == at_start)[slice(outcome - 1, outcome) if outcome else slice(None)]
     is_long = times - landmarks > _SHORT_WINDOW * specification.follow_up
-    empty = (times > landmarks) & (at_end == at_start) & (is_long | (times == times.max()))
+    empty = (times > landmarks) & has_none.all(axis=0) & (is_long | (times == times.max()))
     if empty.any():
         what = f"event of {specification.cause_names[outcome - 1]!r}" if outcome else "event"
         warn(

@@ -1,13 +1,15 @@
 """Each marker's expected value over time, on its own scale."""
 
+from collections import Counter
+from functools import lru_cache
+
 import numpy as np
 
 from skjoint._data.columns import is_missing
 from skjoint._data.visits import Visits
-from skjoint._design.markers import Predictor
 from skjoint._engine.blocks import Block
 from skjoint._engine.standard_form import StandardForm
-from skjoint._model.cohort import owners
+from skjoint._model.cohort import MarkerData, owners
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
 
@@ -35,50 +37,30 @@ class Trajectories:
 
     def __init__(self, histories: Histories, times: Array, seed: int | None = None) -> None:
         self._histories, self._times, self._seed = histories, times, seed
-        self._specification = histories.fit.specification
-        self._block: Block | None = None
-        self._calls = 0
+        self._rows = lru_cache(maxsize=1)(self._rows_of)
+        self._calls: Counter[int] = Counter()  # by block, so that each gets the same numbers
 
-    def _prepare(self, block: Block) -> None:
-        n, size = len(block), len(self._times)
-        own = self._histories.visits.of_subjects(
-            np.arange(block.subjects.start, block.subjects.stop)
-        )
+    def _rows_of(self, start: int, stop: int) -> list[MarkerData]:
+        n, size, specification = stop - start, len(self._times), self._histories.fit.specification
+        own = self._histories.visits.of_subjects(np.arange(start, stop))
         subject, times = owners(np.arange(n + 1) * size), np.tile(self._times, n)
-        visits = visits_at(own, subject, times, self._specification.schema.time_col)
-
-        def designs(predictor: Predictor) -> list[Array]:
-            return [
-                part.reshape(n, size, part.shape[1])
-                for part in predictor.arrays(visits, np.arange(n * size))
-            ]
-
-        noisy = self._seed is not None
-        self._designs = [
-            (designs(marker.mean), designs(marker.dispersion) if noisy else [])
-            for marker in self._specification.markers
-        ]
-        self._block, self._calls = block, 0
+        visits = visits_at(own, subject, times, specification.schema.time_col)
+        rows, is_noisy = np.arange(n * size), self._seed is not None
+        return [marker.planned(visits, rows, is_noisy) for marker in specification.markers]
 
     def __call__(self, block: Block, form: StandardForm, effects: Array) -> Array:
         """Return the means at these effects or, given a seed, new measurements around them."""
-        if block is not self._block:
-            self._prepare(block)
-        fixed = form.parameters.fixed
-        values: list[Array] = []
-        self._calls += 1
-        for place, ((x, z), spread) in zip(form.structure.markers, self._designs, strict=True):
-            value = place.family.mean(
-                (x @ fixed[place.mean])[:, :, None] + z @ effects[:, place.mean_effects]
-            )
-            if self._seed is not None:
-                w, v = spread
-                zeta = (w @ fixed[place.dispersion])[:, :, None] + v @ effects[
-                    :, place.dispersion_effects
-                ]
-                rng = np.random.default_rng([self._seed, self._calls, len(values)])
-                value = place.family.sample(rng, value, zeta)
-            values.append(value)
+        start, values = block.subjects.start, []
+        self._calls[start] += 1
+        rows = self._rows(start, block.subjects.stop)
+        for index, (place, data) in enumerate(zip(form.structure.markers, rows, strict=True)):
+            at = place.predictors(data, form.parameters.fixed, effects)
+            if self._seed is None:
+                value = place.family.mean(at)
+            else:
+                rng = np.random.default_rng([self._seed, self._calls[start], index])
+                value = place.family.sample(rng, at)
+            values.append(value.reshape(len(block), len(self._times), -1))
         return np.concatenate(values, axis=1)
 
 
@@ -89,7 +71,7 @@ def expected_trajectories(histories: Histories, times: Array) -> Array:
     """
     trajectories, parts = Trajectories(histories, times), []
     size = len(times) * len(histories.fit.specification.markers)
-    for block, posterior in histories.posteriors(extra_rows=size):
-        values = trajectories(block, posterior.form, posterior.effects_at_nodes())
-        parts.append((values @ posterior.weighted.weights[:, :, None])[:, :, 0])
+    for block, nodes in histories.posteriors(extra_rows=size):
+        values = trajectories(block, histories.fit.form, nodes.effects())
+        parts.append((values @ nodes.weights[:, :, None])[:, :, 0])
     return histories.assemble(parts)

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from skjoint._storage.format1 import read_format_1
 from skjoint._storage.schema import FORMAT, KIND
 
@@ -34,7 +36,29 @@ def add(state: State, kind: str, **fields: Any) -> None:
         found.update(deepcopy(fields))
 
 
+def _give_each_cause_its_slots(fit: dict[str, Any]) -> None:
+    """Format 1 held jumps as (strata and times, causes), with zeros where a cause had no event."""
+    table, parameters = fit["events"], fit["parameters"]
+    cause, row = np.nonzero(table["counts"].T)
+    slots = {
+        KIND: "Slots",
+        "times": table["times"],
+        "process": cause,
+        "stratum": table["stratum"][row],
+        "time_index": table["time_index"][row],
+        "n_processes": table["counts"].shape[1],
+        "n_strata": len(fit["specification"]["strata"]["follow_up"]),
+    }
+    events = {"slots": slots, "counts": table["counts"][row, cause]}
+    fit["events"], fit["baseline"] = {KIND: "EventCounts"} | events, {KIND: "Breslow"} | events
+    parameters["baseline"] = np.log(parameters.pop("jumps")[row, cause])
+    if fit["baseline_slopes"] is not None:
+        fit["baseline_slopes"] = fit["baseline_slopes"][row, cause]
+
+
 def _to_format_2(state: State) -> None:
+    for fit in each(state, "Fit"):
+        _give_each_cause_its_slots(fit)
     add(state, "Fit", fingerprints=None, robust_ratios=None)
 
     add(state, "Specification", ranges=[])

@@ -13,17 +13,19 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Fit": (
         "_fitting.result:Fit",
         """
-        specification parameters events panel_edges covariance baseline_slopes log_likelihood
-        converged singular method se history subjects n_measurements marker_sums median_visit_time
-        fingerprints robust_ratios
+        specification parameters baseline events panel_edges covariance baseline_slopes
+        log_likelihood converged singular method se history subjects n_measurements marker_sums
+        median_visit_time fingerprints robust_ratios
         """,
     ),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
     "Subjects": ("_fitting.result:Subjects", "ids effects deviations digests"),
     "Fingerprint": ("_fitting.fingerprints:Fingerprint", "name role mean deviation pattern"),
     # The estimates
-    "Parameters": ("_model.parameters:Parameters", "fixed hazard root jumps"),
-    "EventTable": ("_model.events:EventTable", "times stratum time_index counts"),
+    "Parameters": ("_model.parameters:Parameters", "fixed hazard root baseline"),
+    "Slots": ("_model.slots:Slots", "times process stratum time_index n_processes n_strata"),
+    "EventCounts": ("_model.slots:EventCounts", "slots counts"),
+    "Breslow": ("_model.baselines.breslow:Breslow", "slots counts"),
     # The model's design
     "Specification": (
         "_design.specification:Specification",
@@ -36,7 +38,7 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Response": ("_design.markers:Response", "expression state levels family"),
     "Predictor": ("_design.markers:Predictor", "fixed random fixed_scaling random_scales unit"),
     "Curves": ("_design.curves:Curves", "design operation time_col follow_up centre transform"),
-    "Strata": ("_design.segments:Strata", "columns labels follow_up quotes"),
+    "Strata": ("_design.intervals:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
         "_design.associations.builder:Associations",

@@ -12,13 +12,14 @@ from sklearn.utils import Bunch
 from skjoint._data.targets import make_target
 from skjoint._data.visits import Visits, read_visits
 from skjoint._design.freezing import fit_specification
-from skjoint._design.labels import Labels
+from skjoint._design.labels import BLOCKS, Labels
 from skjoint._design.specification import Specification
 from skjoint._design.training import read_training_set
 from skjoint._estimators.models import GLMMJointModel
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number, few
-from skjoint._model.families import safe_exp
+from skjoint._model.families import FAMILIES
+from skjoint._model.linalg import safe_exp
 from skjoint._model.parameters import Parameters
 from skjoint._prediction.simulation import draw_failures, draw_marker
 from skjoint._typing import Array
@@ -45,7 +46,7 @@ def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int) -> Specifi
         response = marker.mean.response
         if response is None or not response.is_name:
             raise ValueError(f"To simulate, give {marker.mean.text!r} a plain name on its left.")
-        frame[response.text] = rng.integers(2, size=len(frame)) + (marker.family == "gamma")
+        frame[response.text] = rng.choice(FAMILIES[marker.family].examples, len(frame))
     ends = np.linspace(0, schedule.follow_up, _TEMPLATE_SUBJECTS + 1)[1:]
     # Events run to the end of follow-up, since the designs are frozen up to the last one.
     y = make_target(np.append(0, np.arange(_TEMPLATE_SUBJECTS - 1) % n_causes + 1), ends)
@@ -64,13 +65,12 @@ def _true_values(
 ) -> pd.Series:
     """Fill in the parameters that were not given."""
     for block in given:
-        check_choice(
-            "block of params", block, ("mean", "dispersion", "hazard", "association", "covariance")
-        )
+        check_choice("block of params", block, BLOCKS)
     blocks, outcomes, terms = (index.get_level_values(level) for level in range(3))
     defaults = {
         "mean": 0.2,
         "dispersion": 0.0,
+        "shape": 1.0,
         "hazard": 0.3,
         "association": 0.5,
         "covariance": 0.0,
@@ -104,7 +104,7 @@ def _triangle(specification: Specification, entry: ArrayLike) -> Array:
         raise ValueError(
             f"params['covariance'] must be the covariance matrix or variances of {few(names, 20)}."
         )
-    return matrix[specification.structure.triangle]
+    return matrix[specification.structure.covariance.free]
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from skjoint._design.arguments import default_cause_names
 from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._formula.parser import parse
+from skjoint._model.families import DEFAULT_FAMILY
 from skjoint._typing import Array
 from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window
@@ -68,7 +69,7 @@ def plot_dynamic_prediction(
     histories, specification = model._histories(X, landmark), model._fitted.specification
     if len(histories.ids) != 1:
         raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
-    visits, landmark = histories.visits, float(histories.cohort.time[0])
+    visits, landmark = histories.visits, float(histories.cohort.end[0])
     horizon = float(histories.follow_up[0]) if horizon is None else horizon
     check_window(landmark, horizon)
     axes = stacked_axes(axes, len(specification.markers) + 1).tolist()
@@ -79,7 +80,7 @@ def plot_dynamic_prediction(
     ):
         own = forecast.xs(marker.name, level="marker")
         measured = visits.time[
-            measured_rows(marker.response.expression, visits, histories.cohort.time)
+            measured_rows(marker.response.expression, visits, histories.cohort.end)
         ]
         ax.plot(measured, data.y, "o", color="black", markersize=4, label="measured", zorder=3)
         for index, (label, part) in enumerate(
@@ -164,7 +165,10 @@ def plot_trajectories(
     event = match_outcomes(y, rows).event
     measured = np.flatnonzero(visits.measured(expression.columns))
     points = np.column_stack(
-        [visits.time[measured], Response(expression, {}, None, "gaussian").values(visits, measured)]
+        [
+            visits.time[measured],
+            Response(expression, {}, None, DEFAULT_FAMILY).values(visits, measured),
+        ]
     )
     subject, ax = visits.subject[measured], one_axes(ax)
     names = dict(enumerate(["censored", *default_cause_names(event.max())]))

@@ -253,7 +253,9 @@ def test_formulas_and_names_by_cause(competing):
     [
         MultivariateJointModel(se="observed"),
         MultivariateJointModel(
-            method=MonteCarloEM(burn_in=40, absolute_tol=0.05, relative_tol=0.05), random_state=0
+            method=MonteCarloEM(burn_in=40, absolute_tol=0.05, relative_tol=0.05),
+            random_state=0,
+            se="empirical",
         ),
         GLMMJointModel(families="gamma", method="laplace"),
         HeterogeneousVarianceJointModel(method="laplace", se="observed"),

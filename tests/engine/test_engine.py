@@ -8,18 +8,15 @@ from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel, Multivariat
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
 from skjoint._engine import blocks
-from skjoint._engine.coordinates import Coordinates
+from skjoint._engine.errors.observed import observed_information
 from skjoint._engine.evaluation import Problem
 from skjoint._engine.nodes import HermiteRule
-from skjoint._engine.standard_form import quadrature_dimensions
 from skjoint._engine.start import rough_parameters
-from skjoint._engine.update import Update
-from skjoint._model.events import EventTable
-from skjoint._model.families import FAMILIES
+from skjoint._model.baselines import Breslow
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import inverse_root
+from skjoint._model.slots import EventCounts
 from tests.cases import ALBUMIN, BILIRUBIN, TRIVARIATE, placebo, rows, shift_in_se
-from tests.oracle import LOG_DENSITY
 
 
 def every_event_time(events, varies_in_time):
@@ -32,33 +29,11 @@ def make_problem(model, X, y):
     training, schema = read_training_set(X, y, request.schema, "raise")
     specification = fit_specification(request, training, schema, "raise")
     cohort, structure = training.cohort(specification), specification.structure
-    grid = every_event_time(EventTable.of(cohort, structure.n_causes), structure.varies_in_time)
-    return Problem(cohort, structure, grid)
-
-
-@pytest.mark.parametrize("name", FAMILIES)
-def test_family_density_derivatives_and_moments(name):
-    family, rng = FAMILIES[name], np.random.default_rng(0)
-    eta, zeta = rng.uniform(1.5, 2.5, 20_000), rng.uniform(-0.2, 1.5, 20_000)
-    mean = family.mean(eta)
-    y = family.sample(rng, mean, zeta)
-    pearson = (y - mean) / np.sqrt(family.variance(mean, zeta))
-    assert not family.outside_support(y).any()
-    assert abs(pearson.mean()) < 0.03
-    assert pearson.var() == pytest.approx(1, abs=0.06)
-
-    density, d_eta, d_zeta = family.evaluate(y, eta, zeta)
-    np.testing.assert_allclose(density + family.constant(y), LOG_DENSITY[name](y, eta, zeta))
-
-    def slope(part, along):
-        h = 1e-6 * np.array(along)
-        up, down = (family.evaluate(y, eta + s * h[0], zeta + s * h[1])[part] for s in (1, -1))
-        return (up - down) / 2e-6 + 0 * y
-
-    exact = [d_eta, d_zeta, *(-part for part in family.curvature(y, eta, zeta))]
-    numerical = [(0, [1, 0]), (0, [0, 1]), (1, [1, 0]), (1, [0, 1]), (2, [0, 1])]
-    for value, arguments in zip(exact, numerical, strict=True):
-        np.testing.assert_allclose(value + 0 * y, slope(*arguments), rtol=1e-5, atol=1e-6)
+    n_strata = len(specification.strata.follow_up)
+    baseline = Breslow.of(EventCounts.of(cohort, structure.n_processes, n_strata))
+    return Problem(
+        cohort, structure, baseline, every_event_time(baseline.slots, structure.varies_in_time)
+    )
 
 
 @pytest.mark.parametrize(
@@ -84,32 +59,46 @@ def test_family_density_derivatives_and_moments(name):
         GLMMJointModel(
             ["hepato ~ age + (1 | id)", "platelet ~ (1 | id)"], families=["binomial", "poisson"]
         ),
+        MultivariateJointModel(
+            [BILIRUBIN.replace("|", "||"), "albumin ~ (1 | id)"], association="value"
+        ),
+        GLMMJointModel(
+            [BILIRUBIN, "hepato ~ (1 | id)"],
+            families=["gaussian", "binomial"],
+            dispersion=["~ time", None],
+        ),
         GLMMJointModel("ast ~ time + (1 | id)", families="gamma", dispersion="~ time + (1 | id)"),
         GLMMJointModel("platelet ~ time + (1 | id)", families="negbin", dispersion="~ time"),
         GLMMJointModel("platelet ~ time + (1 | id)", families="genpois", dispersion="~ time"),
     ],
 )
-def test_score_is_the_numerical_gradient(model, competing):
+def test_score_and_information_are_the_numerical_derivatives(model, competing):
     problem = make_problem(model, *rows(competing, competing[0]["id"] % 5 == 0))
-    structure, rng = problem.structure, np.random.default_rng(0)
-    coordinates = Coordinates(structure, problem.events)
-    dimensions = quadrature_dimensions(structure)
-    rule = HermiteRule(dimensions, 7 if dimensions > 2 else 25)
+    structure, rng, size = (
+        problem.structure,
+        np.random.default_rng(0),
+        problem.structure.n_parameters,
+    )
+    rule = HermiteRule(problem.n_dimensions, 7 if problem.n_dimensions > 2 else 25)
     start = rough_parameters(problem)
-    point = np.zeros(len(coordinates.pack(start)))
-    start = coordinates.move(start, 0.03 * rng.standard_normal(len(point)))
+    n_coordinates = len(start.coordinates(structure))
+    start = start.moved(structure, 0.05 * rng.standard_normal(n_coordinates))
 
-    def evaluate(vector):
-        return problem.evaluate(coordinates.move(start, vector), rule, tolerance=1e-8)
+    def evaluate(step):
+        return problem.evaluate(start.moved(structure, step), rule, tolerance=1e-8)
 
-    gradient = Update(evaluate(point), coordinates).gradient
-    chosen = [*range(structure.n_parameters + 2), len(point) - 1]
-    steps = 1e-5 * np.eye(len(point))[chosen]
-    numerical = [
-        (evaluate(point + h).log_likelihood - evaluate(point - h).log_likelihood) / 2e-5
-        for h in steps
-    ]
-    np.testing.assert_allclose(gradient[chosen], numerical, rtol=1e-4, atol=1e-3)
+    centre = evaluate(np.zeros(n_coordinates))
+    ends = [(evaluate(h), evaluate(-h)) for h in 1e-5 * np.eye(n_coordinates)]
+    slopes = [(up.log_likelihood - down.log_likelihood) / 2e-5 for up, down in ends]
+    np.testing.assert_allclose(centre.gradient, slopes, rtol=1e-4, atol=1e-3)
+
+    whole = np.array([(down.gradient - up.gradient) / 2e-5 for up, down in ends])
+    follow = np.linalg.solve(whole[size:, size:], whole[size:, :size])
+    profile = whole[:size, :size] - whole[:size, size:] @ follow
+    found = observed_information(problem, centre, rule)
+    scales = np.sqrt(np.abs(np.diag(profile)) + 1)
+    np.testing.assert_allclose((found.profile - profile) / np.outer(scales, scales), 0, atol=2e-3)
+    np.testing.assert_allclose(found.follow, follow, atol=0.02)
 
 
 @pytest.mark.parametrize(

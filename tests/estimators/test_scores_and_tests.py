@@ -63,7 +63,7 @@ def test_the_same_data_are_recognised_in_any_form(model, pbc):
         assert likelihood_ratio_test(decades, model).statistic == pytest.approx(expected, abs=1e-3)
 
     state = reduced.__getstate__()
-    del state["fit"]["fingerprints"]
+    state["records"]["_fit"]["fingerprints"] = None
     reduced.__setstate__(state)
     assert likelihood_ratio_test(reduced, model).statistic == pytest.approx(expected, abs=1e-3)
 

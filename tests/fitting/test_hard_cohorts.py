@@ -163,5 +163,5 @@ def test_constant_values_under_a_random_variance(pbc, every):
 
 def test_more_parameters_than_subjects_is_never_silent(pbc):
     with pytest.warns(UserWarning, match="standard errors are NaN|singular|converge") as caught:
-        MultivariateJointModel([BILIRUBIN, ALBUMIN]).fit(*first_subjects(pbc, 16))
+        MultivariateJointModel([BILIRUBIN, ALBUMIN], se="empirical").fit(*first_subjects(pbc, 16))
     assert any("try se='observed'" in str(warning.message) for warning in caught)

@@ -26,7 +26,7 @@ def fit_case(case, **options):
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_fits_of_a_separate_program(name):
     case = EXACT[name]
-    model, X = fit_case(case)
+    model, X = fit_case(case, se="empirical")
     table = model.summary()
     assert model.converged_
     assert np.abs((table["estimate"] - case["estimate"]) / case["se"]).max() < 0.05

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from skjoint._design.associations.base import Association, BySegment
+from skjoint._design.associations.base import Association, ByInterval
 from skjoint._design.calculus import TimeCourse
-from skjoint._model.cohort import Segments, owners
+from skjoint._model.cohort import Intervals, owners
 from skjoint._typing import Array
 
 
@@ -18,14 +18,14 @@ class Area(Association):
     def apply(self, course: TimeCourse, times: Array) -> Array:
         return course.integral(times)
 
-    def carry(self, within: BySegment, segments: Segments) -> BySegment:
+    def carry(self, within: ByInterval, intervals: Intervals) -> ByInterval:
         """Add what keeps the area continuous where the covariates change."""
-        later = np.arange(1, len(segments.start))[:, None]
-        either_side = within(later - [1, 0], np.maximum(segments.start[later], 0))
+        later = np.arange(1, len(intervals.start))[:, None]
+        either_side = within(later - [1, 0], np.maximum(intervals.start[later], 0))
         gaps = np.cumsum(either_side[:, 0] - either_side[:, 1], axis=0, dtype=np.longdouble)
         totals = np.vstack([np.zeros_like(gaps[:1]), gaps])
-        carried = np.asarray(totals - totals[segments.offsets[owners(segments.offsets)]], float)
-        return lambda segment, times: within(segment, times) + carried[segment]
+        carried = np.asarray(totals - totals[intervals.offsets[owners(intervals.offsets)]], float)
+        return lambda interval, times: within(interval, times) + carried[interval]
 
     def check_mixed(self, column: str, time_col: str) -> None:
         raise ValueError(

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 from skjoint._design.calculus import TimeCourse
 from skjoint._formula.matrix import Design
-from skjoint._model.cohort import Segments
+from skjoint._model.cohort import Intervals
 from skjoint._typing import Array
 
 CONSTANT = Design([], [[]], [1.0])
-# Takes (subjects, points) arrays of segments and of times, and adds a last axis of columns.
-BySegment = Callable[[Array, Array], Array]
+# Takes (subjects, points) arrays of intervals and of times, and adds a last axis of columns.
+ByInterval = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -63,10 +63,10 @@ class Association:
         """Operate on functions of time, adding a last axis of columns to ``times``."""
         return course.at(times)
 
-    def carry(self, within: BySegment, segments: Segments) -> BySegment:
-        """Allow for covariates that were different in a subject's earlier segments.
+    def carry(self, within: ByInterval, intervals: Intervals) -> ByInterval:
+        """Allow for covariates that were different in a subject's earlier intervals.
 
-        ``within`` gives the result as though a segment's covariates had always held.
+        ``within`` gives the result as though an interval's covariates had always held.
         """
         return within
 

@@ -13,7 +13,7 @@ from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
 from skjoint._design.scaling import root_mean_squares
 from skjoint._messages import few, warn
-from skjoint._model.parameters import MarkerStructure
+from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 _NEGLIGIBLE = 1e-7

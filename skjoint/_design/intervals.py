@@ -8,14 +8,14 @@ import numpy as np
 from skjoint._data.columns import comparable, label_key
 from skjoint._data.visits import Visits
 from skjoint._formula.factors import UnseenLevel, match_levels
-from skjoint._model.cohort import Segments, offsets_of
+from skjoint._model.cohort import Intervals, offsets_of
 from skjoint._typing import Array
 
 
-def segment_rows(
+def interval_rows(
     visits: Visits, names: Collection[str], ends: Array, *, through_end: bool
 ) -> Array:
-    """Return the visits whose values open a segment.
+    """Return the visits whose values open an interval.
 
     A value holds from just after its visit, so a visit at the very end matters only to what
     comes next: that is ``through_end``, for predictions.
@@ -40,12 +40,12 @@ def segment_rows(
     return np.flatnonzero(opens)
 
 
-def make_segments(visits: Visits, rows: Array, ends: Array, stratum: Array) -> Segments:
+def make_intervals(visits: Visits, rows: Array, ends: Array, stratum: Array) -> Intervals:
     offsets = offsets_of(visits.subject[rows], len(visits.ids))
     start = visits.time[rows]
     stop = np.roll(start, -1)
     start[offsets[:-1]], stop[offsets[1:] - 1] = -np.inf, ends
-    return Segments(offsets, start, stop, stratum)
+    return Intervals(offsets, start, stop, stratum)
 
 
 @dataclass(frozen=True)
@@ -74,10 +74,10 @@ class Strata:
     def fit(cls, columns: list[str], visits: Visits, ends: Array) -> "Strata":
         if not columns:
             return cls([], [], ends.max(keepdims=True))
-        rows, quotes = segment_rows(visits, columns, ends, through_end=False), len(columns) > 1
+        rows, quotes = interval_rows(visits, columns, ends, through_end=False), len(columns) > 1
         labels, codes = cls._combine(columns, visits, rows, quotes)
         follow_up = np.zeros(len(labels))
-        np.maximum.at(follow_up, codes, make_segments(visits, rows, ends, codes).stop)
+        np.maximum.at(follow_up, codes, make_intervals(visits, rows, ends, codes).stop)
         return cls(columns, labels, follow_up, quotes)
 
     def codes(self, visits: Visits, rows: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The sampling covariance of the estimates."""

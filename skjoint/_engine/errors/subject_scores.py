@@ -1,0 +1,71 @@
+"""Each subject's whole score vector, for the errors that are built on their outer products."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from skjoint._engine.blocks import HazardBlock
+from skjoint._engine.evaluation import Evaluation, Problem, SubjectResults
+from skjoint._engine.standard_form import StandardForm
+from skjoint._typing import Array
+
+
+def _flat_scores(form: StandardForm, kept: SubjectResults, in_hazard: Array) -> Array:
+    """Return (subjects, parameters) scores in the order of ``Parameters.to_vector``."""
+    structure, n = form.structure, len(in_hazard)
+    (rows, columns), size = structure.covariance.free, structure.n_effects
+    width = structure.in_hazard.shape[1]
+    fixed = kept.fixed_scores + np.tensordot(in_hazard[:, :, width:], form.fixed_loadings, 2)
+    if size**2 < n:
+        units = form.covariance_gradient(np.eye(size**2).reshape(size**2, size, size))
+        covariance = kept.excess.reshape(n, size**2) @ units[:, rows, columns]
+    else:
+        covariance = form.covariance_gradient(kept.excess)[:, rows, columns]
+    covariance *= np.where(rows == columns, 1, 2)
+    return np.hstack([fixed, in_hazard[:, :, :width][:, structure.in_hazard], covariance])
+
+
+class BaselineScores:
+    """Scores along (parameters, k) changes a in the baseline.
+
+    They are the sum over a subject's events of a, less the sum over its slots of a mass E[r].
+    """
+
+    def __init__(self, form: StandardForm, directions: Array) -> None:
+        by_slot = form.baseline.spread(directions)
+        self._at_events = np.vstack([by_slot, np.zeros(by_slot.shape[1])])
+        self._cumulative = form.grid.cumulative_weights(form.masses[:, None] * by_slot)
+
+    def by_process(self, hazard: HazardBlock, relative: Array) -> Array:
+        """Return them as (subjects, processes, k)."""
+        scores = -hazard.integrals(self._cumulative, relative)
+        everyone = np.arange(len(scores))
+        for slot, process in zip(hazard.event_slots.T, hazard.event_processes.T, strict=True):
+            scores[everyone, process] += self._at_events[slot]
+        return scores
+
+
+def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
+    """Yield each block's scores as the papers define them: less the features' risk-set means."""
+    in_baseline = BaselineScores(evaluation.form, evaluation.feature_means)
+
+    def of_block(position: int) -> Array:
+        hazard, kept = evaluation.blocks[position].hazard, evaluation.subjects[position]
+        centred = kept.hazard_scores - in_baseline.by_process(hazard, kept.relative_hazard)
+        return _flat_scores(evaluation.form, kept, centred)
+
+    return problem.map(of_block, range(len(evaluation.blocks)))
+
+
+def projected_scores(
+    problem: Problem, evaluation: Evaluation, jacobian: Array, follow: Array
+) -> Iterator[Array]:
+    """Yield each block's scores for changes in which the baseline moves by ``-follow``."""
+    in_baseline = BaselineScores(evaluation.form, follow)
+
+    def of_block(position: int) -> Array:
+        hazard, kept = evaluation.blocks[position].hazard, evaluation.subjects[position]
+        own = _flat_scores(evaluation.form, kept, kept.hazard_scores) @ jacobian
+        return own - in_baseline.by_process(hazard, kept.relative_hazard).sum(axis=1)
+
+    return problem.map(of_block, range(len(evaluation.blocks)))

@@ -1,0 +1,59 @@
+"""What every baseline hazard provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from skjoint._model.slots import Slots
+from skjoint._typing import Array
+
+Solver = Callable[[Array], Array]
+
+
+class Baseline(ABC):
+    """Baseline hazards as masses in slots: mass = width x exp(B phi).
+
+    A subject's cumulative hazard is the sum of mass times relative hazard over its slots, and an
+    event adds B phi at its own. B is linear, and each parameter belongs to one process. Arrays
+    over slots or parameters may have further axes.
+    """
+
+    slots: Slots
+
+    @property
+    @abstractmethod
+    def widths(self) -> Array:
+        """Each slot's weight in an integral over time."""
+
+    @property
+    @abstractmethod
+    def process(self) -> Array:
+        """The process of each parameter, sorted."""
+
+    @abstractmethod
+    def spread(self, values: Array) -> Array:
+        """Return B times values by parameter."""
+
+    @abstractmethod
+    def gather(self, values: Array) -> Array:
+        """Return B' times values by slot."""
+
+    @abstractmethod
+    def solver(self, expected: Array, counts: Array) -> Solver:
+        """Return division by the information in phi, given each slot's expected and seen events."""
+
+    @abstractmethod
+    def best_fit(self, counts: Array, at_risk: Array) -> Array:
+        """Return the likeliest phi for these events and sums of relative hazards."""
+
+    @abstractmethod
+    def smooth_directions(self) -> Array:
+        """Return a few (parameters, k) changes in each process's phi that effects can mimic."""
+
+    def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
+        """Add to phi the sampling noise that the covariance of the estimates leaves out."""
+        return values
+
+    def masses(self, values: Array) -> Array:
+        return self.widths * np.exp(np.minimum(self.spread(values), 300))

@@ -1,0 +1,62 @@
+"""The baseline of a Cox model: a jump at each event time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._model.baselines.base import Baseline, Solver
+from skjoint._model.slots import EventCounts, Slots, runs
+from skjoint._typing import Array
+
+_N_DIRECTIONS = 3  # for each process
+
+
+@dataclass(frozen=True)
+class Breslow(Baseline):
+    """Each slot has a parameter of its own, the log of its jump."""
+
+    slots: Slots
+    counts: Array
+
+    @classmethod
+    def of(cls, events: EventCounts) -> "Breslow":
+        return cls(events.slots, events.counts)
+
+    @property
+    def widths(self) -> Array:
+        return np.broadcast_to(1.0, len(self.slots))
+
+    @property
+    def process(self) -> Array:
+        return self.slots.process
+
+    def spread(self, values: Array) -> Array:
+        return values
+
+    def gather(self, values: Array) -> Array:
+        return values
+
+    def solver(self, expected: Array, counts: Array) -> Solver:
+        """Divide by the logarithmic mean of the two, so that a step is Breslow's own update."""
+        information = expected
+        if counts is not expected:
+            ratio = np.log(expected / counts)
+            ratio = np.where(np.abs(ratio) < 1e-12, 1e-12, ratio)
+            information = counts * np.expm1(ratio) / ratio
+        return lambda values: (values.T / information).T
+
+    def best_fit(self, counts: Array, at_risk: Array) -> Array:
+        return np.log(counts / at_risk)
+
+    def smooth_directions(self) -> Array:
+        """Return polynomials in the share of each process's events that have happened."""
+        slots = self.slots
+        shares = np.empty(len(slots))
+        for own in runs(slots.process, slots.n_processes):
+            so_far = np.cumsum(np.bincount(slots.time_index[own], self.counts[own], 1))
+            shares[own] = so_far[slots.time_index[own]] / so_far[-1]
+        return np.polynomial.legendre.legvander(2 * shares - 1, _N_DIRECTIONS - 1)
+
+    def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
+        """Add the noise of the event counts."""
+        return values + np.log(np.maximum(rng.gamma(self.counts) / self.counts, 1e-300))

@@ -1,0 +1,89 @@
+"""Counts that are more or less spread than Poisson."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skjoint._model.families.base import (
+    Count,
+    Curvature,
+    Predictors,
+    draw_poisson,
+)
+from skjoint._model.linalg import EXPONENT_LIMIT
+from skjoint._typing import Array
+
+
+def _parts(y: Array, at: Predictors) -> tuple[Array, Array, Array, Array]:
+    # A negative dispersion bounds the counts. Beyond the bound the density is negligible but
+    # still rises with the mean, which leads a search back inside.
+    mean = np.exp(np.clip(at.eta, -EXPONENT_LIMIT, EXPONENT_LIMIT))
+    rate, floor = mean + at.zeta * y, 1e-12 * mean
+    inside = (rate > floor) & (at.zeta > -1)
+    return mean, np.maximum(1 + at.zeta, 1e-6), np.maximum(rate, floor), inside
+
+
+class GeneralizedPoisson(Count):
+    """Zamani and Ismail's GP-1, with ``zeta`` its dispersion, above -1."""
+
+    dispersion_on_link_scale = False
+
+    def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
+        mean, spread, rate, inside = _parts(y, at)
+        density = at.eta + (y - 1) * np.log(rate) - y * np.log(spread) - rate / spread
+        d_eta = np.where(inside, 1 + (y - 1) * mean / rate - mean / spread, y)
+        d_zeta = inside * ((y - 1) * y / rate - 2 * y / spread + rate / spread**2)
+        return np.where(at.zeta > -1, density, -1e10), [d_eta, d_zeta]
+
+    def curvature(self, y: Array, at: Predictors) -> Curvature:
+        mean, spread, rate, inside = _parts(y, at)
+        common = inside * (y - 1) * y / rate**2
+        return {
+            (0, 0): mean / spread - common * mean * at.zeta,
+            (0, 1): inside * (common * mean - mean / spread**2),
+            (1, 1): inside * (common * y - 3 * y / spread**2 + 2 * rate / spread**3),
+        }
+
+    def variance(self, at: Predictors) -> Array:
+        return self.mean(at) * (1 + at.zeta) ** 2
+
+    def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
+        # A normal random effect can take the dispersion past its bound of -1.
+        mean, zeta = np.broadcast_arrays(self.mean(at), np.maximum(at.zeta, -0.999))
+        # With zeta >= 0 the count is the total size of a Poisson branching process.
+        offspring = np.maximum(zeta, 0) / (1 + zeta)
+        generation = draw_poisson(rng, mean / (1 + zeta))
+        total = generation.copy()
+        while generation.any():
+            generation = draw_poisson(rng, generation * offspring)
+            total += generation
+        narrow = zeta < 0
+        total[narrow] = self._invert(rng.random(narrow.sum()), mean[narrow], zeta[narrow])
+        return total
+
+    def _invert(self, uniform: Array, mean: Array, zeta: Array) -> Array:
+        counts = np.zeros_like(mean)
+        active = np.arange(len(mean))
+        while len(active):
+            y, mu, phi = counts[active], mean[active], zeta[active]
+            density = self.evaluate(y, Predictors(np.log(mu), phi))[0] + self.constant(y, {})
+            uniform[active] -= np.exp(density)
+            active = active[(uniform[active] > 0) & ((mu + phi * (y + 1) > 0) | (y == 0))]
+            counts[active] += 1
+        return counts
+
+    def starting_dispersion(self, y: Array, within: float) -> tuple[float, float]:
+        level = max(float(np.sqrt(within * np.exp(np.log(y + 0.5).mean()))) - 1, 0.0)
+        return level, 0.02 * (1 + level) ** 2
+
+    def caution(self, name: str, fitted: Callable[[], Predictors]) -> str | None:
+        at = fitted()
+        # Consul's range, within which the total is off by under 0.5%.
+        share = np.mean(at.zeta < np.maximum(-0.5, -self.mean(at) / 4))
+        if share <= 0.02:
+            return None
+        return (
+            f"For {share:.0%} of the measurements of {name}, the dispersion is too far below zero "
+            "for so small a mean, and the probabilities do not add up to one. Do not compare this "
+            "likelihood with another family's."
+        )
