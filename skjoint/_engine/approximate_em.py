@@ -87,7 +87,10 @@ def _separate_fits(run: Run, rule: ModeRule) -> Evaluation:
 
 
 def _starting_point(run: Run, rule: ModeRule) -> Evaluation:
-    """Join the separate fits through their predicted effects, then fit the hazard to those."""
+    """Join the separate fits through their predicted effects, then fit the hazard to those.
+
+    Between two markers, D is the covariance over subjects of the posterior modes of b.
+    """
     problem, structure = run.problem, run.problem.structure
     near = _separate_fits(run, rule)
     modes = near.by_subject("mode")
@@ -106,7 +109,7 @@ def _starting_point(run: Run, rule: ModeRule) -> Evaluation:
 
 
 def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) -> Array:
-    """Return Newton's step on the expected log likelihood of the complete data."""
+    """Return Newton's step for the complete data: (sum_i h_i)^-1 sum_i E[s_i]."""
     evaluation, structure = update.evaluation, problem.structure
     totals, modes = evaluation.totals, evaluation.by_subject("mode")
     scores, information = totals.fixed_scores.copy(), evaluation.information.complete.copy()

@@ -40,7 +40,10 @@ class Watchdog:
         self._variances.append((effects, design.T @ design / len(design), limit))
 
     def _hazard_scales(self, parameters: Parameters) -> Array:
-        """Return the rough standard deviation of what each hazard coefficient multiplies."""
+        """Return the rough standard deviation of what each hazard coefficient multiplies.
+
+        It is 1 for a covariate, and sqrt(trace(M D M')) for an association with loadings M on b.
+        """
         structure, loadings = self.structure, self.structure.random_loadings
         variances = np.einsum("amk,kl,aml->a", loadings, parameters.covariance, loadings)
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
@@ -71,7 +74,7 @@ class Watchdog:
         return shifts if (np.abs(shifts) > limits).any() else None
 
     def flat_direction(self, update: Update) -> Array | None:
-        """Check the information, once the score is small."""
+        """Once the score is small, find an axis v of the information with v'Iv < 1 / _FLAT."""
         structure, parameters = self.structure, update.evaluation.parameters
         is_association = np.nonzero(structure.in_hazard)[1] >= structure.n_covariates
         sizes = np.abs(parameters.hazard[structure.in_hazard]) * self._hazard_scales(parameters)
@@ -88,7 +91,10 @@ class Watchdog:
 
 
 def singular_effects(evaluation: Evaluation) -> Array:
-    """Flag the random effects that take part in a combination of no variance."""
+    """Flag the random effects that take part in a combination of no variance.
+
+    That is an a with a'Da near zero, or one of whose variance the data explain almost nothing.
+    """
     form = evaluation.form
     shares, axes = np.linalg.eigh(evaluation.information.reliability / evaluation.totals.weight)
     null = np.hstack(

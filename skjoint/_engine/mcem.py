@@ -55,13 +55,17 @@ def _relative_changes(old: Array, new: Array) -> Array:
 def changes_are_small(
     old: Array, new: Array, absolute_tol: float, relative_tol: float, size: float = _NEAR_ZERO
 ) -> bool:
-    """Judge parameters under ``size`` by their absolute change, and others by their relative."""
+    """Judge parameters under ``size`` by |new - old|, and others by that / (|old| + 0.001)."""
     small = np.abs(new - old) < absolute_tol, _relative_changes(old, new) < relative_tol
     return bool(np.where(np.abs(old) < size, *small).all())
 
 
 def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameters:
-    """Return the parameters after one M-step."""
+    """Return the parameters after one M-step: theta + (information)^-1 sum_i E[s_i].
+
+    Under "gauss-newton" the hazard's information is sum_i E[s_i] E[s_i]', centred, and its step
+    is halved.
+    """
     evaluation, structure = update.evaluation, update.structure
     step = update.solve(update.gradient)
     hazard = structure.spans.hazard
@@ -75,7 +79,7 @@ def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameter
 
 
 def take_em_step(update: Update, step: Array) -> Parameters:
-    """Move by ``step``, but set the covariance to the mean of the posterior second moments."""
+    """Move by ``step``, but fit D to sum_i w_i E[b b'] / sum_i w_i."""
     evaluation, structure = update.evaluation, update.structure
     step = step.copy()
     step[structure.spans.covariance] = 0
@@ -87,6 +91,7 @@ def take_em_step(update: Update, step: Array) -> Parameters:
 
 
 def _variation(changes: list[float]) -> float:
+    """Return the coefficient of variation, sd / mean, whose rise calls for more draws."""
     return float(np.std(changes, ddof=1) / (np.mean(changes) + 1e-300))
 
 

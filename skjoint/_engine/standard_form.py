@@ -22,7 +22,11 @@ def _split_effects(structure: Structure) -> tuple[Array, Array, Array]:
 
 
 def quadrature_dimensions(structure: Structure) -> int:
-    """Count the directions in which the posterior is not exactly Gaussian."""
+    """Count the directions in which the posterior is not exactly Gaussian.
+
+    They are the effects of markers that are not conjugate, and of the rest the fewer of: those in
+    the hazard, and processes x the hazard's random columns.
+    """
     needed, in_hazard, columns = _split_effects(structure)
     return int(needed.sum() + min(in_hazard.sum(), structure.n_processes * columns.sum()))
 
@@ -69,10 +73,13 @@ class StandardForm:
 
     @cached_property
     def root_jacobian(self) -> Array:
+        """The derivative of D in the coordinates of R, from dD = R dR + dR R."""
         return self.structure.covariance.jacobian(self.parameters.root)
 
     def covariance_gradient(self, excess: Array) -> Array:
         """Turn ``E[u u'] - I``, with any leading axes, into the gradient in the covariance.
+
+        With F the factor, d log L / dD = F^-T (E[u u'] - I) F^-1 / 2.
 
         The exact value is symmetric. An estimate is not, and its error in a row shrinks with
         that row's variance, so each pair of entries leans on the row with the smaller one.

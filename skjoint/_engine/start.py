@@ -17,12 +17,13 @@ def _least_squares(design: Array, response: Array) -> Array:
 
 
 def _spread_over(design: Array, variance: float) -> Array:
-    """Return a covariance under which the design's effects add up to this variance."""
+    """Return D = variance (Z'Z / rows)^-1 / columns, so that Z b has this mean variance."""
     size = design.shape[1]
     return variance / max(size, 1) * np.linalg.pinv(design.T @ design / len(design))
 
 
 def _start_marker(marker: MarkerStructure, data: MarkerData, fixed: Array, prior: Array) -> None:
+    """Fill in beta = (X'X)^-1 X'y for the working response y, and split its residual variance."""
     family = marker.family
     working = family.working_response(data.y, data.given) - data.given.get("offset", 0)
     fixed[marker.mean] = _least_squares(data.mean_fixed, working)
@@ -43,7 +44,7 @@ def _start_marker(marker: MarkerStructure, data: MarkerData, fixed: Array, prior
 
 
 def _seen(problem: Problem) -> tuple[Array, Array]:
-    """Return the events and the number at risk in each slot."""
+    """Return each slot's weighted events, and the weight at risk, sum_i w_i Y_i(t)."""
     cohort, slots, events = problem.cohort, problem.baseline.slots, problem.cohort.events
     slot = slots.find(events.process, cohort.intervals.stratum[events.interval], events.time)
     counts = np.bincount(slot, cohort.weights[events.subject], len(slots))
@@ -51,7 +52,7 @@ def _seen(problem: Problem) -> tuple[Array, Array]:
 
 
 def rough_parameters(problem: Problem) -> Parameters:
-    """Return moment estimates for the markers and a hazard without covariates."""
+    """Return moment estimates for the markers and the likeliest baseline for r = 1."""
     structure = problem.structure
     fixed, prior = np.zeros(structure.n_fixed), np.zeros((structure.n_effects,) * 2)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
