@@ -46,7 +46,8 @@ COMPARISONS = [
     ("fastjm_example", JMCS),
     ("sim_mixed3", GMVJOINT),
     ("sim_mixed5", GMVJOINT),
-    ("pbc_current_value", Peer("JM", "Cox-PH-aGH", "auto", "observed")),
+    # Under a Cox baseline JM diverges with its adaptive rule, which it has for the other two.
+    ("pbc_current_value", Peer("JM", "Cox-PH-GH", "auto", "observed")),
     ("pbc_weibull", Peer("JM", "weibull-PH-aGH", "auto", "observed")),
     ("pbc_spline", Peer("JM", "spline-PH-aGH", "auto", "observed")),
     ("large", JMCS),
