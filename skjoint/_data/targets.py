@@ -184,6 +184,8 @@ def match_outcomes(y: Any, rows: Rows) -> Outcomes:
     if subject is None:
         subject = rows.subject if len(event) == len(rows.subject) else np.arange(n_subjects)
     used = subject >= 0
+    # A record that repeats the one before it would pass or fail every check with that one.
+    used[1:] &= (subject[1:] != subject[:-1]) | (event[1:] != event[:-1]) | (time[1:] != time[:-1])
     owner = subject[used]
     event, time = _checked(event[used], time[used], lambda bad: rows.name(owner[bad]))
     record = np.full(n_subjects, -1)

@@ -94,6 +94,10 @@ class Visits:
     def data(self, names: Collection[str], rows: Array | slice) -> dict[str, Column]:
         return {name: self.columns[name][rows] for name in names}
 
+    def index(self, rows: Array) -> Array | slice:
+        """Return an index for some distinct visits in order, which copies nothing if it is all."""
+        return slice(None) if len(rows) == len(self.time) else rows
+
     def keep(self, rows: Array) -> "Visits":
         """Return some of the visits."""
         columns = self.data(self.columns, rows)
@@ -102,10 +106,9 @@ class Visits:
     def of_subjects(self, chosen: Array) -> "Visits":
         """Return these subjects, in this order; one chosen twice becomes two."""
         counts = np.diff(self.offsets)[chosen]
-        kept = self.keep(ranges(self.offsets[chosen], counts))
-        return replace(
-            kept, ids=self.ids[chosen], subject=np.repeat(np.arange(len(chosen)), counts)
-        )
+        rows = ranges(self.offsets[chosen], counts)
+        subject, columns = np.repeat(np.arange(len(chosen)), counts), self.data(self.columns, rows)
+        return Visits(self.ids[chosen], subject, self.time[rows], columns, self.source[rows])
 
     def up_to(self, limits: Array) -> "Visits":
         """Drop the visits after each subject's limit, but keep a first one for its covariates."""
@@ -124,8 +127,9 @@ class Visits:
     def varies(self, name: str) -> Array:
         """Flag the subjects within whom a column takes more than one value."""
         column = self.columns[name]
-        known = ~is_missing(column)
-        values, subject = comparable(column)[known], self.subject[known]
+        values, subject, known = comparable(column), self.subject, ~is_missing(column)
+        if not known.all():
+            values, subject = values[known], subject[known]
         changes = (values[1:] != values[:-1]) & (subject[1:] == subject[:-1])
         return np.bincount(subject[1:][changes], minlength=len(self.ids)) > 0
 
@@ -178,7 +182,7 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
     if nested:
         raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, schema.markers)
         source, rows = source[visit], replace(rows, has_moved_cells=has_moved)
-    subject = rows.subject[source]
+    subject = rows.subject[source] if nested or len(source) < len(frame) else rows.subject
 
     def who(mask: Array) -> str:
         return rows.name(subject[mask])
@@ -198,7 +202,7 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
             "Every row needs a time; give a subject without visits one row at time 0."
         )
     visits = Visits(rows.ids, subject, time, columns, source)
-    steps = np.diff(subject)
-    if ((steps < 0) | ((steps == 0) & (np.diff(time) < 0))).any():
+    goes_back = (subject[1:] == subject[:-1]) & (time[1:] < time[:-1])
+    if goes_back.any() or (subject[1:] < subject[:-1]).any():
         visits = visits.keep(np.lexsort((time, subject)))
     return visits, rows

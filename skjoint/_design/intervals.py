@@ -22,6 +22,8 @@ def interval_rows(
     """
     opens = np.zeros(len(visits.time), dtype=bool)
     opens[visits.first] = True
+    if not names:
+        return np.flatnonzero(opens)
     end = ends[visits.subject]
     counted = opens | (visits.time <= end if through_end else visits.time < end)
     follows = ~opens[1:] & counted[1:]
@@ -29,7 +31,7 @@ def interval_rows(
         visits.require(name, counted)
         values = comparable(visits.columns[name])
         changes = follows & (values[1:] != values[:-1])
-        clash = changes & (np.diff(visits.time) == 0)
+        clash = changes & (visits.time[1:] == visits.time[:-1])
         if clash.any():
             raise ValueError(
                 f"Column {name!r} has two values at one time for "

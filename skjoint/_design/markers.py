@@ -22,15 +22,16 @@ from skjoint._model.families import FAMILIES, Family
 from skjoint._typing import Array
 
 MAX_EFFECTS = 64
+_PIECE = 2**13  # rows
 
 
 def design_at(design: Design, visits: Visits, rows: Array) -> Array:
     """Evaluate a design at some visits, naming the subjects at fault if it cannot be."""
     if not len(rows):
         return np.zeros((0, len(design.columns)))
+    chosen = visits.index(rows)
     for name in design.variables:
-        visits.require(name, rows)
-    chosen = slice(None) if len(rows) == len(visits.time) else rows  # they are in order
+        visits.require(name, chosen)
     try:
         matrix = design.matrix(visits.data(design.variables, chosen), len(rows))
     except UnseenLevel as error:
@@ -44,6 +45,17 @@ def design_at(design: Design, visits: Visits, rows: Array) -> Array:
     return matrix
 
 
+def _scaled_design(design: Design, scaling: Array, visits: Visits, rows: Array) -> Array:
+    """Return a design times a square matrix, in as little memory as it can be."""
+    if not design.factors:  # an intercept alone, so one row stands for all
+        return np.broadcast_to(np.array(design.multipliers) @ scaling, (len(rows), len(scaling)))
+    matrix = design_at(design, visits, rows)
+    for start in range(0, len(rows), _PIECE):
+        piece = matrix[start : start + _PIECE].T
+        piece[:] = scaling.T @ piece
+    return matrix
+
+
 def fit_designs(
     formulas: list[MixedFormula], visits: Visits, rows: Array
 ) -> list[tuple[Design, Design]]:
@@ -53,7 +65,7 @@ def fit_designs(
     def fit_factor(expression: Expression) -> Factor:
         for name in expression.columns:
             visits.require(name, rows)
-        return Factor.fit(expression, visits.data(expression.columns, rows))
+        return Factor.fit(expression, visits.data(expression.columns, visits.index(rows)))
 
     return [(Design.fit(f.fixed, fit_factor), Design.fit(f.random, fit_factor)) for f in formulas]
 
@@ -70,8 +82,8 @@ class Predictor:
 
     def arrays(self, visits: Visits, rows: Array) -> tuple[Array, Array]:
         return (
-            (self.fixed_scaling.T @ design_at(self.fixed, visits, rows).T).T,
-            design_at(self.random, visits, rows) * self.random_scales,
+            _scaled_design(self.fixed, self.fixed_scaling, visits, rows),
+            _scaled_design(self.random, np.diag(self.random_scales), visits, rows),
         )
 
 
@@ -128,9 +140,10 @@ def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Respon
     expression, levels = request.mean.response, None
     assert expression is not None
     state: dict[str, Any] = {}
-    result = expression.evaluate(visits.data(expression.columns, rows), state)
+    data = visits.data(expression.columns, visits.index(rows))
+    result = expression.evaluate(data, state)
     if not expression.is_name:
-        Factor.fit(expression, visits.data(expression.columns, rows))  # checks it goes row by row
+        Factor.fit(expression, data)  # checks it goes row by row
     labels, family = as_labels(result), FAMILIES[request.family]
     if labels and family.takes_labels:
         is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
@@ -215,13 +228,16 @@ class Marker:
 
     def planned(self, visits: Visits, rows: Array, with_dispersion: bool = True) -> MarkerData:
         """Return the designs at these visits, where nothing has been measured yet."""
-        sizes = len(self.dispersion.fixed.columns), len(self.dispersion.random.columns)
-        dispersion = np.zeros((len(rows), sizes[0])), np.zeros((len(rows), sizes[1]))
+        if with_dispersion:
+            dispersion = self.dispersion.arrays(visits, rows)
+        else:
+            sizes = len(self.dispersion.fixed.columns), len(self.dispersion.random.columns)
+            dispersion = np.zeros((len(rows), sizes[0])), np.zeros((len(rows), sizes[1]))
         return MarkerData(
-            offsets_of(visits.subject[rows], len(visits.ids)),
+            offsets_of(visits.subject[visits.index(rows)], len(visits.ids)),
             np.broadcast_to(np.nan, len(rows)),
             *self.mean.arrays(visits, rows),
-            *(self.dispersion.arrays(visits, rows) if with_dispersion else dispersion),
+            *dispersion,
         )
 
     def data(self, visits: Visits, rows: Array) -> MarkerData:

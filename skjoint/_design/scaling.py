@@ -6,10 +6,25 @@ from skjoint._messages import few
 from skjoint._typing import Array
 
 _COLLINEAR = 1e-6
+_WELL_CONDITIONED = 1e-5  # the least eigenvalue at which cross-products lose no digit that matters
 
 
 def root_mean_squares(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
+
+
+def _triangle(matrix: Array, scales: Array) -> Array:
+    """Return R, with a positive diagonal, of the QR decomposition of the unit-length columns."""
+    n_rows, n_columns = matrix.shape
+    if ((scales > 1e-100) & (scales < 1e100)).all():  # so that no product overflows
+        products = matrix.T @ matrix / (n_rows * np.outer(scales, scales))
+        if np.linalg.eigvalsh(products).min(initial=1) > _WELL_CONDITIONED:
+            return np.asarray(np.linalg.cholesky(products).T)
+    triangle = np.zeros((n_columns, n_columns))
+    for start in range(0, n_rows, 2**15):  # in pieces, which is faster and needs no copy
+        piece = matrix[start : start + 2**15] / (scales * np.sqrt(n_rows))
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, piece]), mode="r"))
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None]
 
 
 def whitening(matrix: Array, names: list[str], where: str, sizes: Array | None = None) -> Array:
@@ -17,7 +32,6 @@ def whitening(matrix: Array, names: list[str], where: str, sizes: Array | None =
 
     ``sizes`` are those of the columns before any centring, against which a remainder is judged.
     """
-    n_rows, n_columns = matrix.shape
     scales = root_mean_squares(matrix)
     constant = scales <= 1e-12 * (scales if sizes is None else sizes)
     if constant.any():
@@ -25,11 +39,7 @@ def whitening(matrix: Array, names: list[str], where: str, sizes: Array | None =
             f"In {where}, {few(np.array(names)[constant])} is constant or changes with time "
             "alone, so its effect cannot be estimated. Remove it."
         )
-    triangle = np.zeros((n_columns, n_columns))
-    for start in range(0, n_rows, 2**15):  # in pieces, which is faster and needs no copy
-        piece = matrix[start : start + 2**15] / (scales * np.sqrt(n_rows))
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, piece]), mode="r"))
-    triangle *= np.where(np.diag(triangle) < 0, -1, 1)[:, None]
+    triangle = _triangle(matrix, scales)
     dependent = np.flatnonzero(np.diag(triangle) < _COLLINEAR)
     if len(dependent):
         j = dependent[0]

@@ -50,8 +50,10 @@ def _canonical_order(visits: Visits, outcomes: Outcomes) -> Array:
     counts = np.diff(visits.offsets)
     fingerprint = np.zeros(len(visits.time))
     for position, name in enumerate(sorted(visits.columns)):
-        values = np.nan_to_num(comparable(visits.columns[name]), posinf=0, neginf=0).astype(float)
-        fingerprint += values * (np.sqrt(2 + position) / (np.abs(values).max() or 1))
+        values = np.asarray(comparable(visits.columns[name]), dtype=float)
+        if not np.isfinite(values).all():
+            values = np.where(np.isfinite(values), values, 0)
+        fingerprint += values * (np.sqrt(2 + position) / (max(values.max(), -values.min()) or 1))
     fingerprint *= 2 + visits.time / (np.abs(visits.time).max() or 1)
     totals = np.add.reduceat(fingerprint, visits.first)
     return np.lexsort((totals, outcomes.event, outcomes.time.clip(max=outcomes.last_event), counts))

@@ -17,6 +17,7 @@ from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.reporting import ReportMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
+from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._storage.stored import Stored
 from skjoint._threads import one_blas_thread
@@ -93,8 +94,10 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
         training, schema = read_training_set(frame, y, request.schema, self.after_event)
         specification = fit_specification(request, training, schema, self.after_event)
         review_training_set(frame, y, training, specification)
+        data = Prepared.of(specification, training)
+        del training  # a sorted copy of X, whose memory the fit can use
         previous = self._fit if self.warm_start and self.__sklearn_is_fitted__() else None
-        fit = fit_model(specification, training, controls, previous)
+        fit = fit_model(specification, data, controls, previous)
         names = np.array([str(name) for name in frame.columns], dtype=object)
         # One update, so that an interruption cannot leave half of a fit.
         self.__dict__.update(_fit=fit, feature_names_in_=names, n_features_in_=len(names))

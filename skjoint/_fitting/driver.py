@@ -11,7 +11,6 @@ from tqdm.auto import tqdm
 
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
-from skjoint._design.training import TrainingSet
 from skjoint._engine.ascent import Breakdown
 from skjoint._engine.divergence import singular_effects
 from skjoint._engine.errors import covariances
@@ -20,10 +19,10 @@ from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import information_rule
 from skjoint._engine.progress import Ending, Iteration, Run
 from skjoint._engine.start import carry_over
-from skjoint._fitting.fingerprints import take_fingerprints
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.methods import Method
-from skjoint._fitting.result import Fit, History, Subjects, digest
+from skjoint._fitting.prepared import Prepared
+from skjoint._fitting.result import Fit, History, Subjects
 from skjoint._model.baselines import Breslow
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
@@ -129,19 +128,12 @@ def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
     return [len(m.y) for m in cohort.markers], [float(np.abs(m.y).sum()) for m in cohort.markers]
 
 
-def _subjects(
-    evaluation: Evaluation, training: TrainingSet, specification: Specification
-) -> Subjects:
-    visits, scales = training.visits, specification.effect_scales
-    times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
-    variances = np.maximum(evaluation.by_subject("variance"), 0)
-    fields = (
-        visits.ids,
-        evaluation.by_subject("mean") * scales,
-        np.sqrt(variances) * scales,
-        np.column_stack([digest(values) for values in times]),
-    )
-    return Subjects(*map(training.restore, fields))
+def _subjects(evaluation: Evaluation, data: Prepared, specification: Specification) -> Subjects:
+    """Return what is kept of each subject, in order of first appearance."""
+    scales, order = specification.effect_scales, np.argsort(data.order)
+    means = evaluation.by_subject("mean") * scales
+    deviations = np.sqrt(np.maximum(evaluation.by_subject("variance"), 0)) * scales
+    return Subjects(data.ids[order], means[order], deviations[order], data.digests[order])
 
 
 def _history(run: Run) -> History:
@@ -166,10 +158,10 @@ def _with_errors(fit: Fit, problem: Problem, evaluation: Evaluation) -> Fit:
 
 
 def fit_model(
-    specification: Specification, training: TrainingSet, controls: Controls, previous: Fit | None
+    specification: Specification, data: Prepared, controls: Controls, previous: Fit | None
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
-    cohort = training.cohort(specification)
+    cohort = data.cohort
     with solved(specification, cohort, controls, previous) as (run, evaluation):
         singular = singular_effects(evaluation)
         fit = Fit(
@@ -186,10 +178,10 @@ def fit_model(
             controls.method._name,
             controls.se,
             _history(run),
-            _subjects(evaluation, training, specification),
+            _subjects(evaluation, data, specification),
             *summarise_markers(cohort),
-            median_visit_time=float(np.median(training.visits.time)),
-            fingerprints=take_fingerprints(specification, training),
+            median_visit_time=data.median_visit_time,
+            fingerprints=data.fingerprints,
         )
         if controls.se is not None:
             fit = _with_errors(fit, run.problem, evaluation)

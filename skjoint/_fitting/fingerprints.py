@@ -18,6 +18,7 @@ from skjoint._design.training import TrainingSet
 from skjoint._typing import Array
 
 _FREQUENCIES = np.array([7.0, 19.0, 43.0])
+_PIECE = 2**13  # rows
 _TOLERANCE = 1e-4  # well above the effect of storing the data in single precision
 
 
@@ -62,52 +63,73 @@ def _as_numbers(column: Column) -> Array:
 
 
 def _standardise(values: Array) -> tuple[float, float, Array]:
-    if not len(values) or values.min() == values.max():
-        return float(values[:1].sum()), 0.0, np.zeros(len(values))
-    size = np.abs(values).max()  # taken out first, so that no square overflows
-    mean, deviation = (values / size).mean(), (values / size).std()
-    return float(mean * size), float(deviation * size), (values / size - mean) / deviation
+    least, most = (values.min(), values.max()) if len(values) else (0, 0)
+    if least == most:
+        return float(least), 0.0, np.zeros(len(values))
+    size = max(most, -least)
+    standard = values / size  # first, so that no square overflows
+    mean = standard.mean()
+    standard -= mean
+    deviation = np.sqrt(standard @ standard / len(values))
+    standard /= deviation
+    return float(mean * size), float(deviation * size), standard
 
 
-def _fingerprint(name: str, role: str, values: Array, keys: Array) -> Fingerprint:
+def _weights(keys: Array) -> Array:
+    """Return the (frequencies, rows) cosines of the keys."""
+    weights = np.empty((len(_FREQUENCIES), len(keys)), np.float32)
+    for start in range(0, len(keys), _PIECE):
+        turns = np.outer(_FREQUENCIES / (2 * np.pi), keys[start : start + _PIECE])
+        turns -= np.rint(turns)
+        # Within one turn single precision is good to 1e-7, and many times faster.
+        weights[:, start : start + _PIECE] = np.cos((2 * np.pi * turns).astype(np.float32))
+    return weights
+
+
+def _fingerprint(name: str, role: str, values: Array, weights: Array) -> Fingerprint:
     known = np.isfinite(values)
-    mean, deviation, standard = _standardise(values[known])
-    pattern = np.cos(np.outer(_FREQUENCIES, keys[known])) @ standard
-    return Fingerprint(name, role, mean, deviation, pattern / np.sqrt(max(known.sum(), 1)))
+    if not known.all():
+        values, weights = values[known], weights[:, known]
+    mean, deviation, standard = _standardise(values)
+    pattern = np.einsum("fr,r->f", weights, standard) / np.sqrt(max(len(values), 1))
+    return Fingerprint(name, role, mean, deviation, pattern)
 
 
 def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
     """Return the fingerprints of the outcomes and of every column that the model reads."""
     visits, (event, ends) = training.visits, training.outcomes
     span, n = specification.follow_up, len(ends)
-    subject_keys, measured, responses = np.pi * ends / span, np.zeros(len(visits.time), bool), []
+    subject_keys, is_measured = np.pi * ends / span, np.zeros(len(visits.time), bool)
+    responses = []
     for marker in specification.markers:
         rows = measured_rows(marker.response.expression, visits, training.limits)
-        values, owner = marker.response.values(visits, rows), visits.subject[rows]
-        totals = np.bincount(owner, _standardise(values)[2], n)
-        subject_keys += 0.1 * totals / np.maximum(np.bincount(owner, minlength=n), 1)
-        measured[rows] = True
-        responses.append((marker.name, values, rows))
-    keys = subject_keys[visits.subject] + visits.time / span
+        values, at = marker.response.values(visits, rows), visits.index(rows)
+        totals = np.bincount(visits.subject[at], _standardise(values)[2], n)
+        subject_keys += 0.1 * totals / np.maximum(np.bincount(visits.subject[at], minlength=n), 1)
+        is_measured[at] = True
+        responses.append((marker.name, values, at))
+    weights = _weights(subject_keys[visits.subject] + visits.time / span)
+    subject_weights = _weights(subject_keys)
+    measured = visits.index(np.flatnonzero(is_measured))
+    at_measured = weights[:, measured]
 
-    taken = [_fingerprint(name, "response", values, keys[rows]) for name, values, rows in responses]
+    taken = [_fingerprint(name, "response", y, weights[:, at]) for name, y, at in responses]
     time_col = specification.schema.time_col
-    taken.append(_fingerprint(time_col, "time", visits.time[measured], keys[measured]))
-    taken.append(_fingerprint("event", "outcome", event.astype(float), subject_keys))
-    # A subject's first value holds from the start, whenever its first row is.
-    opening_keys = keys.copy()
-    opening_keys[visits.first] = subject_keys
+    taken.append(_fingerprint(time_col, "time", visits.time[measured], at_measured))
+    taken.append(_fingerprint("event", "outcome", event.astype(float), subject_weights))
+    may_change = visits.time < ends[visits.subject]
+    may_change[visits.first] = False
     for name in specification.schema.covariates:
         if name == time_col:
             continue
         values = _as_numbers(visits.columns[name])
-        taken.append(_fingerprint(name, "covariate", values[measured], keys[measured]))
+        taken.append(_fingerprint(name, "covariate", values[measured], at_measured))
         if name in specification.hazard_columns:
-            changes = np.append(True, values[1:] != values[:-1]) & (
-                visits.time < ends[visits.subject]
-            )
-            changes[visits.first] = True
-            taken.append(_fingerprint(name, "hazard", values[changes], opening_keys[changes]))
+            changes = 1 + np.flatnonzero((values[1:] != values[:-1]) & may_change[1:])
+            # A subject's first value holds from the start, whenever its first row is.
+            held = np.append(values[visits.first], values[changes])
+            held_weights = np.hstack([subject_weights, weights[:, changes]])
+            taken.append(_fingerprint(name, "hazard", held, held_weights))
     return taken
 
 

@@ -28,6 +28,12 @@ _LOGIC = {
     "_Or": lambda *tests: reduce(np.logical_or, tests),
     "_Not": np.logical_not,
 }
+# What cannot carry a value from one row to another, once a spline's knots are frozen.
+_ROW_FUNCTIONS = {"I", "log", "log10", "log2", "log1p", "exp", "sqrt", "abs", "ns", "bs"}
+_ROW_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
+)
 
 
 def depends_on_other_rows(text: str) -> ValueError:
@@ -48,6 +54,7 @@ class Compiled(NamedTuple):
     columns: dict[str, str]  # by placeholder
     functions: dict[str, str]  # by placeholder
     labels: frozenset[str]  # columns that the expression declares to be labels
+    is_row_by_row: bool  # plainly so, from its syntax; other expressions must be tried
 
 
 class _Renamer(ast.NodeTransformer):
@@ -165,7 +172,11 @@ def _compile(text: str) -> Compiled:
     code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     if not renamer.columns:
         raise SyntaxError(f"{text} uses no column")
-    return Compiled(code, renamer.columns, renamer.functions, frozenset(renamer.labels))
+    is_row_by_row = set(renamer.functions.values()) <= _ROW_FUNCTIONS and all(
+        isinstance(node, _ROW_SYNTAX) for node in ast.walk(tree)
+    )
+    labels = frozenset(renamer.labels)
+    return Compiled(code, renamer.columns, renamer.functions, labels, is_row_by_row)
 
 
 def _as_in_fit(column: pd.Categorical, frozen: dict[str, Any]) -> tuple[pd.Categorical, list[Any]]:
@@ -191,11 +202,13 @@ class Expression:
 
     def compile(self) -> Compiled:
         if self.is_name:
-            return Compiled(None, {"": self.text}, {}, frozenset())
+            return Compiled(None, {"": self.text}, {}, frozenset(), True)
         return _compile(self.text)
 
     @property
     def columns(self) -> list[str]:
+        if self.is_name:
+            return [self.text]
         return list(dict.fromkeys(self.compile().columns.values()))
 
     def _functions(self, state: dict[str, Any]) -> dict[str, Callable[..., Any]]:

@@ -65,7 +65,7 @@ class Factor:
             factor = cls._numeric(expression, state, result)
         else:
             factor = cls._labelled(expression, state, labels)
-        if not expression.is_name:
+        if not expression.compile().is_row_by_row:
             factor._check_row_by_row(data, None if labels else _as_columns(result))
         return factor
 

@@ -118,11 +118,12 @@ class Design:
             for at, factor in enumerate(self.factors)
             if only is None or only[at]
         }
-        matrix = np.ones((len(self.columns), n_rows))
+        matrix = np.empty((len(self.columns), n_rows))
         for row, pairs in zip(matrix, self.columns, strict=True):
-            for at, column in pairs:
-                if at in values:
-                    row *= values[at][:, column]
+            parts = [values[at][:, column] for at, column in pairs if at in values]
+            row[:] = parts[0] if parts else 1
+            for part in parts[1:]:
+                row *= part
         if only is None and any(multiplier != 1 for multiplier in self.multipliers):
             matrix *= np.array(self.multipliers)[:, None]
         return matrix.T

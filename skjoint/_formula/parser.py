@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from formulaic import Formula
 
@@ -117,7 +118,8 @@ def _hide_factors(text: str) -> tuple[str, dict[str, Expression]]:
     return plain + text[resume:], {name: factor for factor, name in stand_ins.items()}
 
 
-def _terms(text: str) -> list[Term]:
+@lru_cache(maxsize=1024)  # markers often share their terms, and refits share them all
+def _terms(text: str) -> tuple[Term, ...]:
     plain, hidden = _hide_factors(text)
     try:
         parsed = Formula(plain)
@@ -140,7 +142,7 @@ def _terms(text: str) -> list[Term]:
             else:
                 raise _Malformed(f"{factor.expr} is not a term; quote column names in backticks")
         terms.append(Term(tuple(factors), multiplier))
-    return terms
+    return tuple(terms)
 
 
 def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
@@ -158,7 +160,7 @@ def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
         raise _Malformed("the | must be followed by the id column, as in (1 | id)")
     terms: list[Term] = []
     for index, part in enumerate(parts):
-        own = _terms(part[0]) if part[0].strip() else []
+        own = _terms(part[0]) if part[0].strip() else ()
         if not own:
             raise _Malformed("(terms | id) has no terms")
         if {frozenset(t.factors) for t in own} & {frozenset(t.factors) for t in terms}:
@@ -200,7 +202,7 @@ def parse(text: object, argument: str, *, response: bool, random: bool = True) -
         if parts and not random:
             raise _Malformed("it cannot hold random effects; they enter through association=")
         marker = _response(left[0]) if response else None
-        formula = MixedFormula(text, marker, _terms(fixed), *_random_terms(parts))
+        formula = MixedFormula(text, marker, list(_terms(fixed)), *_random_terms(parts))
         for expression in formula.expressions + ([marker] if marker else []):
             expression.compile()
     except (_Malformed, SyntaxError) as error:

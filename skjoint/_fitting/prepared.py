@@ -1,0 +1,34 @@
+"""All that a fit needs of its training set, so that the table of visits can be let go."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._design.specification import Specification
+from skjoint._design.training import TrainingSet
+from skjoint._fitting.fingerprints import Fingerprint, take_fingerprints
+from skjoint._fitting.result import digest
+from skjoint._model.cohort import Cohort
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A cohort, and what the fitted model records of the data behind it."""
+
+    cohort: Cohort
+    ids: Array
+    digests: Array  # of each subject's outcome time, first visit and last visit
+    order: Array  # each subject's position by first appearance in X
+    median_visit_time: float
+    fingerprints: list[Fingerprint]
+
+    @classmethod
+    def of(cls, specification: Specification, training: TrainingSet) -> "Prepared":
+        visits = training.visits
+        times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
+        digests = np.column_stack([digest(values) for values in times])
+        median = float(np.median(visits.time))
+        fingerprints = take_fingerprints(specification, training)
+        cohort = training.cohort(specification)  # last, when the other work has freed its memory
+        return cls(cohort, visits.ids, digests, training.order, median, fingerprints)
