@@ -40,7 +40,8 @@ def test_population_residuals_of_a_true_model_are_standardised():
         return_truth=True,
         random_state=0,
     )
-    pearson = truth.model.fit(X, y).marker_residuals(X, y)["population_pearson"].groupby("marker")
+    model = truth.model.set_params(se=None).fit(X, y)
+    pearson = model.marker_residuals(X, y)["population_pearson"].groupby("marker")
     np.testing.assert_allclose(pearson.mean(), 0, atol=0.04)
     np.testing.assert_allclose(pearson.std(), 1, atol=0.06)
 
