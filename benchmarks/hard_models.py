@@ -20,7 +20,7 @@ MODELS = {
         {
             "markers": "log(bili) ~ ns(time, 3) + (ns(time, 3) | id)",
             "survival": "age",
-            "association": ["value", "slope"],
+            "association": [["value", "slope"]],
         },
     ),
     "three_variances": (
