@@ -214,7 +214,7 @@ _FITTING_ORDERS = {
     4: (3, 4, 5, 7, 9, 13),
 }
 _FITTING_DRAWS = (64, 256, 1024, 4096)
-_PREDICTION_ORDERS = {1: 41, 2: 17, 3: 11}
+_PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
 
 
 def fitting_rules(n_dimensions: int, n_subjects: int) -> list[Rule]:
@@ -233,10 +233,10 @@ def information_rule(fitted_by: Rule, n_subjects: int) -> Rule:
     return [ladder[:2][-1], *(rule for rule in ladder[2:] if rule.n_nodes <= fitted_by.n_nodes)][-1]
 
 
-def prediction_rule(n_dimensions: int) -> Rule:
-    """Return one fine rule, the same for every subject, so that a batch changes nothing."""
+def prediction_rules(n_dimensions: int) -> list[Rule]:
+    """Return rules from coarse to fine, each the same for all, so that a batch changes nothing."""
     if n_dimensions == 0:
-        return ModeRule(0)
+        return [ModeRule(0)]
     if n_dimensions in _PREDICTION_ORDERS:
-        return HermiteRule(n_dimensions, _PREDICTION_ORDERS[n_dimensions])
-    return SobolRule.seeded(1, n_dimensions, 2048)
+        return [HermiteRule(n_dimensions, order) for order in _PREDICTION_ORDERS[n_dimensions]]
+    return [SobolRule.seeded(1, n_dimensions, 2048)]

@@ -13,7 +13,7 @@ from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.bands import simulate_band
-from skjoint._prediction.curves import Walk, predict_curves, probabilities
+from skjoint._prediction.curves import Curves, is_small, predict_curves
 from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
@@ -87,10 +87,9 @@ class BandsMixin(PredictionMixin):
         warn_if_no_events(histories, axis, outcome)
 
         def curve(block: Block, form: StandardForm, effects: Array) -> Array:
-            walk = Walk(form, histories.cohort, axis, by_cause=outcome > 0)
-            return probabilities(walk.curves(block.subjects, effects, None))[
-                :, outcome, walk.wanted
-            ]
+            curves = Curves.at(form, histories.cohort, axis, outcome > 0, is_small(histories.fit))
+            subjects = np.arange(block.subjects.start, block.subjects.stop)
+            return curves(subjects, effects, None)[:, outcome]
 
         estimate = predict_curves(histories, axis, outcome)
         limits = np.clip(simulate_band(histories, curve, len(axis), level, n_draws, seed), 0, 1)

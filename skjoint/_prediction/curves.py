@@ -1,148 +1,195 @@
 """Survival, cumulative incidence and cumulative hazard from the landmark on."""
 
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.nodes import prediction_rules
+from skjoint._engine.posterior import Posterior
+from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
 from skjoint._model.hazard import log_relative_hazard
-from skjoint._model.linalg import transpose
+from skjoint._model.linalg import row_forms
 from skjoint._prediction.histories import Histories
-from skjoint._prediction.steps import RunningSums, Steps, boundaries
+from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_finer_grid
 from skjoint._prediction.times import rank_among
+from skjoint._prediction.walk import walk
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
-_CHUNK = 2**18  # array elements, few enough to stay in the cache
-# The largest exponent and the smallest number that each precision can safely work with.
-_RANGES = {np.float64: (150.0, 1e-300), np.float32: (40.0, 1e-30)}
+_FEW_STEPS, _MANY_STEPS = 8, 512  # over all of follow-up
+_TOLERANCE = 8e-5  # in a probability
+_GRID_TOLERANCE = 1e-3  # that estimate is the last term kept, far above the first one left out
+# For each rule but the finest, the most posterior deviation of a log hazard that it can follow.
+# Markers that are not plainly Gaussian give heavier tails, and so lower limits.
+_MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
+_MOST_STEIN = 3e-4
 
 
-def _accumulate(values: Array) -> None:
-    """Sum (subjects, steps, nodes) values along the steps, in place."""
-    if values[:, 0].size < 1000:
-        np.cumsum(values, axis=1, out=values)
-        return
-    for step in range(1, values.shape[1]):  # several times faster than cumsum on a middle axis
-        values[:, step] += values[:, step - 1]
+def is_small(fit: Fit) -> bool:
+    """Say whether a study is small enough to be predicted without any short cut."""
+    return bool(fit.events.counts.sum() <= EXACT_UP_TO)
 
 
-class Walk:
-    """Walks subjects forward to some times, under one value of the parameters."""
+@dataclass(frozen=True)
+class Curves:
+    """Curves at some times, under one value of the parameters.
 
-    def __init__(self, form: StandardForm, cohort: Cohort, times: Array, by_cause: bool) -> None:
-        self.form, self.cohort = form, cohort
-        self._splits = by_cause and form.structure.n_processes > 1
-        slots = form.grid.slots
-        wanted, lowest = rank_among(times, slots.times), int(slots.rank(cohort.end.min()))
-        self.cuts, is_exact = boundaries(form, wanted, lowest, self._splits)
-        self.wanted = np.searchsorted(self.cuts, wanted)
-        # Merging steps costs more accuracy than single precision does, which is far faster.
-        self._precision: Any = np.float64 if is_exact else np.float32
-        self._baseline = RunningSums.of(form)
-        self.rows = 6 * min(len(self.cuts), 32) + len(self.cuts) // 20  # its size, per node
+    Subjects for whom the steps or the grid prove too coarse are walked again with finer ones.
+    """
 
-    def _hazards(self, interval: Array, steps: Steps, effects: Array) -> list[Array]:
-        """Return each cause's (subjects, steps, nodes) hazard jumps."""
-        form, (limit, _), hazards = self.form, _RANGES[self._precision], []
-        for cause in range(form.structure.n_processes):
-            if cause < steps.times.shape[1]:
-                points = self.cohort.hazard_design(interval[:, None], steps.times[:, cause])
-                offset, loadings = log_relative_hazard(form.structure, form.parameters, points)
-            own = np.ascontiguousarray(transpose(loadings[:, :, cause]), self._precision)
-            relative = own @ effects + offset[:, cause, :, None].astype(self._precision, order="C")
-            np.exp(np.clip(relative, -limit, limit, out=relative), out=relative)
-            hazards.append(
-                relative * steps.mass[:, cause, :, None].astype(self._precision, order="C")
-            )
-        return hazards
+    form: StandardForm
+    cohort: Cohort
+    wanted: Array  # the ranks of the times among the baseline's
+    by_cause: bool
+    as_hazards: bool
+    n_steps: int | None  # None for every time
 
-    def _falls_by_cause(
-        self, hazards: list[Array], total: Array, fall: Array, lead: Array | None
-    ) -> Iterator[Array]:
-        """Share each fall in survival among the causes, in proportion to their jumps."""
-        fall /= total + _RANGES[self._precision][1]
-        if lead is not None:
-            damped, lead = fall * (1 / (1 + total / 2)), lead.astype(self._precision, order="C")
-        for cause, hazard in enumerate(hazards):
-            share = fall * hazard
-            for other in range(len(hazards)):
-                if lead is not None and other != cause:
-                    share -= damped * hazard * hazards[other] * lead[:, other, cause, :, None]
-            yield share
+    @classmethod
+    def at(
+        cls,
+        form: StandardForm,
+        cohort: Cohort,
+        times: Array,
+        by_cause: bool,
+        exact: bool,
+        as_hazards: bool = False,
+    ) -> "Curves":
+        wanted = rank_among(times, form.grid.slots.times)
+        n_steps = _MANY_STEPS if as_hazards or len(wanted) > _MANY_STEPS else _FEW_STEPS
+        return cls(form, cohort, wanted, by_cause, as_hazards, None if exact else n_steps)
 
-    def curves(self, subjects: slice, effects: Array, weights: Array | None) -> Array:
-        """Return (subjects, 1 + causes, cuts, nodes) survival, then its fall by cause.
+    @property
+    def _interpolates(self) -> bool:
+        return self.n_steps is not None and len(self.wanted) > self.n_steps >= _MANY_STEPS
 
-        With ``weights`` the nodes are averaged, and the last axis has length one. Unless the
-        causes were asked for, the falls are all put down to the first, and only at wanted cuts.
+    @property
+    def _splits(self) -> bool:
+        return self._interpolates or (self.by_cause and self.form.structure.n_processes > 1)
+
+    @cached_property
+    def _steps(self) -> Steps:
+        slots = self.form.grid.slots
+        first = int(slots.rank(self.cohort.end.min()))
+        last, cuts = max(first, int(self.wanted.max())), self.wanted
+        if self.n_steps is None:
+            adds_up = not self._splits and not self.form.structure.varies_in_time
+            return Steps(self.form, first, last, cuts if adds_up else None)
+        if self._splits:
+            even = even_cuts(slots, self.n_steps)
+            cuts = even if self._interpolates else np.append(even, cuts)
+        return Steps(self.form, first, last, cuts)
+
+    @cached_property
+    def _with_finer_grid(self) -> "Curves":
+        return replace(self, form=on_finer_grid(self.form))
+
+    @cached_property
+    def _with_more_steps(self) -> "Curves":
+        n_steps = 3 * (self.n_steps or 0)
+        return replace(self, n_steps=n_steps if n_steps < len(self.form.grid.slots.times) else None)
+
+    def __call__(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
+        """Return (subjects, 1 + causes, times, nodes) curves; row 0 is for any cause.
+
+        With ``weights`` the nodes are averaged, and the last axis has length one. The rows of the
+        causes mean nothing unless they were asked for.
         """
-        cohort, precision = self.cohort, self._precision
-        n, _, n_nodes = effects.shape
-        effects = effects.astype(precision)
-        column = None if weights is None else weights[:, :, None].astype(precision, order="C")
-
-        def collapse(values: Array) -> Array:
-            return values if column is None else values @ column
-
-        interval = cohort.intervals.last[subjects]
-        stratum, landmarks = cohort.intervals.stratum[interval], cohort.end[subjects]
-        n_rows = 1 + (self.form.structure.n_processes if self._splits else 1)
-        result = np.zeros((n, n_rows, len(self.cuts), n_nodes if weights is None else 1))
-        result[:, 0], so_far = 1, np.zeros((n, 1, n_nodes), precision)
-        width = max(16, _CHUNK // (n * n_nodes))
-        for start in range(0, len(self.cuts) - 1, width):
-            steps = self._baseline.steps(
-                self.cuts[start : start + width + 1], stratum, landmarks, self._splits
+        (n, _, n_nodes), steps = effects.shape, self._steps
+        # Single precision is far faster, and costs less accuracy than long steps do.
+        precision = float if self.n_steps is None or self.as_hazards else np.float32
+        rows = self.form.structure.n_processes * (min(len(steps) + 1, 16) if self._splits else 6)
+        size = max(1, min(PIECE // (n_nodes * rows), 8 * PIECE // len(self.wanted)))
+        n_rows = 1 + (self.form.structure.n_processes if self.by_cause else 0)
+        result = np.empty((n, n_rows, len(self.wanted), n_nodes if weights is None else 1))
+        is_rough, is_long = np.zeros((2, n), bool)
+        for start in range(0, n, size):
+            own = slice(start, start + size)
+            chances = None if weights is None else weights[own]
+            values = effects[own].astype(precision)
+            walked = walk(
+                steps, self.cohort, subjects[own], values, chances, self._splits, self._interpolates
             )
-            hazards = self._hazards(interval, steps, effects)
-            total = sum(hazards[1:], hazards[0])
-            alive = np.concatenate([so_far, total], axis=1)
-            _accumulate(alive)
-            so_far, out = alive[:, -1:].copy(), start + 1 + np.arange(total.shape[1])
-            if not self._splits:
-                out = out[np.isin(out, self.wanted)]
-                alive = alive[:, np.append(0, out - start)]
-            # Weights sum to one only to rounding, yet survival must be 1 until the first jump.
-            begun = alive[:, 1:, :1] > 0
-            np.exp(
-                np.maximum(np.negative(alive, out=alive), -_RANGES[precision][0], out=alive),
-                out=alive,
-            )
-            result[:, 0, out] = np.where(begun, collapse(alive[:, 1:]), 1)
-            if self._splits:
-                shares = self._falls_by_cause(
-                    hazards, total, alive[:, :-1] - alive[:, 1:], steps.lead
-                )
-                result[:, 1:, out] = np.stack([collapse(share) for share in shares], axis=1)
-        result[:, 0] = np.minimum.accumulate(result[:, 0], axis=1)
-        # Rescaled to the fall in survival, so that rounding cannot spoil the sum.
-        falls = np.maximum(result[:, 1:], 0)
-        falls[:, 0] += falls.sum(axis=1) == 0
-        result[:, 1:] = (
-            falls
-            / falls.sum(axis=1, keepdims=True)
-            * np.abs(np.diff(result[:, :1], axis=2, prepend=1))
-        )
+            is_rough[own] = walked.grid_error > _GRID_TOLERANCE
+            is_long[own] = walked.split_error + walked.inner_error > _TOLERANCE
+            if not (is_rough[own] | is_long[own]).all():
+                result[own] = self._read(walked.rises, subjects[own])[:, :n_rows]
+        for again, is_grid in ((is_rough, True), (is_long & ~is_rough, False)):
+            if again.any():
+                finer = self._with_finer_grid if is_grid else self._with_more_steps
+                chances = None if weights is None else weights[again]
+                result[again] = finer(subjects[again], effects[again], chances)
         return result
 
+    @cached_property
+    def _cuts(self) -> tuple[Array, Array]:
+        """The ranks at which the curves are computed, and where the wanted ones are among them."""
+        cuts = self._steps.cuts
+        wanted = np.clip(self.wanted, cuts[0], cuts[-1])
+        is_cut = np.zeros(cuts[-1] + 1, bool)
+        is_cut[cuts] = is_cut[wanted] = True
+        return np.flatnonzero(is_cut), np.cumsum(is_cut)[wanted] - 1
 
-def probabilities(curves: Array) -> Array:
-    """Add the falls of ``Walk.curves`` up into cumulative incidences, in place."""
-    curves[:, 1:] = np.minimum(np.cumsum(curves[:, 1:], axis=2), 1)
-    return curves
+    def _spread(self, rises: Array, subjects: Array) -> Array:
+        """Spread each step's rises over its parts, in proportion to the baseline's masses."""
+        slots, intervals, cuts = self.form.grid.slots, self.cohort.intervals, self._cuts[0]
+        stratum = intervals.stratum[intervals.last[subjects]]
+        start = slots.rank(self.cohort.end[subjects])
+        firsts = np.searchsorted(cuts, self._steps.cuts)
+        result = np.empty((*rises.shape[:2], len(cuts) - 1, rises.shape[3]))
+        for code in np.unique(stratum):
+            own, rows = slots.stratum == code, np.flatnonzero(stratum == code)
+            masses = np.zeros((slots.n_processes, len(slots.times)))
+            masses[slots.process[own], slots.time_index[own]] = self.form.masses[own]
+            ahead = np.arange(cuts[-1]) >= start[rows, None, None]
+            parts = np.add.reduceat(masses[:, : cuts[-1]] * ahead, cuts[:-1], axis=2)
+            totals = np.add.reduceat(parts, firsts[:-1], axis=2)
+            rates = rises[rows] / np.where(totals > 0, totals, np.inf)[..., None]
+            result[rows] = np.repeat(rates, np.diff(firsts), axis=2) * parts[..., None]
+        return result
+
+    def _read(self, rises: Array, subjects: Array) -> Array:
+        """Turn the rises over the steps into curves at the wanted times."""
+        rises, (cuts, wanted) = rises.transpose(2, 0, 1, 3), self._cuts
+        total = rises.sum(axis=1, keepdims=True)
+        if not self.as_hazards:  # the causes' rises become their incidences'
+            reached = np.cumsum(total, axis=2)
+            rises = rises / (total + 1e-300) * np.exp(total - reached) * -np.expm1(-total)
+        if len(cuts) > len(self._steps.cuts):
+            rises = self._spread(rises, subjects)
+        curves = np.zeros((len(rises), 1 + rises.shape[1], len(cuts), rises.shape[3]))
+        np.cumsum(rises, axis=2, out=curves[:, 1:, 1:])
+        if self.as_hazards:
+            curves[:, 0] = curves[:, 1:].sum(axis=1)
+        else:  # summed from the end, so that a small survival keeps its digits
+            curves[:, 0, :-1], curves[:, 0, -1] = rises.sum(axis=1), np.exp(-total.sum(axis=(1, 2)))
+            alive = np.cumsum(curves[:, 0, ::-1], axis=1)[:, ::-1]
+            curves[:, 0] = alive / alive[:, :1]
+        curves = curves.take(wanted, axis=2)
+        return curves if self.as_hazards else np.minimum(curves, 1, out=curves)
 
 
-def _cumulative_hazards(curves: Array) -> Array:
-    """Turn survival into its minus log, and split each rise among the causes as they share it."""
-    total = np.abs(np.log(curves[:, :1]))
-    falls = curves[:, 1:]
-    shares = falls / (falls.sum(axis=1, keepdims=True) + 1e-300)
-    return np.concatenate(
-        [total, np.cumsum(np.diff(total, axis=2, prepend=0) * shares, axis=2)], axis=1
-    )
+def _hazard_spread(cohort: Cohort, posterior: Posterior, horizon: float) -> Array:
+    """Return the largest posterior deviation of a log hazard between landmark and horizon."""
+    form, subjects = posterior.placed.form, posterior.placed.block.subjects
+    landmarks = cohort.end[subjects, None]
+    shares = np.linspace(0, 1, 3 if form.structure.varies_in_time else 1)
+    times = landmarks + shares * np.maximum(horizon - landmarks, 0)
+    points = cohort.hazard_design(cohort.intervals.last[subjects, None], times)
+    loadings = log_relative_hazard(form.structure, form.parameters, points)[1]
+    loadings = loadings.reshape(*loadings.shape[:2], -1)
+    loadings = np.broadcast_to(loadings, (len(landmarks), *loadings.shape[1:]))
+    return np.sqrt(np.abs(row_forms(loadings, posterior.covariance, loadings)).max(axis=1))
+
+
+def _rule_suffices(level: int, cohort: Cohort, posterior: Posterior, horizon: float) -> Array:
+    """Say for whom a coarse rule gives four decimals. The limits were found by trial."""
+    spread = _hazard_spread(cohort, posterior, horizon)
+    stein = np.abs(posterior.errors).max(axis=(1, 2)) * np.maximum(spread, 0.6) ** 4
+    limits = _MOST_SPREAD_WITH_TAILS if posterior.placed.markers else _MOST_SPREAD
+    return np.asarray((stein < _MOST_STEIN) & (spread < limits[level]))
 
 
 @one_blas_thread()
@@ -150,13 +197,30 @@ def predict_curves(
     histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
 ) -> Array:
     """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
-    walk = Walk(histories.fit.form, histories.cohort, times, by_cause=outcomes != 0)
-    parts = []
-    for block, nodes in histories.posteriors(extra_rows=walk.rows):
-        curves = walk.curves(block.subjects, nodes.effects(), nodes.weights)
-        curves = (_cumulative_hazards if hazard else probabilities)(curves[..., 0])
-        parts.append(curves[:, outcomes][..., walk.wanted])
-    return histories.assemble(parts)
+    form, small = histories.fit.form, is_small(histories.fit)
+    curves = Curves.at(form, histories.cohort, times, outcomes != 0, small, hazard)
+    rules = prediction_rules(quadrature_dimensions(form.structure))
+    if curves.n_steps != _FEW_STEPS:
+        rules = rules[-1:]
+    horizon = min(times.max(), form.grid.slots.times[-1])
+    rows = np.empty(1 + form.structure.n_processes)[outcomes].shape
+    result = np.empty((len(histories.order), *rows, len(times)))
+    pending = np.arange(len(result))
+    for level, rule in enumerate(rules):
+        some, is_done = histories.take(pending) if level else histories, np.ones(len(pending), bool)
+        for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
+            if level < len(rules) - 1:
+                is_done[block.subjects] = _rule_suffices(
+                    level, some.cohort, nodes.posterior, horizon
+                )
+            done = is_done[block.subjects]
+            subjects = pending[block.subjects][done]
+            values = curves(subjects, nodes.effects()[done], nodes.weights[done])
+            result[histories.order[subjects]] = values[:, outcomes, :, 0]
+        pending = pending[~is_done]
+        if not len(pending):
+            break
+    return result
 
 
 @one_blas_thread()

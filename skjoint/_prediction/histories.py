@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,16 @@ from skjoint._data.columns import check_not_dates, label_key
 from skjoint._data.ties import merge_runs, same_time, snap, time_scale
 from skjoint._data.visits import Visits
 from skjoint._engine.blocks import Block, Partition
-from skjoint._engine.nodes import prediction_rule
-from skjoint._engine.posterior import WeightedNodes, place_nodes
-from skjoint._engine.standard_form import quadrature_dimensions
+from skjoint._engine.nodes import Rule, prediction_rules
+from skjoint._engine.posterior import Posterior, WeightedNodes, place_nodes
+from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
+from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
+
+_GRID_TOLERANCE = 0.01  # in the last term kept of a cumulative hazard; the error is far smaller
 
 
 def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
@@ -69,6 +73,19 @@ def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visi
     return visits.at_times(time, fit.specification.schema.time_col), landmarks
 
 
+def _is_too_steep(posterior: Posterior) -> Array:
+    """Say whose hazard up to the landmark the time grid cannot follow."""
+    placed = posterior.placed
+    grid, panel = placed.form.grid, placed.block.hazard.panel
+    if grid.is_exact.all():
+        return np.zeros(len(panel), bool)
+    by_cell = len(panel), -1, panel.shape[1], grid.n_points
+    masses = placed.hazard.term.weights.reshape(by_cell).sum(axis=3)
+    errors = grid.roughness(posterior.hazard_moments[:, :, 0].reshape(by_cell)) * masses
+    errors = np.where((masses > 0) & ~grid.is_exact[panel][:, None], errors, 0)
+    return ~(errors.sum(axis=(1, 2)) < _GRID_TOLERANCE)
+
+
 @dataclass(frozen=True)
 class Histories:
     """Subjects in an order that suits the blocks; ``order`` gives their original positions."""
@@ -108,13 +125,40 @@ class Histories:
         partition = Partition(self.cohort, form.structure, form.grid)
         return map(partition.block, partition.spans(n_nodes, extra_rows))
 
-    def posteriors(self, extra_rows: int = 0) -> Iterator[tuple[Block, WeightedNodes]]:
-        """Yield each block with its posterior under the estimates."""
+    def take(self, chosen: Array) -> "Histories":
+        """Return the subjects at some positions of the cohort, as a batch of their own."""
+        visits, cohort = self.visits.of_subjects(chosen), self.cohort.take(chosen)
+        return Histories(self.fit, visits, cohort, np.arange(len(chosen)))
+
+    def _weighed(
+        self, form: StandardForm, rule: Rule, span: slice, partitions: dict[StandardForm, Partition]
+    ) -> Iterator[tuple[Block, WeightedNodes]]:
+        """Yield a run of subjects, on a finer grid for those whose hazards need one."""
+        if form not in partitions:
+            partitions[form] = Partition(self.cohort, form.structure, form.grid)
+        block = partitions[form].block(span)
+        with np.errstate(all="ignore"):
+            nodes = WeightedNodes.of(place_nodes(block, form), rule)
+            steep = _is_too_steep(nodes.posterior)
+        if not steep.any():
+            yield block, nodes
+            return
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(steep)) + 1), len(steep)]):
+            run = slice(span.start + int(start), span.start + int(stop))
+            yield from self._weighed(
+                on_finer_grid(form) if steep[start] else form, rule, run, partitions
+            )
+
+    def posteriors(
+        self, extra_rows: int = 0, rule: Rule | None = None
+    ) -> Iterator[tuple[Block, WeightedNodes]]:
+        """Yield each block with its posterior under the estimates, by default by a fine rule."""
         form = self.fit.form
-        rule = prediction_rule(quadrature_dimensions(form.structure))
-        for block in self.blocks(rule.n_nodes, extra_rows):
-            with np.errstate(all="ignore"):
-                nodes = WeightedNodes.of(place_nodes(block, form), rule)
+        rule = rule or prediction_rules(quadrature_dimensions(form.structure))[-1]
+        partitions = {form: Partition(self.cohort, form.structure, form.grid)}
+        spans = partitions[form].spans(rule.n_nodes, extra_rows)
+        runs = (self._weighed(form, rule, span, partitions) for span in spans)
+        for block, nodes in chain.from_iterable(runs):
             posterior = nodes.posterior
             failed = ~posterior.placed.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))
             if failed.any():

@@ -1,83 +1,163 @@
-"""The steps by which a curve is walked forward from the landmark.
+"""Each process's hazard over steps of time, for given values of the random effects.
 
-Each slot of the baseline is a step. In a large study that would make a few horizons cost as much
-as whole curves, so neighbouring slots are merged, with corrections that leave an error near 1e-5.
+A step is a run of the baseline's times. Its hazard is a weighted sum over the points of the time
+grid, however many times it holds. Without a grid each time is a step, and nothing is interpolated.
 """
 
-from typing import ClassVar, NamedTuple
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from skjoint._engine.standard_form import StandardForm
+from skjoint._model.cohort import Cohort
+from skjoint._model.grid import TimeGrid
+from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.linalg import safe_exp
+from skjoint._model.slots import NO_SLOT, Slots
 from skjoint._typing import Array
 
-EXACT_UP_TO = 1000  # event times
-_MERGED_STEPS = 48  # by each of count, time and cumulative hazard
+EXACT_UP_TO = 1000  # events; in a study this small, every event time is a step
+PIECE = 2**18  # array elements, few enough to stay in the cache
+
+# Building these would otherwise be most of the cost of predicting one subject.
+_FINER: WeakKeyDictionary[StandardForm, StandardForm] = WeakKeyDictionary()
+_TABLES: WeakKeyDictionary[StandardForm, Array] = WeakKeyDictionary()
 
 
-def boundaries(form: StandardForm, wanted: Array, lowest: int, splits: bool) -> tuple[Array, bool]:
-    """Return the ranks among the event times at which steps end, and whether they are exact."""
-    slots, structure = form.grid.slots, form.structure
-    n_times = len(slots.times)
-    if not structure.varies_in_time and not splits:
-        cuts = None  # the hazard adds up exactly over any stretch
-    elif n_times <= EXACT_UP_TO:
-        cuts = np.arange(n_times)
-    else:
-        shares = np.linspace(0, 1, _MERGED_STEPS + 1)
-        mass = np.cumsum(np.bincount(slots.time_index, form.masses))
-        by_time = slots.rank(slots.times[0] + shares * np.ptp(slots.times))
-        by_mass = np.searchsorted(mass, shares * mass[-1])
-        cuts = np.concatenate([(shares * n_times).astype(int), by_time, by_mass, form.grid.edges])
-    limits = lowest, max(lowest, wanted.max(initial=0))
-    ends = np.unique(
-        np.clip(np.concatenate([[lowest], wanted, wanted if cuts is None else cuts]), *limits)
-    )
-    return ends, cuts is None or n_times <= EXACT_UP_TO or len(wanted) >= n_times
+def on_finer_grid(form: StandardForm) -> StandardForm:
+    """Return the same parameters with every panel of the time grid halved."""
+    if form not in _FINER:
+        grid = form.grid.halved(~form.grid.is_exact)
+        _FINER[form] = StandardForm(form.structure, form.parameters, form.baseline, grid)
+    return _FINER[form]
 
 
-class Steps(NamedTuple):
-    """Arrays over (subjects or 1, causes, steps)."""
+def _rank_weights(form: StandardForm) -> Array:
+    """Return the cumulative weights of each mass times the rank of its time."""
+    if form not in _TABLES:
+        moments = form.masses * (form.grid.slots.time_index + 0.5)
+        _TABLES[form] = form.grid.cumulative_weights(moments[:, None])
+    return _TABLES[form]
 
-    mass: Array  # of the baseline hazard
-    times: Array  # the mean time of that mass; one row serves all causes if nothing is merged
-    lead: Array | None  # (subjects or 1, causes, causes, steps): chance of coming first, less 1/2
+
+def even_cuts(slots: Slots, n_steps: int) -> Array:
+    """Return ranks that cut the times into steps, none long in either time or count."""
+    times = slots.times
+    clock = np.linspace(0, 1, len(times)) + (times - times[0]) / (times[-1] - times[0] or 1)
+    return np.searchsorted(clock, np.linspace(0, 2, n_steps, endpoint=False))
 
 
-class RunningSums:
-    """Running sums of the baseline's masses, from which any step is two look-ups."""
+class Increments(NamedTuple):
+    """Some consecutive steps. Subjects have an axis of length one where they all agree."""
 
-    _known: ClassVar["WeakKeyDictionary[StandardForm, RunningSums]"] = WeakKeyDictionary()
+    steps: slice
+    hazards: Array  # (processes, steps, subjects, nodes)
+    masses: Array  # (processes, steps, subjects), of the baseline
+    # The same two, with each time weighted by its place in the step, from -1/2 to 1/2.
+    late_hazards: Array | None = None
+    late_masses: Array | None = None
+    relative: Array | None = None  # (processes, points, subjects, nodes), if it was interpolated
 
-    def __init__(self, form: StandardForm) -> None:
-        self._slots, self._masses = form.grid.slots, np.append(form.masses, 0)
-        # Extra precision, because short steps are differences of long sums.
-        masses = form.masses.astype(np.longdouble)
-        self._mass, self._moment = (
-            np.append(0, values.cumsum()) for values in (masses, masses * self._slots.time)
-        )
 
-    @classmethod
-    def of(cls, form: StandardForm) -> "RunningSums":
-        """Keep the sums, which would otherwise be most of the cost of predicting one subject."""
-        return cls._known.get(form) or cls._known.setdefault(form, cls(form))
+def _weighted(weights: Array, relative: Array) -> Array:
+    """Apply (processes, steps, subjects or 1, points) weights to the relative hazards."""
+    processes, points, n, nodes = relative.shape
+    weights = weights.astype(relative.dtype)
+    if weights.shape[3] == 1:
+        return weights * relative
+    if weights.shape[2] == 1:
+        flat = weights[:, :, 0] @ relative.reshape(processes, points, -1)
+        return flat.reshape(processes, -1, n, nodes)
+    result = np.empty((processes, weights.shape[1], n, nodes), relative.dtype)
+    np.matmul(weights.swapaxes(1, 2), relative.swapaxes(1, 2), out=result.swapaxes(1, 2))
+    return result
 
-    def steps(self, cuts: Array, stratum: Array, landmarks: Array, splits: bool) -> Steps:
-        """Return the steps between cuts, less whatever lies before each subject's landmark."""
-        slots, start = self._slots, self._slots.rank(landmarks)
+
+class Steps:
+    """Steps from the earliest landmark to the last of some ``cuts``, which are ranks of times.
+
+    A subject has no hazard before its own landmark. With ``cuts=None`` every time is a step.
+    """
+
+    def __init__(self, form: StandardForm, first: int, last: int, cuts: Array | None) -> None:
+        self.form = form
+        self.grid: TimeGrid | None = None if cuts is None else form.grid
+        if cuts is None:
+            self.cuts = np.arange(first, last + 1)
+        else:
+            self.cuts = np.unique(np.clip(np.concatenate([cuts, form.grid.edges]), first, last))
+
+    def __len__(self) -> int:
+        return len(self.cuts) - 1
+
+    def _log_hazard_maps(self, cohort: Cohort, interval: Array, times: Array) -> Array:
+        """Return the log relative hazard as (subjects, processes, times, 1 + effects) maps."""
+        design = cohort.hazard_design(interval[:, None], times[None])
+        offset, loadings = log_relative_hazard(self.form.structure, self.form.parameters, design)
+        n = max(len(offset), len(loadings))
+        maps = np.empty((n, offset.shape[1], len(times), 1 + loadings.shape[1]))
+        maps[..., 0], maps[..., 1:] = offset, loadings.transpose(0, 2, 3, 1)
+        return maps
+
+    def increments(
+        self, cohort: Cohort, subjects: Array, effects: Array, with_timing: bool = False
+    ) -> Iterator[Increments]:
+        """Yield the steps in order, in the precision of (subjects, effects, nodes) ``effects``."""
+        form, grid, slots = self.form, self.grid, self.form.grid.slots
+        n, _, n_nodes = effects.shape
+        affine = np.concatenate([np.ones_like(effects[:, :1]), effects], axis=1)
+        interval = cohort.intervals.last[subjects]
+        stratum, start = cohort.intervals.stratum[interval], slots.rank(cohort.end[subjects])
         if np.ptp(stratum) == 0 and np.ptp(start) == 0:
             stratum, start = stratum[:1], start[:1]
-        at = slots.position(stratum[:, None], np.maximum(cuts, start[:, None])).swapaxes(0, 1)
-        first_times, last_times = slots.times[cuts[:-1]], slots.times[cuts[1:] - 1]
-        if (np.diff(cuts) == 1).all():
-            return Steps(self._masses[at[:, :, :-1]] * np.diff(at), last_times[None, None], None)
-        mass = np.diff(self._mass[at])
-        times = np.diff(self._moment[at]) / np.where(mass > 0, mass, np.inf)
-        times = np.clip(times.astype(float), first_times, last_times)
-        lead = None
-        if splits:
-            # For masses that are about even, it is the gap between their means over the width.
-            width = np.maximum(last_times - first_times, 1e-300)
-            lead = np.clip((times[:, None] - times[:, :, None]) / width, -0.5, 0.5)
-        return Steps(mass.astype(float), times, lead)
+
+        def relative_hazards(maps: Array) -> Array:
+            values = np.empty((*maps.shape[1:3], n, n_nodes), effects.dtype)
+            rows = values.reshape(-1, n, n_nodes).swapaxes(0, 1)
+            np.matmul(
+                maps.astype(effects.dtype).reshape(len(maps), rows.shape[1], -1), affine, rows
+            )
+            return safe_exp(values, out=values)
+
+        def runs(begin: int, end: int) -> Iterator[tuple[slice, Array, Array]]:
+            """Yield runs of steps, their cuts, and each curve's first slot past each cut."""
+            width = max(16, PIECE // (n * n_nodes * slots.n_processes))
+            for low in range(begin, end, width):
+                cuts = self.cuts[low : min(low + width, end) + 1]
+                reached = np.maximum(cuts[:, None], np.minimum(start, cuts[-1]))
+                yield slice(low, low + len(cuts) - 1), cuts, slots.position(stratum, reached)
+
+        if grid is None:
+            for steps, cuts, at in runs(0, len(self)):
+                masses = form.masses.take(at[:, :-1], mode="clip") * np.diff(at, axis=1)
+                maps = self._log_hazard_maps(cohort, interval, slots.times[cuts[:-1]])
+                yield Increments(
+                    steps, _weighted(masses[..., None], relative_hazards(maps)), masses
+                )
+            return
+        if not len(self):
+            return
+        panels, firsts = np.unique(grid.panel_of_time[self.cuts[:-1]], return_index=True)
+        maps = self._log_hazard_maps(cohort, interval, grid.points[panels].ravel())
+        for panel, own, (begin, end) in zip(
+            panels, np.split(maps, len(panels), axis=2), pairwise([*firsts, len(self)]), strict=True
+        ):
+            relative = relative_hazards(own)
+            opening = slots.position(stratum, grid.edges[panel, None, None])
+            for steps, cuts, at in runs(begin, end):
+                rows = np.where(at > opening, at - 1, NO_SLOT)
+                weights = np.diff(form.cumulative_weights[rows, 0], axis=1)
+                hazards = _weighted(weights, relative)
+                np.maximum(hazards, 0, out=hazards)  # a steep hazard can interpolate below zero
+                timing: tuple[Array | None, Array | None] = None, None
+                if with_timing:
+                    low = np.maximum(cuts[:-1, None], start)[..., None]
+                    count = np.maximum(cuts[1:, None, None] - low, 1)
+                    late = np.diff(_rank_weights(form)[rows, 0], axis=1)
+                    late = (late - (low + count / 2) * weights) / count
+                    timing = _weighted(late, relative), late.sum(axis=3)
+                interpolated = relative if grid.n_points > 1 else None
+                yield Increments(steps, hazards, weights.sum(axis=3), *timing, interpolated)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,9 @@ from sksurv.functions import StepFunction
 from sksurv.metrics import concordance_index_censored
 
 from skjoint import MultivariateJointModel
-from skjoint._prediction import steps
+from skjoint._prediction import curves as curves_module
+from skjoint._prediction import histories
+from skjoint.datasets import load_pbc
 from tests.cases import BILIRUBIN, by_subject, first_subjects
 
 
@@ -45,19 +49,48 @@ def test_cause_specific_hazard_without_random_effects_is_coxs(competing):
     np.testing.assert_allclose(hazard, relative * model.cumulative_baseline_hazard_["cause 2"])
 
 
-def test_merged_steps_agree_with_every_event_time(competing, monkeypatch):
-    X, y = competing
+@pytest.fixture(scope="module", params=[{"association": "value", "strata": "drug"}, {}])
+def large_model(request):
+    X, y = load_pbc(competing_risks=True)
     copies = pd.concat([X.assign(id=X["id"] + 1000 * k) for k in range(7)])
     outcomes = np.tile(y, 7)
     outcomes["time"] += np.random.default_rng(0).uniform(0, 0.3, 7000)[copies["id"]]
-    model = MultivariateJointModel(BILIRUBIN, "age", se=None).fit(copies, outcomes)
-    options = {"landmark": np.linspace(0, 4, 312), "times": [3, 6, 12]}
-    merged = model.predict_cumulative_incidence(X, **options)
-    monkeypatch.setattr(steps, "EXACT_UP_TO", np.inf)
-    exact = model.predict_cumulative_incidence(X, **options)
-    assert 0 < np.abs(merged - exact).max() < 1e-3
-    assert np.abs(merged - exact).mean() < 1e-5
-    np.testing.assert_allclose(merged.sum(axis=1), 1, atol=1e-12)
+    return MultivariateJointModel(BILIRUBIN, "age", se=None, **request.param).fit(copies, outcomes)
+
+
+@pytest.mark.parametrize("times", [[3, 12, 0.5, 6], None])
+@pytest.mark.parametrize("landmark", [1, np.linspace(0, 4, 10)])
+def test_short_cuts_agree_with_every_event_time(large_model, pbc, monkeypatch, times, landmark):
+    X, options = first_subjects(pbc, 10)[0], {"landmark": landmark, "times": times}
+    quick = large_model.predict_cumulative_incidence(X, **options)
+    survival = large_model.predict_survival_function(X, True, **options)
+    hazard = large_model.predict_cumulative_hazard_function(X, True, cause=2, **options)
+    options["landmark"] = np.broadcast_to(landmark, 10)[4]
+    alone = large_model.predict_cumulative_incidence(X[X["id"] == 5], **options)
+    np.testing.assert_allclose(alone[0], quick[4], atol=1e-6)
+    monkeypatch.setattr(curves_module, "EXACT_UP_TO", np.inf)
+    options["landmark"] = landmark
+    exact = large_model.predict_cumulative_incidence(X, **options)
+    assert 0 < np.abs(quick - exact).max() < 2e-4
+    np.testing.assert_allclose(survival, exact[:, 0], atol=2e-4)
+    np.testing.assert_allclose(quick.sum(axis=1), 1, atol=1e-12)
+    exact = large_model.predict_cumulative_hazard_function(X, True, cause=2, **options)
+    np.testing.assert_allclose(hazard, exact, rtol=2e-3, atol=2e-4)
+
+
+@pytest.mark.parametrize("slope", [-12, 12])
+def test_a_hazard_far_steeper_than_any_in_training(large_model, monkeypatch, slope):
+    time = np.linspace(0, 3, 400)
+    bili = np.exp(slope * (time - (3.2 if slope > 0 else 0.3)))
+    X = pd.DataFrame({"id": 1, "time": time, "bili": bili, "age": 50.0, "drug": 1})
+    options = {"times": [3.1, 3.3, 3.5, 4, 9]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the values are implausible
+        quick = large_model.predict_cumulative_incidence(X, **options)
+        monkeypatch.setattr(curves_module, "EXACT_UP_TO", np.inf)
+        monkeypatch.setattr(histories, "_GRID_TOLERANCE", 1e-12)
+        exact = large_model.predict_cumulative_incidence(X, **options)
+    np.testing.assert_allclose(quick, exact, atol=2e-4)
 
 
 def test_landmarks(model, pbc):
