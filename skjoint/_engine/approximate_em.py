@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
-from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.evaluation import Curvatures, Evaluation, Problem
 from skjoint._engine.mcem import changes_are_small, take_em_step
 from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.progress import Ending, Run
@@ -53,10 +53,11 @@ class _SeparateModels(Problem):
         rule: Rule,
         near: Evaluation | None = None,
         tolerance: float | None = None,
+        borrowed: Curvatures | None = None,
     ) -> Evaluation:
         """Add what EM leaves out: the curvature at the mode changes as the mode moves."""
-        evaluation = super().evaluate(parameters, rule, near, tolerance)
-        totals, skew = evaluation.totals, evaluation.information.skew
+        evaluation = super().evaluate(parameters, rule, near, tolerance)  # the skew must be fresh
+        totals, skew = evaluation.totals, evaluation.curvatures.information.skew
         excess = totals.excess + skew + skew.T
         return replace(evaluation, totals=totals._replace(excess=excess))
 
@@ -112,7 +113,10 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
     """Return Newton's step for the complete data: (sum_i h_i)^-1 sum_i E[s_i]."""
     evaluation, structure = update.evaluation, problem.structure
     totals, modes = evaluation.totals, evaluation.by_subject("mode")
-    scores, information = totals.fixed_scores.copy(), evaluation.information.complete.copy()
+    scores, information = (
+        totals.fixed_scores.copy(),
+        evaluation.curvatures.information.complete.copy(),
+    )
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         if marker.family.is_normal:
             design = data.dispersion_fixed
@@ -120,7 +124,7 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
         # Plain scores drift, so markers that the paper does not cover keep the corrected ones.
         if marker.family.published_score is None or marker.has_random_dispersion:
             continue
-        scores[marker.fixed] += evaluation.information.score_correction[marker.fixed]
+        scores[marker.fixed] += evaluation.curvatures.information.score_correction[marker.fixed]
         if scores_at_mode and marker.family.published_score == "mode":
             at = marker.predictors(data, evaluation.parameters.fixed, modes)
             scores[marker.mean] = marker.family.evaluate(data.y, at)[1][0] @ data.mean_fixed

@@ -1,10 +1,11 @@
 """EM accelerated by limited-memory quasi-Newton corrections (Jamshidian and Jennrich, 1997)."""
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
-from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.evaluation import Curvatures, Evaluation, Problem
 from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
@@ -13,6 +14,7 @@ from skjoint._typing import Array
 _MEMORY = 12
 _MAX_TRIALS = 8
 _LONGEST_STEP = 4.0
+_STALE = 0.1  # the change in any scaled parameter after which curvatures are found afresh
 # A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
 # expected events, passes this. The error that remains is some hundred times smaller.
 _PANEL_TOLERANCE = 0.05
@@ -23,11 +25,15 @@ class Breakdown(ArithmeticError):
 
 
 def evaluate_on_fine_grid(
-    problem: Problem, parameters: Parameters, rule: Rule, near: Evaluation | None
+    problem: Problem,
+    parameters: Parameters,
+    rule: Rule,
+    near: Evaluation | None,
+    borrowed: Curvatures | None = None,
 ) -> Evaluation:
     """Evaluate, halving panels of the time grid until it is fine enough."""
     while True:
-        evaluation = problem.evaluate(parameters, rule, near)
+        evaluation = problem.evaluate(parameters, rule, near, borrowed=borrowed)
         if not refine_grid(problem, evaluation):
             if not np.isfinite(evaluation.log_likelihood):
                 raise Breakdown
@@ -48,7 +54,14 @@ def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
 class Ascent:
     """Climbs the likelihood, keeping what it has learnt of the curvature when the rule changes."""
 
-    def __init__(self, problem: Problem, start: Evaluation, hold_association: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        start: Evaluation,
+        hold_association: bool = False,
+        mode_tolerance: float | None = None,
+    ) -> None:
+        self._mode_tolerance = mode_tolerance
         self.problem, self._hold_association = problem, hold_association
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self.update = self._update(start)
@@ -66,11 +79,30 @@ class Ascent:
     def evaluation(self) -> Evaluation:
         return self.update.evaluation
 
-    def switch(self, rule: Rule) -> None:
-        """Re-evaluate the current parameters under another rule."""
+    def switch(self, rule: Rule, fresh: bool = False) -> None:
+        """Re-evaluate the current parameters under another rule, and with fresh curvatures."""
         here = self.evaluation
-        self._settle(self._update(evaluate_on_fine_grid(self.problem, here.parameters, rule, here)))
-        self._highest = self.evaluation.log_likelihood
+        borrowed = None if fresh else here.curvatures
+        self.restart(evaluate_on_fine_grid(self.problem, here.parameters, rule, here, borrowed))
+
+    def restart(self, evaluation: Evaluation) -> None:
+        self._settle(self._update(evaluation))
+        self._highest = evaluation.log_likelihood
+
+    def imitate(self, coarse: Rule) -> None:
+        """Go on under a cheaper rule, corrected so that here it gives the present one's score."""
+        fine = self.evaluation
+        cheap = self.problem.evaluate(fine.parameters, coarse, fine, borrowed=fine.curvatures)
+        if np.isfinite(cheap.log_likelihood):
+            self.restart(replace(cheap, correction=cheap.correction_to(fine)))
+
+    def _evaluate(self, parameters: Parameters, fresh: bool) -> Evaluation:
+        here, structure = self.evaluation, self.problem.structure
+        old, new = (one.coordinates(structure) for one in (here.curvatures.parameters, parameters))
+        fresh |= np.abs(new - old)[: structure.n_parameters].max(initial=0) > _STALE
+        borrowed = None if fresh else here.curvatures
+        trial = self.problem.evaluate(parameters, here.rule, here, self._mode_tolerance, borrowed)
+        return replace(trial, correction=here.correction)
 
     def solve(self, gradient: Array) -> Array:
         """Divide a gradient by the best available curvature."""
@@ -88,12 +120,12 @@ class Ascent:
         """How many standard errors remain to the maximum."""
         return max(self.update.distance, float(np.sqrt(abs(self.update.gradient @ self.direction))))
 
-    def step(self) -> bool:
-        """Take one step, and say whether any could be found."""
-        found = self._search(self.direction)
+    def step(self, fresh: bool = False) -> bool:
+        """Take one step, and say whether any could be found. ``fresh`` is as in ``switch``."""
+        found = self._search(self.direction, fresh)
         if found is None and self._pairs:
             self._pairs.clear()
-            found = self._search(self.update.solve(self.update.gradient))
+            found = self._search(self.update.solve(self.update.gradient), fresh=True)
         if found is None:
             return False
         update, moved = found
@@ -104,10 +136,12 @@ class Ascent:
         self._settle(update)
         self._highest = max(self._highest, self.evaluation.log_likelihood)
         if refine_grid(self.problem, self.evaluation):
+            correction = self.evaluation.correction
             self.switch(self.evaluation.rule)
+            self.restart(replace(self.evaluation, correction=correction))
         return True
 
-    def _search(self, direction: Array) -> tuple[Update, Array] | None:
+    def _search(self, direction: Array, fresh: bool) -> tuple[Update, Array] | None:
         """Shorten a step until it is an improvement."""
         here, structure = self.evaluation, self.problem.structure
         longest = np.abs(direction[: structure.n_parameters]).max(initial=0)
@@ -115,7 +149,7 @@ class Ascent:
         origin = here.parameters.coordinates(structure)
         for _ in range(_MAX_TRIALS):
             parameters = here.parameters.moved(structure, length * direction)
-            trial = self.problem.evaluate(parameters, here.rule, here)
+            trial = self._evaluate(parameters, fresh)
             shrink = 0.25
             if np.isfinite(trial.log_likelihood):
                 update, moved = self._update(trial), parameters.coordinates(structure) - origin

@@ -96,7 +96,9 @@ def singular_effects(evaluation: Evaluation) -> Array:
     That is an a with a'Da near zero, or one of whose variance the data explain almost nothing.
     """
     form = evaluation.form
-    shares, axes = np.linalg.eigh(evaluation.information.reliability / evaluation.totals.weight)
+    shares, axes = np.linalg.eigh(
+        evaluation.curvatures.information.reliability / evaluation.totals.weight
+    )
     null = np.hstack(
         [
             form.inverse_factor.T @ axes[:, shares < _UNRELIABLE],

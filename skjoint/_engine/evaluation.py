@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +25,7 @@ from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import copy, join
 from skjoint._model.parameters import Parameters
+from skjoint._model.slots import runs
 from skjoint._model.structure import Structure
 from skjoint._typing import Array
 
@@ -32,7 +33,7 @@ In = TypeVar("In")
 Out = TypeVar("Out")
 
 # Quadrature needs its nodes only roughly centred.
-_LOOSE = 0.02
+_LOOSE = 0.1
 
 
 class SubjectResults(NamedTuple):
@@ -59,6 +60,22 @@ class Totals(NamedTuple):
     panel_errors: Array  # squared interpolation errors in the cumulative hazards
 
 
+class Curvatures(NamedTuple):
+    """What scales a step. It changes slowly, so a pass may borrow it from an earlier one."""
+
+    parameters: Parameters  # at which it was found
+    information: StepInformation
+    feature_means: Array  # (baseline parameters, features), as from ``mimicked``
+    between: Array  # (processes, features, features): the information that the baseline takes
+
+
+class Correction(NamedTuple):
+    """What a fine rule adds to a coarse one's results, taken to be constant nearby."""
+
+    gradient: Array
+    covariance_gradient: Array
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The result of one pass."""
@@ -68,24 +85,19 @@ class Evaluation:
     blocks: list[Block]
     subjects: list[SubjectResults]
     totals: Totals
-    information: StepInformation
     counts: Array  # (slots,) events seen
-    at_risk: Array  # (slots,) sums of E[r] over the risk set
-    feature_sums: Array  # (slots, features) sums of E[r f]
+    expected: Array  # (slots,) the baseline's mass times the sum of E[r] over the risk set
+    curvatures: Curvatures
+    correction: Correction | None = None
 
     @property
     def parameters(self) -> Parameters:
         return self.form.parameters
 
     @cached_property
-    def expected(self) -> Array:
-        """The events expected in each slot."""
-        return self.form.masses * self.at_risk
-
-    @cached_property
     def log_likelihood(self) -> float:
         """The log likelihood, or minus infinity where the arithmetic broke down."""
-        parts = *self.totals, *self.information, self.expected, self.feature_sums
+        parts = *self.totals, *self.curvatures.information, self.expected, self.curvatures.between
         is_empty = (self.expected <= 0) & (self.counts * self.form.baseline.widths > 0)
         if is_empty.any() or not all(np.isfinite(part).all() for part in parts):
             return -np.inf
@@ -94,7 +106,8 @@ class Evaluation:
     @cached_property
     def covariance_gradient(self) -> Array:
         """The gradient in each entry of the covariance, free or not."""
-        return self.form.covariance_gradient(self.totals.excess)
+        gradient = self.form.covariance_gradient(self.totals.excess)
+        return gradient + self.correction.covariance_gradient if self.correction else gradient
 
     @cached_property
     def gradient(self) -> Array:
@@ -103,7 +116,7 @@ class Evaluation:
         structure, width = form.structure, form.structure.in_hazard.shape[1]
         pattern = structure.covariance
         in_hazard = np.einsum("cm,cmk->k", totals.hazard_scores[:, width:], form.fixed_loadings)
-        return np.concatenate(
+        gradient = np.concatenate(
             [
                 totals.fixed_scores + in_hazard,
                 totals.hazard_scores[:, :width][structure.in_hazard],
@@ -111,39 +124,48 @@ class Evaluation:
                 form.baseline.gather(self.counts - self.expected),
             ]
         )
+        return gradient + self.correction.gradient if self.correction else gradient
 
-    def mimicked(self, sums: Array) -> Array:
-        """Regress features on the baseline, given their (slots, k) sums over the risk sets.
-
-        Under Breslow's baseline the (parameters, k) result is their mean in each risk set.
-        """
-        baseline, expected = self.form.baseline, self.expected
-        return baseline.solver(expected, expected)(
-            baseline.gather(self.form.masses[:, None] * sums)
-        )
-
-    @cached_property
-    def feature_means(self) -> Array:
-        return self.mimicked(self.feature_sums)
+    def correction_to(self, fine: "Evaluation") -> Correction:
+        """Return what would turn this pass's gradient into that of another at the same point."""
+        plain = replace(self, correction=None)
+        gradient = fine.gradient - plain.gradient
+        gradient[self.form.structure.spans.covariance] = 0
+        return Correction(gradient, fine.covariance_gradient - plain.covariance_gradient)
 
     def by_subject(self, name: str) -> Array:
         """Concatenate one field of ``SubjectResults`` over the blocks."""
         return join([getattr(part, name) for part in self.subjects], 0)
 
 
+def mimicked(form: StandardForm, expected: Array, sums: Array) -> tuple[Array, Array]:
+    """Regress features on the baseline, given their (slots, k) sums of E[r f] over the risk sets.
+
+    Return the coefficients, which under Breslow's baseline are the features' means in each risk
+    set, and the cross information from which they come.
+    """
+    cross = form.baseline.gather(form.masses[:, None] * sums)
+    return form.baseline.solver(expected, expected)(cross), cross
+
+
 class _BlockResult(NamedTuple):
     subjects: SubjectResults
     totals: Totals
-    information: StepInformation
+    information: StepInformation | None
     at_risk: BySlot
     events: BySlot
 
 
-def _evaluate_block(posterior: Posterior) -> _BlockResult:
+def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult:
     block = posterior.placed.block
     total = WeightedSum(block.weights)
     markers, hazards = marker_scores(posterior), hazard_scores(posterior)
-    relative, features = copy(relative_hazards(posterior)), features_at_points(posterior)
+    relative, information = copy(relative_hazards(posterior)), None
+    at_points = relative[:, :, None]
+    if with_curvatures:
+        features = features_at_points(posterior)
+        information = step_information(posterior, markers, features, total)
+        at_points = join([at_points, features], 2)
     kept = SubjectResults(
         total.weights,
         copy(posterior.placed.frame[:, :, 0]),
@@ -158,8 +180,8 @@ def _evaluate_block(posterior: Posterior) -> _BlockResult:
     return _BlockResult(
         kept,
         Totals._make([*map(total.of, summed), _panel_errors(posterior, relative)]),
-        step_information(posterior, markers, features, total),
-        total.at_risk(block.hazard, join([relative[:, :, None], features], 2)),
+        information,
+        total.at_risk(block.hazard, at_points),
         total.events(block.hazard),
     )
 
@@ -175,8 +197,17 @@ def _panel_errors(posterior: Posterior, relative: Array) -> Array:
     return np.where(grid.is_exact, 0, totals)
 
 
+def _curvatures(
+    form: StandardForm, information: StepInformation, expected: Array, sums: Array
+) -> Curvatures:
+    means, cross = mimicked(form, expected, sums)
+    by_process = runs(form.baseline.process, form.structure.n_processes)
+    between = np.array([cross[own].T @ means[own] for own in by_process])
+    return Curvatures(form.parameters, information, means, between)
+
+
 def add_up(first: Any, second: Any) -> Any:
-    """Add two named tuples of arrays, of which the first may be None."""
+    """Add two named tuples of arrays, of which the first, or both, may be None."""
     return second if first is None else second._make(map(np.add, first, second))
 
 
@@ -190,7 +221,10 @@ class Problem:
         baseline: Baseline,
         grid: TimeGrid,
         pool: Executor | None = None,
+        single: bool = False,
     ) -> None:
+        """With ``single``, the nodes are in single precision: noise of about 1e-5 SE."""
+        self.single = single
         self.cohort, self.structure, self.baseline, self.pool = cohort, structure, baseline, pool
         self.n_dimensions = quadrature_dimensions(structure)
         self.partition = Partition(cohort, structure, grid)
@@ -219,6 +253,7 @@ class Problem:
         rule: Rule,
         near: Evaluation | None = None,
         tolerance: float | None = None,
+        borrowed: Curvatures | None = None,
     ) -> Evaluation:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
         structure = self.structure
@@ -229,11 +264,15 @@ class Problem:
 
         def of_block(block: Block) -> _BlockResult:
             start = None if modes is None else modes[block.subjects]
-            return _evaluate_block(integrate(place_nodes(block, form, start, limit), rule))
+            posterior = integrate(place_nodes(block, form, start, limit), rule, self.single)
+            return _evaluate_block(posterior, borrowed is None)
 
-        width = 1 + structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
-        risk_sets, subjects, events = RiskSetSums(self.grid, width), [], []
-        totals = information = None
+        n_features = (
+            0 if borrowed else structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
+        )
+        risk_sets, subjects, events = RiskSetSums(self.grid, 1 + n_features), [], []
+        totals: Any = None
+        information: Any = None
         with np.errstate(all="ignore"):
             for part in self.map(of_block, self._blocks):
                 subjects.append(part.subjects)
@@ -244,9 +283,6 @@ class Problem:
                     add_up(information, part.information),
                 )
             sums = risk_sets.finish()
-        assert totals is not None
-        assert information is not None
-        counts = event_counts(events, len(sums))
-        return Evaluation(
-            form, rule, self._blocks, subjects, totals, information, counts, sums[:, 0], sums[:, 1:]
-        )
+            counts, expected = event_counts(events, len(sums)), form.masses * sums[:, 0]
+            curvatures = borrowed or _curvatures(form, information, expected, sums[:, 1:])
+        return Evaluation(form, rule, self._blocks, subjects, totals, counts, expected, curvatures)

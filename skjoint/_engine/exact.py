@@ -1,13 +1,15 @@
 """The deterministic fits: climb under one rule after another until the answer stops moving."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
-from skjoint._engine.evaluation import Evaluation
+from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import Rule, SobolRule
 from skjoint._engine.progress import Ending, Run
+from skjoint._engine.start import carry_over
+from skjoint._model.grid import TimeGrid
 from skjoint._typing import Array
 
 # The error, in standard errors, that may remain under the last rule.
@@ -17,6 +19,11 @@ _UNSETTLED = 0.3
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _ROUGH_TOLERANCE = 0.3
+_WORTH_IMITATING = 2.5  # times the cost of a pass
+_PILOT_FROM, _PILOT_STEP, _PILOT_ITERATIONS = 20_000, 16, 60
+
+# Takes the number of subjects, and gives rules from coarse to fine.
+RulesFor = Callable[[int], Sequence[Rule]]
 
 
 def _refine(ascent: Ascent, rule: Rule) -> Array:
@@ -35,28 +42,87 @@ def _remaining_errors(moves: Array, earlier: Array | None) -> Array:
     return moves * ratio / (1 - ratio)
 
 
-def fit_by_rules(run: Run, rules: Sequence[Rule], tolerance: float) -> Evaluation:
+def _pass_cost(problem: Problem, rule: Rule) -> float:
+    """Guess a pass's time, in units of one hazard at one node."""
+    structure, n = problem.structure, len(problem.cohort)
+    points = len(problem.partition.cells.panel) * problem.grid.n_points * structure.n_processes
+    pairs = zip(structure.markers, problem.cohort.markers, strict=True)
+    rows = sum(
+        0 if m.is_conjugate else 4 * (n if m.reduces_to_sums else len(d.y)) for m, d in pairs
+    )
+    return 1e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
+
+
+def _climb(run: Run, ascent: Ascent, cheap: Rule, tolerance: float) -> bool:
+    """Reach the root of the present rule's score, by way of a cheap rule if that saves time."""
+    rule, problem = ascent.evaluation.rule, run.problem
+    if _pass_cost(problem, rule) > _WORTH_IMITATING * _pass_cost(problem, cheap):
+        while (distance := ascent.distance) > tolerance:
+            before, n_iterations = ascent.evaluation, len(run.history)
+            ascent.imitate(cheap)
+            arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
+            if not arrived and run.ending is not Ending.STALLED:
+                ascent.switch(rule)
+                return False
+            ascent.switch(rule, fresh=True)
+            run.amend(ascent.update, ascent.distance, n_iterations)
+            if ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
+                if ascent.distance > distance:
+                    ascent.restart(before)
+                break
+    return run.climb(ascent, tolerance, is_final=tolerance < _ROUGH_TOLERANCE)
+
+
+def _pilot(run: Run, rules_for: RulesFor) -> int:
+    """Start a large fit from a fit to some of its subjects, and return the rule to begin with."""
+    problem = run.problem
+    if run.start is not None or len(problem.cohort) < _PILOT_FROM:
+        return 0
+    cohort = problem.cohort.take(np.arange(0, len(problem.cohort), _PILOT_STEP))
+    n_events = np.bincount(cohort.events.process, minlength=problem.structure.n_processes)
+    if n_events.min() < 50 or min(len(marker.y) for marker in cohort.markers) < 200:
+        return 0
+    baseline = problem.baseline.for_cohort(cohort)
+    grid = TimeGrid.coarse(baseline.slots, problem.structure.varies_in_time)
+    small = Problem(cohort, problem.structure, baseline, grid, problem.pool, problem.single)
+    pilot = Run(small, _PILOT_ITERATIONS)
+    try:
+        found = fit_by_rules(pilot, rules_for, _ROUGH_TOLERANCE)
+    except Breakdown:
+        return 0
+    if pilot.ending is not Ending.CONVERGED:
+        return 0
+    run.start = carry_over(problem, found.parameters, baseline.slots, found.form.masses)
+    level = [rule.n_nodes for rule in rules_for(len(cohort))].index(found.rule.n_nodes)
+    return max(level - 1, 0)
+
+
+def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes."""
-    problem, sampled = run.problem, isinstance(rules[0], SobolRule)
+    problem, rules = run.problem, rules_for(len(run.problem.cohort))
+    sampled, cheap, first = isinstance(rules[0], SobolRule), rules[0], _pilot(run, rules_for)
     tolerance *= _SAMPLING_TOLERANCE_FACTOR if sampled else 1
     allowed_move = _SETTLED_SAMPLING if sampled else _SETTLED_QUADRATURE
     allowed_change = (0.2 if sampled else 0.05) * max(1, np.sqrt(len(problem.cohort) / 1000))
     parameters, near = run.starting_point()
-    ascent = Ascent(problem, evaluate_on_fine_grid(problem, parameters, rules[0], near))
+    ascent = Ascent(problem, evaluate_on_fine_grid(problem, parameters, rules[first], near))
     del near
     errors, moves, climbing = np.zeros(2), None, True
     try:
-        for rule in rules[1:]:
-            climbing = run.climb(ascent, max(_ROUGH_TOLERANCE, tolerance), patience=15)
+        for rule in rules[first + 1 :]:
+            climbing = _climb(run, ascent, cheap, max(_ROUGH_TOLERANCE, tolerance))
             # A coarse rule may have no root where a finer one has.
             if not climbing and run.ending is not Ending.STALLED:
                 break
+            cheap = cheap if climbing else rule
             earlier, moves = moves, _refine(ascent, rule)
             errors, climbing = _remaining_errors(moves, earlier), True
             if errors[0] < allowed_move and errors[1] < allowed_change:
                 break
-        if climbing and run.climb(ascent, tolerance):
+        if climbing and _climb(run, ascent, cheap, tolerance):
             run.ending = Ending.CONVERGED if errors[0] < _UNSETTLED else Ending.UNSETTLED_INTEGRAL
+        if ascent.evaluation.curvatures.parameters is not ascent.evaluation.parameters:
+            ascent.switch(ascent.evaluation.rule, fresh=True)
     except Breakdown:
         run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:

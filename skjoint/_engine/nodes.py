@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy import special
 
-from skjoint._model.linalg import LONG_ENOUGH, combine, matvec, pack, product, transpose
+from skjoint._model.linalg import LONG_ENOUGH, combine, matvec, product, transpose
 from skjoint._typing import Array
 
 MAX_NODES = 2**18
@@ -21,7 +21,10 @@ _STRETCHED_FROM, _FULLY_STRETCHED, _STRETCH = 11, 17, 0.35
 
 @dataclass(frozen=True)
 class Nodes:
-    """Points ``z`` under a leading row of ones, so that affine maps are matrix products."""
+    """Points ``z`` under a leading row of ones, so that affine maps are matrix products.
+
+    Arrays over the nodes take the precision of the points.
+    """
 
     points: Array  # (subjects or 1, 1 + dimensions, nodes)
     log_weights: Array  # (subjects or 1, nodes), divided by the standard normal kernel
@@ -35,47 +38,76 @@ class Nodes:
         return int(self.points.shape[1]) - 1
 
     @cached_property
+    def single(self) -> "Nodes":
+        """The same in single precision, whose exponentials are five times faster."""
+        return self._converted(np.float32)
+
+    @cached_property
+    def double(self) -> "Nodes":
+        return self._converted(np.float64)
+
+    def _converted(self, dtype: type) -> "Nodes":
+        return Nodes(*(part.astype(dtype, copy=False) for part in (self.points, self.log_weights)))
+
+    @cached_property
     def _products(self) -> Array:
         shared = self.points[0]
         return (shared[:, None] * shared[None]).reshape(-1, shared.shape[1])
 
     def _is_packed(self, n: int) -> bool:
         """Say whether arrays over nodes have their subjects running fastest, or their nodes."""
-        return len(self.points) == 1 and n >= LONG_ENOUGH
+        return len(self.points) == 1 and n >= max(LONG_ENOUGH, self.points.shape[2])
+
+    def _laid_out(self, values: Array) -> Array:
+        order: Literal["K", "C"] = "K" if self._is_packed(len(values)) else "C"
+        return values.astype(self.points.dtype, order, copy=False)
 
     def affine(self, coefficients: Array) -> Array:
         """Evaluate (n, rows, 1 + dimensions) affine maps at the nodes."""
-        if self._is_packed(len(coefficients)):
-            return product(coefficients, self.points)
-        return np.ascontiguousarray(coefficients) @ self.points
+        maps, (n, rows, size) = self._laid_out(coefficients), coefficients.shape
+        if self._is_packed(n):
+            return product(maps, self.points)
+        if len(self.points) > 1:
+            return maps @ self.points
+        return (maps.reshape(n * rows, size) @ self.points[0]).reshape(
+            n, rows, self.points.shape[2]
+        )
 
     def quadratic(self, forms: Array) -> Array:
         """Evaluate (n, 1 + dimensions, 1 + dimensions) quadratic forms at the nodes."""
-        if self._is_packed(len(forms)):
-            return matvec(self._products.T, forms.reshape(len(forms), -1))
-        return np.einsum("...km,...km->...m", self.affine(forms), self.points)
+        if len(self.points) > 1:
+            return np.einsum("nkm,nkm->nm", self.affine(forms), self.points)
+        flat = self._laid_out(forms.reshape(len(forms), -1))
+        return (
+            matvec(self._products.T, flat) if self._is_packed(len(flat)) else flat @ self._products
+        )
 
     def total(self, values: Array, row_weights: Array) -> Array:
         """Sum (n, rows, nodes) values over the rows, with (n, rows) weights."""
         if self._is_packed(len(values)):
-            return combine(values, row_weights)
-        return (np.ascontiguousarray(row_weights)[:, None] @ values)[:, 0]
+            return combine(values, self._laid_out(row_weights))
+        return (self._laid_out(row_weights)[:, None] @ values)[:, 0]
 
     def second_moments(self, weights: Array) -> Array:
         """Return the weighted sums of the points' outer products."""
-        if self._is_packed(len(weights)):
-            return matvec(self._products, weights).reshape(len(weights), self.points.shape[1], -1)
-        return pack((self.points * weights[:, None]) @ transpose(self.points))
+        weights, size = self._laid_out(weights), self.points.shape[1]
+        if len(self.points) > 1:
+            return (self.points * weights[:, None]) @ transpose(self.points)
+        return matvec(self._products, weights).reshape(len(weights), size, size)
 
     def moments(self, values: Array, weights: Array) -> Array:
         """Return the weighted sums of (n, rows, nodes) values times the points.
 
         The values may be overwritten.
         """
-        if self._is_packed(len(values)):
+        weights, (n, rows, _) = self._laid_out(weights), values.shape
+        if self._is_packed(n):
             values *= weights[:, None]
             return product(values, transpose(self.points))
-        return pack(values @ transpose(self.points * weights[:, None]))
+        if rows > 2 * self.points.shape[1]:
+            return values @ transpose(self.points * weights[:, None])
+        values *= weights[:, None]
+        return values @ transpose(self.points)
 
 
 class Rule(Protocol):
@@ -129,6 +161,10 @@ class HermiteRule:
         return len(hermite(self.order, self.n_dimensions)[1])
 
     def nodes(self, subjects: slice) -> Nodes:
+        return self._nodes
+
+    @cached_property
+    def _nodes(self) -> Nodes:
         z, weights = hermite(self.order, self.n_dimensions)
         log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
         if self.order >= _STRETCHED_FROM:
@@ -141,7 +177,7 @@ class HermiteRule:
 
 @cache
 def _normal_quantiles() -> Array:
-    return np.asarray(special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS))
+    return np.asarray(special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS), dtype=np.float32)
 
 
 @cache
@@ -156,11 +192,11 @@ def _importance_nodes(normal: Array, antithetic: bool) -> Nodes:
     """Weight standard normal draws (subjects, dimensions, draws) as a widened proposal."""
     n, dimensions, draws = normal.shape
     size = 2 * draws if antithetic else draws
-    points = np.empty((n, 1 + dimensions, size))
+    points = np.empty((n, 1 + dimensions, size), np.float32)
     points[:, 0] = 1
     np.multiply(normal, WIDENING, out=points[:, 1:, :draws])
     log_weights = 0.5 * np.einsum("nkm,nkm->nm", normal, normal)
-    log_weights += dimensions * np.log(WIDENING) - np.log(size)
+    log_weights += float(dimensions * np.log(WIDENING) - np.log(size))
     if antithetic:
         np.multiply(normal, -WIDENING, out=points[:, 1:, draws:])
         log_weights = np.tile(log_weights, 2)
@@ -188,7 +224,7 @@ class SobolRule:
         pairs = self.n_nodes // 2
         digits = _sobol_digits(self.n_dimensions, (pairs - 1).bit_length())[:, :pairs]
         shifts = self.shifts if len(self.shifts) == 1 else self.shifts[subjects]
-        return _importance_nodes(_normal_quantiles()[digits ^ shifts[:, :, None]], True)
+        return _importance_nodes(_normal_quantiles().take(digits ^ shifts[:, :, None]), True)
 
 
 @dataclass(frozen=True)
@@ -204,7 +240,7 @@ class RandomRule:
         rng = np.random.default_rng([self.seed, subjects.start])
         draws = (self.n_nodes + 1) // 2 if self.antithetic else self.n_nodes
         shape = (subjects.stop - subjects.start, self.n_dimensions, draws)
-        return _importance_nodes(rng.standard_normal(shape), self.antithetic)
+        return _importance_nodes(rng.standard_normal(shape, np.float32), self.antithetic)
 
 
 _FITTING_ORDERS = {

@@ -22,6 +22,7 @@ from skjoint._model.linalg import (
     log_determinant,
     matvec,
     outer,
+    pack,
     product,
     take,
     transpose,
@@ -116,21 +117,36 @@ class Weighed(NamedTuple):
     moments: list[Array]  # of (1, z), and then each integrand's
 
 
-def weigh(placed: Placement, subjects: slice | Array, nodes: Nodes) -> Weighed:
-    """Return L = sum_k w_k p(y, T, u(z_k)) / phi(z_k), and the terms' shares of it."""
-    parts = [integrand.at(subjects, nodes) for integrand in placed.integrands]
-    weights = nodes.quadratic(take(placed.quadratic, subjects))
-    weights += nodes.log_weights
-    for part in parts:
-        weights += part.log_values
+def weigh(
+    placed: Placement, subjects: slice | Array, nodes: Nodes, single: bool = False
+) -> Weighed:
+    """Return L = sum_k w_k p(y, T, u(z_k)) / phi(z_k), and the terms' shares of it.
+
+    With ``single``, whatever allows it is computed in single precision.
+    """
+    common = nodes.single if single else nodes.double
+    weights = common.quadratic(take(placed.quadratic, subjects))
+    weights += common.log_weights
+    log_likelihood, parts = placed.constant[subjects].copy(), []
+    for integrand in placed.integrands:
+        part = integrand.at(subjects, common if integrand.allows_single else nodes.double)
+        values = part.log_values
+        if values.dtype != weights.dtype:  # they may be far from zero
+            level = values.max(axis=1)
+            values, log_likelihood = values - level[:, None], log_likelihood + level
+        weights += values
+        parts.append(part)
     peak = weights.max(axis=1, keepdims=True)
     weights -= peak
     # Denormal weights would slow every later product many times over.
-    np.exp(np.maximum(weights, -50 if weights.itemsize == 4 else -400, out=weights), out=weights)
+    floor = -60 if single else -400
+    is_possible = weights > floor
+    np.exp(np.maximum(weights, floor, out=weights), out=weights)
+    weights *= is_possible
     total = weights.sum(axis=1, keepdims=True)
     weights /= total
-    log_likelihood = placed.constant[subjects] + peak[:, 0] + np.log(total[:, 0])
-    moments = [nodes.second_moments(weights), *(part.moments(weights) for part in parts)]
+    log_likelihood += peak[:, 0] + np.log(total[:, 0])
+    moments = [common.second_moments(weights), *(part.moments(weights) for part in parts)]
     return Weighed(log_likelihood, weights, moments)
 
 
@@ -190,7 +206,7 @@ def summarise(
         log_likelihood,
         second[:, 0],
         dict(zip(placed.markers, own, strict=False)),
-        placed.hazard.moved(own[-1], errors[:, :, 0]),
+        placed.hazard.relative_moments(own[-1], errors[:, :, 0]),
         gradients[:, :, 0],
         errors,
         matvec(form.factor, mean),
@@ -199,7 +215,7 @@ def summarise(
     )
 
 
-def integrate(placed: Placement, rule: Rule) -> Posterior:
+def integrate(placed: Placement, rule: Rule, single: bool = False) -> Posterior:
     """Integrate the open effects out, a few subjects at a time."""
     n, first = len(placed.block), placed.block.subjects.start
     if isinstance(rule, ModeRule):
@@ -212,7 +228,7 @@ def integrate(placed: Placement, rule: Rule) -> Posterior:
     log_likelihood, moments = np.empty(n), []
     for start in range(0, n, size):
         own = slice(start, min(start + size, n))
-        piece = weigh(placed, own, rule.nodes(slice(first + own.start, first + own.stop)))
+        piece = weigh(placed, own, rule.nodes(slice(first + own.start, first + own.stop)), single)
         moments = moments or [zeros(n, *part.shape[1:]) for part in piece.moments]
         log_likelihood[own] = piece.log_likelihood
         for whole, part in zip(moments, piece.moments, strict=True):
@@ -232,6 +248,7 @@ class WeightedNodes:
     def of(cls, placed: Placement, rule: Rule) -> "WeightedNodes":
         nodes = rule.nodes(placed.block.subjects)
         log_likelihood, weights, moments = weigh(placed, slice(None), nodes)
+        moments = [pack(part.astype(float, copy=False)) for part in moments]
         return cls(summarise(placed, log_likelihood, moments), nodes, weights)
 
     def effects(self) -> Array:

@@ -16,6 +16,7 @@ from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
 _SEPARATE_FIT_STEPS = 15
+_LAST_STEP = 3  # times the tolerance: the next pass may be the last, which needs fresh curvatures
 
 
 class Ending(Enum):
@@ -46,7 +47,7 @@ class Run:
     ) -> None:
         self.problem, self.max_iter, self._report = problem, max_iter, report
         faithful_grid(problem)
-        self._rough, self._start = rough_parameters(problem), start
+        self._rough, self.start = rough_parameters(problem), start
         self.watchdog = Watchdog(problem, self._rough)
         self.history: list[Iteration] = []
         self.ending = Ending.OUT_OF_ITERATIONS
@@ -54,11 +55,11 @@ class Run:
 
     def starting_point(self) -> tuple[Parameters, Evaluation | None]:
         """Return the given start, or else fit the mixed and Cox models without association."""
-        if self._start is not None:
-            return self._start, None
+        if self.start is not None:
+            return self.start, None
         rule = ModeRule(self.problem.n_dimensions, 3)
         first = evaluate_on_fine_grid(self.problem, self._rough, rule, None)
-        ascent = Ascent(self.problem, first, hold_association=True)
+        ascent = Ascent(self.problem, first, hold_association=True, mode_tolerance=0.1)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
         for _ in range(_SEPARATE_FIT_STEPS):
             diverging = self.watchdog.out_of_bounds(ascent.update) is not None
@@ -76,6 +77,14 @@ class Run:
             self._report(iteration)
         return self.still_finite(self.watchdog.out_of_bounds(update))
 
+    def amend(self, update: Update, distance: float, keep: int) -> None:
+        """Replace the last iteration, unless it is among the first ``keep``, by a truer pass."""
+        if len(self.history) > keep:
+            found = update.evaluation
+            self.history[-1] = self.history[-1]._replace(
+                log_likelihood=found.log_likelihood, distance=distance, n_nodes=found.rule.n_nodes
+            )
+
     def still_finite(self, divergence: Array | None) -> bool:
         """End the run if the watchdog found a direction."""
         if divergence is not None:
@@ -88,14 +97,16 @@ class Run:
             return False
         return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
 
-    def climb(self, ascent: Ascent, tolerance: float, patience: int = 60) -> bool:
+    def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
+        patience = 60 if is_final else 15
         first = len(self.history)
         while ascent.distance > tolerance:
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
-            if self._is_on_a_ridge(first, patience) or not ascent.step():
+            is_last = is_final and ascent.distance < _LAST_STEP * tolerance
+            if self._is_on_a_ridge(first, patience) or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.update, ascent.distance):

@@ -62,7 +62,7 @@ class Update:
     @cached_property
     def curvatures(self) -> list[Curvature]:
         """Blocks for the fixed effects, the hazard coefficients and the covariance's root."""
-        spans, information = self.structure.spans, self.evaluation.information
+        spans, information = self.structure.spans, self.evaluation.curvatures.information
         size = np.abs(self.evaluation.parameters.root).max(initial=0)
         return [
             Curvature(information.complete - information.absorbed, self.gradient[spans.fixed], 1.5),
@@ -78,9 +78,7 @@ class Update:
     def _hazard_information(self) -> Array:
         """Return sum w E[r f f'] less the part of it that the baseline can mimic."""
         evaluation, process, term = self.evaluation, self._process, self._term
-        form, information, means = evaluation.form, evaluation.information, evaluation.feature_means
-        cross = form.baseline.gather(form.masses[:, None] * evaluation.feature_sums)
-        mimicked = np.array([cross[own].T @ means[own] for own in self._by_process])
+        information, mimicked = evaluation.curvatures.information, evaluation.curvatures.between
         whole = information.hazard + self._spread_share * information.hazard_spread
         entries = process[:, None], term[:, None], term
         is_linked = (process[:, None] == process) & self._is_free[:, None] & self._is_free
@@ -88,7 +86,7 @@ class Update:
 
     def _root_information(self) -> Array:
         evaluation, pattern = self.evaluation, self.structure.covariance
-        fisher = pattern.fisher_information(evaluation.information.precision_products)
+        fisher = pattern.fisher_information(evaluation.curvatures.information.precision_products)
         # Where a variance is pressed towards zero, that pressure is all the curvature there is.
         values, axes = np.linalg.eigh(evaluation.covariance_gradient * pattern.is_free)
         pressure = (axes * np.maximum(-values, 0)) @ axes.T
@@ -97,7 +95,7 @@ class Update:
 
     def profiled(self, vector: Array) -> Array:
         """Return a gradient's hazard part for a baseline that follows the coefficients."""
-        spans, means = self.structure.spans, self.evaluation.feature_means
+        spans, means = self.structure.spans, self.evaluation.curvatures.feature_means
         carried = np.array([vector[spans.baseline][own] @ means[own] for own in self._by_process])
         return (vector[spans.hazard] - carried[self._process, self._term]) * self._is_free
 
@@ -107,7 +105,7 @@ class Update:
         for own, row in zip(
             self._by_process, self.structure.hazard_matrix(hazard_step), strict=True
         ):
-            step[own] -= self.evaluation.feature_means[own, : len(row)] @ row
+            step[own] -= self.evaluation.curvatures.feature_means[own, : len(row)] @ row
         return step
 
     def solve(self, vector: Array) -> Array:

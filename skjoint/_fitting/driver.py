@@ -109,7 +109,7 @@ def solved(
             stack.callback(pool.shutdown, cancel_futures=True)
         baseline = Breslow.of(_count_events(specification, cohort))
         grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
-        problem = Problem(cohort, structure, baseline, grid, pool)
+        problem = Problem(cohort, structure, baseline, grid, pool, single=controls.tol >= 1e-4)
         start = _warm_start(previous, specification, problem) if previous else None
         with _progress(controls.verbose) as report:
             run = Run(problem, controls.max_iter, start, report)

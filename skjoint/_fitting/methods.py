@@ -1,6 +1,7 @@
 """The options objects that ``method=`` takes."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,21 +63,24 @@ class AdaptiveQuadrature(Method):
         self.n_draws = n_draws
 
     def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
-        dimensions, n_subjects = run.problem.n_dimensions, len(run.problem.cohort)
-        rules = fitting_rules(dimensions, n_subjects)
-        rule: Rule | None = None
+        dimensions = run.problem.n_dimensions
         if self.n_nodes is not None and self.n_draws is not None:
             raise ValueError("AdaptiveQuadrature takes n_nodes or n_draws, not both.")
         if self.n_nodes is not None:
             check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
             setting = f"n_nodes={self.n_nodes} in {dimensions} dimensions"
             _check_size(run, setting, int(self.n_nodes) ** dimensions)
-            rule = HermiteRule(dimensions, self.n_nodes)
         if self.n_draws is not None:
             check_number("n_draws", self.n_draws, 16, whole=True)
             _check_size(run, "n_draws", self.n_draws)
-            rule = SobolRule.seeded(n_subjects, dimensions, self.n_draws)
-        return fit_by_rules(run, [rule] if rule and dimensions else rules, tol)
+        return fit_by_rules(run, partial(self._rules, dimensions), tol)
+
+    def _rules(self, dimensions: int, n_subjects: int) -> list[Rule]:
+        if dimensions and self.n_nodes is not None:
+            return [HermiteRule(dimensions, self.n_nodes)]
+        if dimensions and self.n_draws is not None:
+            return [SobolRule.seeded(n_subjects, dimensions, self.n_draws)]
+        return fitting_rules(dimensions, n_subjects)
 
 
 class Laplace(Method):
@@ -125,7 +129,7 @@ class Laplace(Method):
         check_number("relative_tol", self.relative_tol, 0)
         rule = ModeRule(run.problem.n_dimensions, self.n_nodes)
         if self.algorithm == "corrected":
-            return fit_by_rules(run, [rule], tol)
+            return fit_by_rules(run, lambda n_subjects: [rule], tol)
         recipe = Recipe(rule, self.absolute_tol, self.relative_tol, self.algorithm == "published")
         return fit_by_approximate_em(run, recipe)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._engine.errors.observed import Observed
 from skjoint._engine.errors.subject_scores import profile_scores, projected_scores
-from skjoint._engine.evaluation import Evaluation, Problem
+from skjoint._engine.evaluation import Evaluation, Problem, mimicked
 from skjoint._engine.reduction import RiskSetSums, WeightedSum
 from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
@@ -77,14 +77,14 @@ def baseline_slopes(evaluation: Evaluation) -> Array:
     A log jump falls by the risk set's mean change in log hazard. Fixed effects cause one through
     a value association, and by moving the random effects the opposite way.
     """
-    form, means = evaluation.form, evaluation.feature_means
+    form, means = evaluation.form, evaluation.curvatures.feature_means
     width, process = form.structure.in_hazard.shape[1], form.baseline.process
     sums = RiskSetSums(form.grid, form.random_loadings.shape[1])
     for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
         values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
         sums.add(WeightedSum(kept.weight).at_risk(block.hazard, values))
-    columns = np.hstack([evaluation.mimicked(sums.finish()), means[:, width:]])
-    response = evaluation.information.mode_response / evaluation.totals.weight
+    columns = np.hstack([mimicked(form, evaluation.expected, sums.finish())[0], means[:, width:]])
+    response = evaluation.curvatures.information.mode_response / evaluation.totals.weight
     loadings = np.concatenate([form.random_loadings @ response, form.fixed_loadings], axis=1)
     fixed = np.empty((len(means), form.structure.n_fixed))
     for code, own in enumerate(loadings):

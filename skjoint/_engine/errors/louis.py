@@ -252,7 +252,8 @@ def louis_block(
     weights = np.ascontiguousarray(weigh(placed, slice(None), nodes).weights, dtype=float)
     points, (n, n_nodes), moves = nodes.points.astype(float), weights.shape, linear.moves
     over = Expectation(points, weights, weights[:, :, None] * transpose(points), total)
-    relative = safe_exp(over.affine(placed.hazard.maps)).reshape(n, len(linear.own), -1, n_nodes)
+    relative = safe_exp(over.affine(placed.hazard.maps)) * placed.hazard.at_centre[:, :, None]
+    relative = relative.reshape(n, len(linear.own), -1, n_nodes)
     e = _effects(placed, over)
     terms = _terms(placed, linear, e, over, relative)
     move = _movement(linear, terms, over)

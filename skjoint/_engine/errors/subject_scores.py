@@ -47,7 +47,7 @@ class BaselineScores:
 
 def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
     """Yield each block's scores as the papers define them: less the features' risk-set means."""
-    in_baseline = BaselineScores(evaluation.form, evaluation.feature_means)
+    in_baseline = BaselineScores(evaluation.form, evaluation.curvatures.feature_means)
 
     def of_block(position: int) -> Array:
         hazard, kept = evaluation.blocks[position].hazard, evaluation.subjects[position]

@@ -70,6 +70,10 @@ class Integrand(Protocol):
     def n_rows(self) -> int:
         """How many array elements a subject needs for each node."""
 
+    @property
+    def allows_single(self) -> bool:
+        """Whether single precision loses under about 1e-4 of its log values."""
+
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes: ...
 
     def normal_moments(self, order: int) -> Array:

@@ -8,6 +8,7 @@ The sum of squares is quadratic in b, so no array has both rows and nodes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -125,6 +126,10 @@ class RandomVarianceIntegrand:
     form: Array
     linear: Array
     n_rows = 3
+
+    @cached_property
+    def allows_single(self) -> bool:
+        return bool(np.abs(self.log_scale).max() < 10 and self.term.count.max() < 1000)
 
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
         scales = safe_exp(nodes.affine(take(self.log_scale, subjects)[:, None])[:, 0])

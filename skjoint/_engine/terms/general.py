@@ -1,6 +1,7 @@
 """Markers of any family: the sum over rows of log f(y | eta, zeta), evaluated at every node."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -86,6 +87,10 @@ class GeneralIntegrand:
     def n_rows(self) -> int:
         return int(self.maps[0].shape[1] * (2 + len(self.term.data.fixed)))
 
+    @cached_property
+    def allows_single(self) -> bool:
+        return len(self.maps) == 1 and self.term.family.allows_single(self.term.data.y)
+
     def predictors(
         self, subjects: slice | Array, eta: Array, zeta: Array | None = None
     ) -> tuple[Array, Predictors]:
@@ -93,7 +98,7 @@ class GeneralIntegrand:
         known = self.at_centre
 
         def rows(values: Array) -> Array:
-            return take(values, subjects)[:, :, None]
+            return take(values, subjects)[:, :, None].astype(eta.dtype, copy=False)
 
         given = {name: rows(values) for name, values in known.given.items()}
         zeta = rows(known.zeta) if zeta is None else zeta

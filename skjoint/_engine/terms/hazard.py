@@ -6,6 +6,7 @@ With r the relative hazard, and weights w that sum a baseline's masses over a su
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from skjoint._model.linalg import (
     transpose,
 )
 from skjoint._typing import Array
+
+_STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
 
 
 def _over_events(design: Array, coefficients: Array) -> Array:
@@ -76,40 +79,47 @@ class HazardTerm:
 
     def along(self, frame: Array) -> "HazardIntegrand":
         maps, linear = product(transpose(self.loadings), frame), combine(frame, self.event_loadings)
-        maps[:, :, 0] += self.offset
+        at_centre = safe_exp(maps[:, :, 0] + self.offset)
+        maps[:, :, 0] = 0
         linear[:, 0] += self.event_offset
-        return HazardIntegrand(self, maps, linear)
+        return HazardIntegrand(self, at_centre, self.weights * at_centre, maps, linear)
 
 
 @dataclass(frozen=True)
 class HazardIntegrand:
-    """Its moments are those of r at each point."""
+    """Its moments are those of r / r(z = 0) at each point, which is moderate however large r is."""
 
     term: HazardTerm
-    maps: Array  # (subjects, rows, 1 + dimensions): log r as a map of z
+    at_centre: Array  # (subjects, rows): r(z = 0)
+    increments: Array  # w r(z = 0)
+    maps: Array  # (subjects, rows, 1 + dimensions): the log of the ratio as a map of z
     linear: Array
 
     @property
     def n_rows(self) -> int:
         return int(self.maps.shape[1])
 
+    @cached_property
+    def allows_single(self) -> bool:
+        return bool(max(self.maps.max(), -self.maps.min()) < _STEEP)
+
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
-        relative = nodes.affine(take(self.maps, subjects))
-        safe_exp(relative, out=relative)
-        cumulative = nodes.total(relative, take(self.term.weights, subjects))
-        return AtNodes(-np.abs(cumulative), lambda weights: nodes.moments(relative, weights))
+        ratios = nodes.affine(take(self.maps, subjects))
+        safe_exp(ratios, out=ratios)
+        cumulative = np.abs(nodes.total(ratios, take(self.increments, subjects)))
+        return AtNodes(-cumulative, lambda weights: nodes.moments(ratios, weights))
 
     def normal_moments(self, order: int) -> Array:
-        """Use E[exp(c + l'z) (1, z)] = exp(c + l'l / 2) (1, l)."""
+        """Use E[exp(l'z) (1, z)] = exp(l'l / 2) (1, l)."""
         shifts = self.maps[:, :, 1:]
-        mean = safe_exp(self.maps[:, :, :1] + 0.5 * (shifts**2).sum(axis=2, keepdims=True))
+        mean = safe_exp(0.5 * (shifts**2).sum(axis=2, keepdims=True))
         return join([mean, mean * shifts], 2)
 
     def gradient(self, moments: Array, of_points: Array) -> Array:
-        pull = product(self.term.loadings, moments * self.term.weights[:, :, None])
+        pull = product(self.term.loadings, moments * self.increments[:, :, None])
         return self.term.event_loadings[:, :, None] * of_points[:, None] - pull
 
-    def moved(self, moments: Array, drift: Array) -> Array:
-        """Return the moments after adding (subjects, dimensions) to every node."""
+    def relative_moments(self, moments: Array, drift: Array) -> Array:
+        """Return E[r (1, z)] after adding (subjects, dimensions) to every node."""
         change = np.clip(matvec(self.maps[:, :, 1:], drift), -1, 1)
-        return moments * np.exp(change, out=change)[:, :, None]
+        return moments * (self.at_centre * (1 + change * (1 + change / 2)))[:, :, None]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from skjoint._model.cohort import Cohort
 from skjoint._model.slots import Slots
 from skjoint._typing import Array
 
@@ -30,6 +31,10 @@ class Baseline(ABC):
     @abstractmethod
     def process(self) -> Array:
         """The process of each parameter, sorted."""
+
+    @abstractmethod
+    def for_cohort(self, cohort: Cohort) -> "Baseline":
+        """Return the same kind of baseline, with slots for another cohort."""
 
     @abstractmethod
     def spread(self, values: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from skjoint._model.baselines.base import Baseline, Solver
+from skjoint._model.cohort import Cohort
 from skjoint._model.slots import EventCounts, Slots, runs
 from skjoint._typing import Array
 
@@ -29,6 +30,9 @@ class Breslow(Baseline):
     @property
     def process(self) -> Array:
         return self.slots.process
+
+    def for_cohort(self, cohort: Cohort) -> "Breslow":
+        return Breslow.of(EventCounts.of(cohort, self.slots.n_processes, self.slots.n_strata))
 
     def spread(self, values: Array) -> Array:
         return values

@@ -59,6 +59,10 @@ class Family(ABC):
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         """Return minus the second derivatives."""
 
+    def allows_single(self, y: Array) -> bool:
+        """Say whether ``evaluate`` is good to about 1e-4 in single precision."""
+        return False
+
     def information(self, y: Array, at: Predictors, curvature: Curvature) -> Curvature:
         """Return a stand-in for the curvature that is never indefinite, to take steps with."""
         return {(i, j): np.maximum(values, 0) for (i, j), values in curvature.items() if i == j}
