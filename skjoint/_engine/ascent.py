@@ -8,6 +8,7 @@ import numpy as np
 from skjoint._engine.evaluation import Curvatures, Evaluation, Problem
 from skjoint._engine.nodes import ModeRule, Rule
 from skjoint._engine.update import Update
+from skjoint._model.baselines import Solver
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
@@ -62,6 +63,7 @@ class Ascent:
         mode_tolerance: float | None = None,
     ) -> None:
         self._mode_tolerance = mode_tolerance
+        self._newton: Solver | None = None
         self.problem, self._hold_association = problem, hold_association
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self.update = self._update(start)
@@ -89,6 +91,13 @@ class Ascent:
         self._settle(self._update(evaluation))
         self._highest = evaluation.log_likelihood
 
+    def use_newton(self, solve: Solver | None) -> None:
+        """Scale the steps by the observed information from here on, if it is given."""
+        if solve is not None:
+            self._pairs.clear()
+            self._newton = solve
+            self._settle(self.update)
+
     def imitate(self, coarse: Rule) -> None:
         """Go on under a cheaper rule, corrected so that here it gives the present one's score."""
         fine = self.evaluation
@@ -99,7 +108,10 @@ class Ascent:
     def _evaluate(self, parameters: Parameters, fresh: bool) -> Evaluation:
         here, structure = self.evaluation, self.problem.structure
         old, new = (one.coordinates(structure) for one in (here.curvatures.parameters, parameters))
-        fresh |= np.abs(new - old)[: structure.n_parameters].max(initial=0) > _STALE
+        fresh |= (
+            self._newton is None
+            and np.abs(new - old)[: structure.n_parameters].max(initial=0) > _STALE
+        )
         borrowed = None if fresh else here.curvatures
         trial = self.problem.evaluate(parameters, here.rule, here, self._mode_tolerance, borrowed)
         return replace(trial, correction=here.correction)
@@ -110,10 +122,14 @@ class Ascent:
         for moved, change, product in reversed(self._pairs):
             shares.append(moved @ remainder / product)
             remainder -= shares[-1] * change
-        step = self.update.solve(remainder)
+        step = (self._newton or self.update.solve)(remainder)
         for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
             step += (share - change @ step / product) * moved
         return step
+
+    @property
+    def is_newton(self) -> bool:
+        return self._newton is not None
 
     @property
     def distance(self) -> float:
@@ -123,8 +139,9 @@ class Ascent:
     def step(self, fresh: bool = False) -> bool:
         """Take one step, and say whether any could be found. ``fresh`` is as in ``switch``."""
         found = self._search(self.direction, fresh)
-        if found is None and self._pairs:
+        if found is None and (self._pairs or self._newton):
             self._pairs.clear()
+            self._newton = None
             found = self._search(self.update.solve(self.update.gradient), fresh=True)
         if found is None:
             return False

@@ -33,6 +33,12 @@ class MarkerBlock:
     fixed: list[tuple[slice, Array]]
     random: list[tuple[slice, Array]]  # the mean's, then the dispersion's if it has effects
 
+    @cached_property
+    def has_steady_dispersion(self) -> bool:
+        """Whether the dispersion's fixed part is the same at all of a subject's rows."""
+        design = self.fixed[1][1]
+        return bool((design == design[:, :, :1] * self.present[:, None]).all())
+
 
 @dataclass(frozen=True)
 class HazardBlock:

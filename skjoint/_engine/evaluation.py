@@ -40,6 +40,7 @@ class SubjectResults(NamedTuple):
     """What a pass keeps for each subject of a block."""
 
     weight: Array
+    log_likelihood: Array
     mode: Array
     mean: Array
     variance: Array
@@ -168,6 +169,7 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         at_points = join([at_points, features], 2)
     kept = SubjectResults(
         total.weights,
+        posterior.log_likelihood,
         copy(posterior.placed.frame[:, :, 0]),
         posterior.mean,
         copy(np.einsum("nkk->nk", posterior.covariance)),

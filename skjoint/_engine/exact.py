@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.errors.observed import final_information
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.nodes import Rule, SobolRule
-from skjoint._engine.progress import Ending, Run
+from skjoint._engine.nodes import GradedRule, HermiteRule, Rule, SobolRule
+from skjoint._engine.progress import LARGE, Ending, Run
 from skjoint._engine.start import carry_over
 from skjoint._model.grid import TimeGrid
 from skjoint._typing import Array
@@ -16,14 +17,33 @@ from skjoint._typing import Array
 _SETTLED_QUADRATURE = 0.015
 _SETTLED_SAMPLING = 0.04
 _UNSETTLED = 0.3
+# The last changes in the estimates and the likelihood, were every subject to move as much.
+_SETTLED_MOMENTS, _SETTLED_LIKELIHOOD = 0.02, 0.4
+_CLOSE_ENOUGH = 0.1  # standard errors, for the information to serve the standard errors too
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _ROUGH_TOLERANCE = 0.3
 _WORTH_IMITATING = 2.5  # times the cost of a pass
-_PILOT_FROM, _PILOT_STEP, _PILOT_ITERATIONS = 20_000, 16, 60
+_PILOT_STEP, _PILOT_ITERATIONS = 16, 60
 
 # Takes the number of subjects, and gives rules from coarse to fine.
 RulesFor = Callable[[int], Sequence[Rule]]
+
+
+def _graded(before: Evaluation, after: Evaluation, finer: Rule) -> Rule:
+    """Give a finer rule only to the subjects whose results the last refinement still moved."""
+    rule = after.rule
+    if not isinstance(finer, HermiteRule) or not isinstance(rule, GradedRule | HermiteRule):
+        return finer
+    in_moments, in_likelihood = (
+        np.abs(after.by_subject(name) - before.by_subject(name))
+        for name in ("excess", "log_likelihood")
+    )
+    n = len(in_likelihood)
+    is_moving = in_moments.max(axis=(1, 2)) > _SETTLED_MOMENTS / np.sqrt(n)
+    is_moving |= in_likelihood > _SETTLED_LIKELIHOOD / n
+    orders = rule.orders if isinstance(rule, GradedRule) else rule.order
+    return GradedRule(finer.n_dimensions, np.where(is_moving, finer.order, orders))
 
 
 def _refine(ascent: Ascent, rule: Rule) -> Array:
@@ -76,7 +96,7 @@ def _climb(run: Run, ascent: Ascent, cheap: Rule, tolerance: float) -> bool:
 def _pilot(run: Run, rules_for: RulesFor) -> int:
     """Start a large fit from a fit to some of its subjects, and return the rule to begin with."""
     problem = run.problem
-    if run.start is not None or len(problem.cohort) < _PILOT_FROM:
+    if run.start is not None or len(problem.cohort) < LARGE:
         return 0
     cohort = problem.cohort.take(np.arange(0, len(problem.cohort), _PILOT_STEP))
     n_events = np.bincount(cohort.events.process, minlength=problem.structure.n_processes)
@@ -93,8 +113,7 @@ def _pilot(run: Run, rules_for: RulesFor) -> int:
     if pilot.ending is not Ending.CONVERGED:
         return 0
     run.start = carry_over(problem, found.parameters, baseline.slots, found.form.masses)
-    level = [rule.n_nodes for rule in rules_for(len(cohort))].index(found.rule.n_nodes)
-    return max(level - 1, 0)
+    return max(pilot.level - 1, 0)
 
 
 def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
@@ -102,6 +121,7 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     problem, rules = run.problem, rules_for(len(run.problem.cohort))
     sampled, cheap, first = isinstance(rules[0], SobolRule), rules[0], _pilot(run, rules_for)
     tolerance *= _SAMPLING_TOLERANCE_FACTOR if sampled else 1
+    run.tolerance = tolerance
     allowed_move = _SETTLED_SAMPLING if sampled else _SETTLED_QUADRATURE
     allowed_change = (0.2 if sampled else 0.05) * max(1, np.sqrt(len(problem.cohort) / 1000))
     parameters, near = run.starting_point()
@@ -109,16 +129,27 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     del near
     errors, moves, climbing = np.zeros(2), None, True
     try:
-        for rule in rules[first + 1 :]:
+        finer = rules[min(first + 1, len(rules) - 1)]
+        for level in range(first + 1, len(rules)):
             climbing = _climb(run, ascent, cheap, max(_ROUGH_TOLERANCE, tolerance))
             # A coarse rule may have no root where a finer one has.
             if not climbing and run.ending is not Ending.STALLED:
                 break
-            cheap = cheap if climbing else rule
-            earlier, moves = moves, _refine(ascent, rule)
+            cheap, before, run.level = cheap if climbing else finer, ascent.evaluation, level
+            earlier, moves = moves, _refine(ascent, finer)
             errors, climbing = _remaining_errors(moves, earlier), True
             if errors[0] < allowed_move and errors[1] < allowed_change:
                 break
+            finer = _graded(before, ascent.evaluation, rules[min(level + 1, len(rules) - 1)])
+        is_large = len(problem.cohort) >= LARGE
+        if (
+            climbing
+            and is_large
+            and run.se in ("observed", "robust")
+            and _climb(run, ascent, cheap, _CLOSE_ENOUGH)
+        ):
+            run.information = final_information(problem, ascent.evaluation, run.se)
+            ascent.use_newton(run.information.newton())
         if climbing and _climb(run, ascent, cheap, tolerance):
             run.ending = Ending.CONVERGED if errors[0] < _UNSETTLED else Ending.UNSETTLED_INTEGRAL
         if ascent.evaluation.curvatures.parameters is not ascent.evaluation.parameters:

@@ -1,5 +1,6 @@
 """Integration rules: weighted points for a standard normal, later moved to each posterior."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 from typing import Literal, Protocol
@@ -93,7 +94,9 @@ class Nodes:
         weights, size = self._laid_out(weights), self.points.shape[1]
         if len(self.points) > 1:
             return (self.points * weights[:, None]) @ transpose(self.points)
-        return matvec(self._products, weights).reshape(len(weights), size, size)
+        if self._is_packed(len(weights)):
+            return matvec(self._products, weights).reshape(len(weights), size, size)
+        return (weights @ self._products.T).reshape(len(weights), size, size)
 
     def moments(self, values: Array, weights: Array) -> Array:
         """Return the weighted sums of (n, rows, nodes) values times the points.
@@ -243,6 +246,47 @@ class RandomRule:
         return _importance_nodes(rng.standard_normal(shape, np.float32), self.antithetic)
 
 
+@dataclass(frozen=True)
+class GradedRule:
+    """A Gauss-Hermite order for each subject, since most need far fewer nodes than the worst."""
+
+    n_dimensions: int
+    orders: Array
+
+    @cached_property
+    def n_nodes(self) -> int:
+        """The mean over the subjects."""
+        counts = np.bincount(self.orders)
+        sizes = [
+            counts[k] * _hermite_rule(self.n_dimensions, k).n_nodes for k in np.flatnonzero(counts)
+        ]
+        return int(sum(sizes) // len(self.orders))
+
+    def nodes(self, subjects: slice) -> Nodes:
+        """Return nodes that are fine enough for all of them."""
+        return _hermite_rule(self.n_dimensions, int(self.orders[subjects].max())).nodes(subjects)
+
+
+_hermite_rule = cache(HermiteRule)
+
+
+def pieces(rule: Rule, subjects: slice, size: int) -> Iterator[tuple[slice | Array, Nodes]]:
+    """Yield positions among these subjects with their nodes, about ``size`` nodes at a time."""
+    first, n = subjects.start, subjects.stop - subjects.start
+    if not isinstance(rule, GradedRule):
+        step = max(1, size // rule.n_nodes)
+        for start in range(0, n, step):
+            stop = min(start + step, n)
+            yield slice(start, stop), rule.nodes(slice(first + start, first + stop))
+        return
+    orders = rule.orders[subjects]
+    for order in np.unique(orders):
+        own, members = _hermite_rule(rule.n_dimensions, order), np.flatnonzero(orders == order)
+        step = max(1, size // own.n_nodes)
+        for start in range(0, len(members), step):
+            yield members[start : start + step], own.nodes(subjects)
+
+
 _FITTING_ORDERS = {
     1: (5, 7, 11, 17, 27, 45),
     2: (3, 5, 7, 9, 13, 19, 29, 45),
@@ -258,15 +302,9 @@ def fitting_rules(n_dimensions: int, n_subjects: int) -> list[Rule]:
     if n_dimensions == 0:
         return [ModeRule(0)]
     if n_dimensions in _FITTING_ORDERS:
-        return [HermiteRule(n_dimensions, order) for order in _FITTING_ORDERS[n_dimensions]]
+        return [_hermite_rule(n_dimensions, order) for order in _FITTING_ORDERS[n_dimensions]]
     # Errors of one shared set would add up over subjects; with a set each they average out.
     return [SobolRule.seeded(n_subjects, n_dimensions, draws) for draws in _FITTING_DRAWS]
-
-
-def information_rule(fitted_by: Rule, n_subjects: int) -> Rule:
-    """Return a rule for the observed information, which needs fewer digits than the score."""
-    ladder = fitting_rules(fitted_by.n_dimensions, n_subjects)[:4]
-    return [ladder[:2][-1], *(rule for rule in ladder[2:] if rule.n_nodes <= fitted_by.n_nodes)][-1]
 
 
 def prediction_rules(n_dimensions: int) -> list[Rule]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from skjoint._engine.blocks import Block
 from skjoint._engine.mode import Mode, find_mode
-from skjoint._engine.nodes import ModeRule, Nodes, Rule
+from skjoint._engine.nodes import ModeRule, Nodes, Rule, pieces
 from skjoint._engine.standard_form import StandardForm
 from skjoint._engine.terms.base import Integrand, MarkerIntegrand
 from skjoint._engine.terms.closed_form import ClosedForm
@@ -32,7 +32,7 @@ from skjoint._typing import Array
 
 TIGHT = 1e-7  # posterior deviations from the mode
 _ROUGH = 0.3
-_PIECE = 2**18  # array elements at the nodes, few enough to stay in the cache
+_PIECE = 2**20  # array elements at the nodes, few enough to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -79,15 +79,19 @@ def place_nodes(
     conjugate, funnels = {}, []
     terms: dict[int, RandomVarianceTerm | GeneralTerm] = {}
     for at, (marker, data) in enumerate(zip(form.structure.markers, block.markers, strict=True)):
+        products = None
         if marker.is_conjugate:
             conjugate[at] = SumOfSquares.of(data, fixed)
         elif marker.reduces_to_sums:
             sums, count = SumOfSquares.of(data, fixed), data.present.sum(axis=1)
-            terms[at] = RandomVarianceTerm(sums, count, factor[marker.effects])
+            terms[at], products = (
+                RandomVarianceTerm(sums, count, factor[marker.effects]),
+                sums.products,
+            )
         else:
             terms[at] = GeneralTerm.of(marker, data, fixed, factor)
         if Funnel.applies_to(marker):
-            funnels.append(Funnel.of(marker, data, form))
+            funnels.append(Funnel.of(marker, data, form, products))
     closed = ClosedForm.of(conjugate.values(), form, len(block))
     hazard = HazardTerm.of(form, block.hazard)
     if start is None:
@@ -217,18 +221,16 @@ def summarise(
 
 def integrate(placed: Placement, rule: Rule, single: bool = False) -> Posterior:
     """Integrate the open effects out, a few subjects at a time."""
-    n, first = len(placed.block), placed.block.subjects.start
+    n = len(placed.block)
     if isinstance(rule, ModeRule):
         log_likelihood = weigh(placed, slice(None), rule.nodes(slice(0, n))).log_likelihood
         moments = [zeros(n, *placed.quadratic.shape[1:]) + np.eye(1 + rule.n_dimensions)]
         moments += [integrand.normal_moments(rule.row_order) for integrand in placed.integrands]
         return summarise(placed, log_likelihood, moments, is_normal=True)
     rows = 4 + sum(integrand.n_rows for integrand in placed.integrands)
-    size = max(1, _PIECE // (rows * rule.n_nodes))
     log_likelihood, moments = np.empty(n), []
-    for start in range(0, n, size):
-        own = slice(start, min(start + size, n))
-        piece = weigh(placed, own, rule.nodes(slice(first + own.start, first + own.stop)), single)
+    for own, nodes in pieces(rule, placed.block.subjects, _PIECE // rows):
+        piece = weigh(placed, own, nodes, single)
         moments = moments or [zeros(n, *part.shape[1:]) for part in piece.moments]
         log_likelihood[own] = piece.log_likelihood
         for whole, part in zip(moments, piece.moments, strict=True):

@@ -8,14 +8,18 @@ import numpy as np
 
 from skjoint._engine.ascent import Ascent, evaluate_on_fine_grid
 from skjoint._engine.divergence import Watchdog
+from skjoint._engine.errors.observed import Observed, observed_information
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.nodes import ModeRule
+from skjoint._engine.nodes import ModeRule, fitting_rules
 from skjoint._engine.start import faithful_grid, rough_parameters
 from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
+LARGE = 20_000  # subjects
 _SEPARATE_FIT_STEPS = 15
+_NEWTON_FROM = 5.0  # standard errors from the maximum
+_NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 _LAST_STEP = 3  # times the tolerance: the next pass may be the last, which needs fresh curvatures
 
 
@@ -44,7 +48,13 @@ class Run:
         max_iter: int,
         start: Parameters | None = None,
         report: Callable[[Iteration], None] | None = None,
+        se: str | None = None,
     ) -> None:
+        self.se = se
+        self.tolerance = 0.0  # what the fit must reach in the end
+        self._next_newton = 0  # the first iteration at which the information may be found again
+        self.level = 0  # the position of the last rule in its ladder
+        self.information: Observed | None = None  # if it was found on the way, near the end
         self.problem, self.max_iter, self._report = problem, max_iter, report
         faithful_grid(problem)
         self._rough, self.start = rough_parameters(problem), start
@@ -97,6 +107,17 @@ class Run:
             return False
         return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
 
+    def _is_crawling(self, ascent: Ascent, first: int) -> bool:
+        """Say whether Newton's steps would save more passes than the information costs."""
+        problem, history = self.problem, self.history
+        if len(history) < max(first + 3, self._next_newton) or ascent.distance > _NEWTON_FROM:
+            return False
+        if len(problem.cohort) >= LARGE or isinstance(ascent.evaluation.rule, ModeRule):
+            return False
+        cost = _NEWTON_PASSES + problem.structure.n_parameters / 30
+        rate = np.sqrt(history[-1].distance / history[-3].distance)
+        return bool(ascent.distance * rate**cost > self.tolerance)
+
     def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
         patience = 60 if is_final else 15
@@ -105,7 +126,15 @@ class Run:
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
-            is_last = is_final and ascent.distance < _LAST_STEP * tolerance
+            if self._is_crawling(ascent, first):
+                rule = fitting_rules(self.problem.n_dimensions, len(self.problem.cohort))[0]
+                ascent.use_newton(
+                    observed_information(self.problem, ascent.evaluation, rule).newton()
+                )
+                self._next_newton = 2 * len(self.history) + _NEWTON_PASSES
+            is_last = is_final and ascent.distance < _LAST_STEP * tolerance * (
+                1 + 4 * ascent.is_newton
+            )
             if self._is_on_a_ridge(first, patience) or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,8 +21,12 @@ class WeightedSum:
 
     weights: Array
 
+    @cached_property
+    def _is_plain(self) -> bool:
+        return bool((self.weights == 1).all())
+
     def _scaled(self, values: Array) -> Array:
-        if (self.weights == 1).all():
+        if self._is_plain:
             return values
         return values * self.weights.reshape(-1, *[1] * (values.ndim - 1)).astype(values.dtype)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._engine.posterior import Posterior
 from skjoint._engine.terms.base import RowScores
-from skjoint._model.linalg import combine, join, matvec, product, transpose, zeros
+from skjoint._model.linalg import combine, join, matvec, pack, product, transpose, zeros
 from skjoint._typing import Array
 
 
@@ -85,7 +85,7 @@ def hazard_scores(posterior: Posterior) -> Array:
 
     n_terms, n_columns, n_effects = structure.random_loadings.shape
     size = posterior.of_points.shape[1]
-    masses = posterior.hazard_moments * placed.hazard.term.weights[:, :, None]
+    masses = pack(posterior.hazard_moments * placed.hazard.term.weights[:, :, None])
     masses = masses.reshape(n, processes, n_points, size)
     loadings = structure.random_loadings.reshape(n_terms, n_columns * n_effects)
     association = product(fixed, (structure.fixed_loadings @ form.parameters.fixed).T)

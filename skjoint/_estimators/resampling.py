@@ -152,7 +152,10 @@ def bootstrap(
             f"The model was fitted to other data than X and y: the values of "
             f"{few(changed + rescaled)} differ. Refit it, or pass a clone."
         )
-    controls, seed = replace(model._controls(), n_jobs=None, verbose=False), draw_seed(random_state)
+    controls, seed = (
+        replace(model._controls(), n_jobs=None, verbose=False, se=None),
+        draw_seed(random_state),
+    )
     light = replace(fit, covariance=None, baseline_slopes=None)  # less to send to the workers
     tasks = [(light, training, controls, seed, number) for number in range(n_resamples)]
     results = dict(enumerate(run_all(_replicate, tasks, n_jobs, verbose, "fit")))

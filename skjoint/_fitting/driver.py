@@ -14,9 +14,8 @@ from skjoint._design.specification import Specification
 from skjoint._engine.ascent import Breakdown
 from skjoint._engine.divergence import singular_effects
 from skjoint._engine.errors import covariances
-from skjoint._engine.errors.observed import observed_information
+from skjoint._engine.errors.observed import final_information
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.nodes import information_rule
 from skjoint._engine.progress import Ending, Iteration, Run
 from skjoint._engine.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
@@ -100,6 +99,9 @@ def solved(
 ) -> Iterator[tuple[Run, Evaluation]]:
     """Maximise the likelihood, and keep the threads alive for further passes."""
     structure = specification.structure
+    # Once it has freed this much, glibc keeps smaller arrays' memory for the next pass. Having
+    # the system clear it afresh each time would take a tenth of a fit.
+    np.empty(4_000_000)
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         stack.enter_context(np.errstate(all="ignore"))
@@ -112,7 +114,7 @@ def solved(
         problem = Problem(cohort, structure, baseline, grid, pool, single=controls.tol >= 1e-4)
         start = _warm_start(previous, specification, problem) if previous else None
         with _progress(controls.verbose) as report:
-            run = Run(problem, controls.max_iter, start, report)
+            run = Run(problem, controls.max_iter, start, report, controls.se)
             try:
                 evaluation = controls.method._run(run, controls.tol, controls.random_state)
             except Breakdown:
@@ -142,12 +144,12 @@ def _history(run: Run) -> History:
     return History(*columns, values.reshape(len(values), run.problem.structure.n_parameters))  # type: ignore[call-arg]
 
 
-def _with_errors(fit: Fit, problem: Problem, evaluation: Evaluation) -> Fit:
+def _with_errors(fit: Fit, run: Run, evaluation: Evaluation) -> Fit:
+    problem = run.problem
     fit = replace(fit, baseline_slopes=covariances.baseline_slopes(evaluation).astype(np.float32))
     if fit.se == "empirical":
         return replace(fit, covariance=covariances.empirical_covariance(problem, evaluation))
-    rule = information_rule(evaluation.rule, len(problem.cohort))
-    found = observed_information(problem, evaluation, rule)
+    found = run.information or final_information(problem, evaluation, fit.se)
     observed, robust = covariances.observed_and_robust(problem, evaluation, found)
     variances = [np.diag(fit.labels.covariance_to_user(one)) for one in (robust, observed)]
     return replace(
@@ -184,6 +186,6 @@ def fit_model(
             fingerprints=data.fingerprints,
         )
         if controls.se is not None:
-            fit = _with_errors(fit, run.problem, evaluation)
+            fit = _with_errors(fit, run, evaluation)
     warn_of_trouble(fit, run, evaluation, singular)
     return fit

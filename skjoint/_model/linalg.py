@@ -114,8 +114,9 @@ def gram(left: Array, weights: Array, right: Array) -> Array:
 def total_product(left: Array, right: Array) -> Array:
     """Return the sum over subjects of ``left @ right.T``."""
     size = len(left) * left.shape[2]
-    flat = _as_stored(left).reshape(left.shape[1], size)
-    other = flat if right is left else _as_stored(right).reshape(right.shape[1], size)
+    order = (1, 2, 0) if left.strides[0] == left.itemsize else (1, 0, 2)  # as it lies in memory
+    flat = left.transpose(order).reshape(left.shape[1], size)
+    other = flat if right is left else right.transpose(order).reshape(right.shape[1], size)
     return np.dot(flat, other.T)  # unlike @, it frees the interpreter lock for a small result
 
 

@@ -160,8 +160,9 @@ def _expected_curvature(
             moved = (transpose(shifts[:, channels]) @ by_effect).reshape(n, linear.n_own, k, q)
             with_effects[..., channels] -= moved.swapaxes(2, 3)
             net = move.net[:, channels]
-            both = (net[:, :, None, :, None] * net[:, None, :, None]).reshape(n, k * k, size**2)
-            in_k += total.products(transpose(both), pairs(e.values, e.values) @ transpose(h))
+            with_squares = (h @ transpose(pairs(e.values, e.values))).reshape(n, k, k, q * q)
+            half = (transpose(net)[:, None] @ with_squares).reshape(n, k, size * q * q)
+            in_k += total.products(transpose(net), transpose(half)).reshape(in_k.shape)
     mixed = total.products(with_effects.reshape(n, linear.n_own * q, size), transpose(move.net))
     mixed += total.outer(transpose(move.by_own), gradient[:, :, 0])
     times_effects = gradient @ transpose(e.frame) - move.in_channels @ linear.channels @ e.closed

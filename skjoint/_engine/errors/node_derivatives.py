@@ -16,7 +16,7 @@ from skjoint._engine.reduction import WeightedSum
 from skjoint._engine.terms.gaussian import SumOfSquares
 from skjoint._engine.terms.general import GeneralIntegrand
 from skjoint._model.families import Curvature
-from skjoint._model.linalg import gram, join, pack, product, transpose
+from skjoint._model.linalg import gram, join, pack, product, transpose, zeros
 from skjoint._model.structure import MarkerStructure, size_of
 from skjoint._typing import Array
 
@@ -55,7 +55,13 @@ class Derivatives(NamedTuple):
 
 def pairs(left: Array, right: Array) -> Array:
     """Multiply each of (n, a, k) columns by each of (n, b, k), giving (n, a b, k)."""
-    both = left[:, :, None] * right[:, None]
+    if left.strides[0] == left.itemsize and len(left) > 1:  # subjects run fastest
+        both = zeros(
+            len(left), left.shape[1], *right.shape[1:2], max(left.shape[2], right.shape[2])
+        )
+        np.multiply(left[:, :, None], right[:, None], out=both)
+    else:
+        both = np.multiply(left[:, :, None], right[:, None], order="C")
     return both.reshape(len(both), left.shape[1] * right.shape[1], both.shape[3])
 
 

@@ -39,13 +39,21 @@ class Funnel:
         return bool(has_precision and size_of(marker.mean_effects))
 
     @classmethod
-    def of(cls, marker: MarkerStructure, data: MarkerBlock, form: StandardForm) -> "Funnel":
+    def of(
+        cls,
+        marker: MarkerStructure,
+        data: MarkerBlock,
+        form: StandardForm,
+        products: Array | None = None,
+    ) -> "Funnel":
+        """``products`` is Z'WZ, if that is already known."""
         power, parameters = marker.family.precision_power, form.parameters
         (mean_effects, mean), (dispersion_effects, dispersion) = data.random
         counts = np.maximum(data.present.sum(axis=1, keepdims=True), 1)
         direction = power * dispersion.sum(axis=2) / counts
-        zeta = combine(data.fixed[1][1], parameters.fixed[marker.dispersion])
-        products = gram(mean, safe_exp(power * zeta) * data.present, mean)
+        if products is None:
+            zeta = combine(data.fixed[1][1], parameters.fixed[marker.dispersion])
+            products = gram(mean, safe_exp(power * zeta) * data.present, mean)
         values, axes = np.linalg.eigh(parameters.covariance[mean_effects, mean_effects])
         gains = eigenvalues(np.nan_to_num(congruence(products, axes * np.sqrt(np.abs(values)))))
         return cls(matvec(form.open_factor[dispersion_effects].T, direction), np.maximum(gains, 0))

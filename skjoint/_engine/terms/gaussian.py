@@ -48,7 +48,8 @@ class SumOfSquares:
     @classmethod
     def of(cls, data: MarkerBlock, fixed: Array) -> "SumOfSquares":
         eta, zeta = (combine(design, fixed[span]) for span, design in data.fixed)
-        residual, precision = data.y - eta, safe_exp(-zeta) * data.present
+        residual = data.y - eta
+        precision = safe_exp(-(zeta[:, :1] if data.has_steady_dispersion else zeta)) * data.present
         if "offset" in data.given:
             residual -= data.given["offset"]
         design, weighted = data.random[0][1], precision * residual
