@@ -66,12 +66,12 @@ class Ascent:
         self._newton: Solver | None = None
         self.problem, self._hold_association = problem, hold_association
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self.update = self._update(start)
+        self.update = Update(start, hold_association=hold_association)
         self.direction = self.update.solve(self.update.gradient)
         self._highest = start.log_likelihood
 
     def _update(self, evaluation: Evaluation) -> Update:
-        return Update(evaluation, hold_association=self._hold_association)
+        return Update(evaluation, hold_association=self._hold_association, previous=self.update)
 
     def _settle(self, update: Update) -> None:
         self.update = update

@@ -113,22 +113,23 @@ class Partition:
         self.cohort, self.structure, self.grid = cohort, structure, grid
         self.cells = grid.cells(cohort.intervals)
 
-    def spans(self, n_nodes: int = 0, extra_rows: int = 0, extra: int = 0) -> list[slice]:
+    def spans(self, n_nodes: int = 0, extra_rows: int = 0, least: int = 0) -> list[slice]:
         """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``.
 
-        A subject needs ``extra`` elements more, and ``extra_rows`` for each node held at once.
+        A subject needs ``extra_rows`` more for each node held at once. A block whose sums are
+        large arrays may ask to be at ``least`` as large itself.
         """
         structure = self.structure
         points = np.diff(self.cells.offsets) * self.grid.n_points * structure.n_processes
         n_terms = structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
-        cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + extra + 16
+        cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + 16
         cost += 4 * structure.n_effects * (structure.n_effects + structure.n_fixed)
         for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
             width = size_of(marker.fixed) + 8
             cost += np.diff(data.offsets) * (width if marker.reduces_to_sums else width + n_nodes)
         # Threads need several blocks to share, but the cuts may not depend on their number.
         size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
-        edges = [0]
+        size, edges = max(size, least), [0]
         while edges[-1] < len(cost):
             ahead = cost[edges[-1] :][: size // cost[edges[-1]] + 1]
             padded = np.maximum.accumulate(ahead) * np.arange(1, len(ahead) + 1)

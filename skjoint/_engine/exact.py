@@ -18,7 +18,7 @@ _SETTLED_QUADRATURE = 0.015
 _SETTLED_SAMPLING = 0.04
 _UNSETTLED = 0.3
 # The last changes in the estimates and the likelihood, were every subject to move as much.
-_SETTLED_MOMENTS, _SETTLED_LIKELIHOOD = 0.02, 0.4
+_SETTLED_MOMENTS, _SETTLED_LIKELIHOOD = 0.02, 0.15
 _CLOSE_ENOUGH = 0.1  # standard errors, for the information to serve the standard errors too
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
@@ -70,13 +70,15 @@ def _pass_cost(problem: Problem, rule: Rule) -> float:
     rows = sum(
         0 if m.is_conjugate else 4 * (n if m.reduces_to_sums else len(d.y)) for m, d in pairs
     )
-    return 1e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
+    return 2e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
 
 
-def _climb(run: Run, ascent: Ascent, cheap: Rule, tolerance: float) -> bool:
+def _climb(run: Run, ascent: Ascent, coarser: Sequence[Rule], tolerance: float) -> bool:
     """Reach the root of the present rule's score, by way of a cheap rule if that saves time."""
     rule, problem = ascent.evaluation.rule, run.problem
-    if _pass_cost(problem, rule) > _WORTH_IMITATING * _pass_cost(problem, cheap):
+    cost = _pass_cost(problem, rule)
+    cheap = [coarser[0], *(one for one in coarser if 12 * _pass_cost(problem, one) < cost)][-1]
+    if cost > _WORTH_IMITATING * _pass_cost(problem, cheap):
         while (distance := ascent.distance) > tolerance:
             before, n_iterations = ascent.evaluation, len(run.history)
             ascent.imitate(cheap)
@@ -119,7 +121,7 @@ def _pilot(run: Run, rules_for: RulesFor) -> int:
 def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes."""
     problem, rules = run.problem, rules_for(len(run.problem.cohort))
-    sampled, cheap, first = isinstance(rules[0], SobolRule), rules[0], _pilot(run, rules_for)
+    sampled, cheap, first = isinstance(rules[0], SobolRule), rules, _pilot(run, rules_for)
     tolerance *= _SAMPLING_TOLERANCE_FACTOR if sampled else 1
     run.tolerance = tolerance
     allowed_move = _SETTLED_SAMPLING if sampled else _SETTLED_QUADRATURE
@@ -135,7 +137,11 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
             # A coarse rule may have no root where a finer one has.
             if not climbing and run.ending is not Ending.STALLED:
                 break
-            cheap, before, run.level = cheap if climbing else finer, ascent.evaluation, level
+            cheap, before, run.level = (
+                cheap if climbing else rules[level:],
+                ascent.evaluation,
+                level,
+            )
             earlier, moves = moves, _refine(ascent, finer)
             errors, climbing = _remaining_errors(moves, earlier), True
             if errors[0] < allowed_move and errors[1] < allowed_change:

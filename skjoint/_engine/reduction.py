@@ -44,6 +44,12 @@ class WeightedSum:
         """Return sum_i w_i left_i @ right_i'."""
         return total_product(self._scaled(left), right)
 
+    def stacked(self, left: Array, right: Array) -> Array:
+        """Return sum_i w_i left_i' @ right_i."""
+        size = len(left) * left.shape[1]
+        flat = left.reshape(size, left.shape[2])
+        return np.dot(flat.T, self._scaled(right).reshape(size, right.shape[2]))
+
     def gram(self, left: Array, row_weights: Array, right: Array) -> Array:
         """Return sum_i w_i left_i @ diag(row_weights_i) @ right_i'."""
         weighted = left * self._scaled(row_weights)[:, None]

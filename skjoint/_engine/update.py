@@ -5,6 +5,7 @@ fixed effects and the covariance use the information that the data really hold, 
 Fisher scoring step.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,14 +18,21 @@ from skjoint._typing import Array
 # The share of the features' posterior spread that counts as information. EM counts it all and
 # Fisher scoring none; a little keeps steps short when the data say nothing of an effect.
 _SPREAD_SHARE = 0.15
+_NEAR_ROOT = 0.01
 
 
 class Curvature:
     """One block of the information, with steps no longer than ``reach`` along any of its axes."""
 
-    def __init__(self, information: Array, gradient: Array, reach: float) -> None:
-        values, self.axes = np.linalg.eigh(information)
-        self.values = np.maximum(values, 1e-12 + 1e-14 * values.max(initial=0))
+    values: Array
+    axes: Array
+
+    def __init__(self, information: "Array | Curvature", gradient: Array, reach: float) -> None:
+        if isinstance(information, Curvature):
+            self.values, self.axes = information.values, information.axes
+        else:
+            values, self.axes = np.linalg.eigh(information)
+            self.values = np.maximum(values, 1e-12 + 1e-14 * values.max(initial=0))
         along = gradient @ self.axes
         self.damped = np.maximum(self.values, np.abs(along) / reach)
         self.squared_distance = float(along**2 @ (1 / self.values))
@@ -49,7 +57,17 @@ class Update:
         *,
         hold_association: bool = False,
         spread_share: float = _SPREAD_SHARE,
+        previous: "Update | None" = None,
     ) -> None:
+        """A ``previous`` update lends its blocks, if they rest on the same sums and a near root."""
+        self._root: Array = evaluation.parameters.root
+        self._lent: list[Curvature] | None = None
+        if (
+            previous
+            and previous.evaluation.curvatures is evaluation.curvatures
+            and np.abs(previous._root - self._root).max(initial=0) < _NEAR_ROOT
+        ):
+            self._root, self._lent = previous._root, previous.curvatures
         self.evaluation, self.structure = evaluation, evaluation.form.structure
         self._spread_share = spread_share
         structure = self.structure
@@ -64,10 +82,15 @@ class Update:
         """Blocks for the fixed effects, the hazard coefficients and the covariance's root."""
         spans, information = self.structure.spans, self.evaluation.curvatures.information
         size = np.abs(self.evaluation.parameters.root).max(initial=0)
+        blocks: Sequence[Array | Curvature] = self._lent or (
+            information.complete - information.absorbed,
+            self._hazard_information(),
+            self._root_information(),
+        )
         return [
-            Curvature(information.complete - information.absorbed, self.gradient[spans.fixed], 1.5),
-            Curvature(self._hazard_information(), self.profiled(self.gradient), 2.0),
-            Curvature(self._root_information(), self.gradient[spans.covariance], 0.3 + 0.5 * size),
+            Curvature(blocks[0], self.gradient[spans.fixed], 1.5),
+            Curvature(blocks[1], self.profiled(self.gradient), 2.0),
+            Curvature(blocks[2], self.gradient[spans.covariance], 0.3 + 0.5 * size),
         ]
 
     @cached_property

@@ -101,6 +101,22 @@ def test_score_and_information_are_the_numerical_derivatives(model, competing):
     np.testing.assert_allclose(found.follow, follow, atol=0.02)
 
 
+@pytest.mark.parametrize("strata", [None, "sick", "site", "stage"])
+def test_the_baseline_is_profiled_out_exactly_at_a_strong_association(strata, pbc):
+    X, y = rows(pbc, pbc[0]["id"] % 3 == 0)
+    X = X.assign(sick=X.groupby("id")["bili"].transform("first") > 2, site=X["id"] % 11)
+    X = X.assign(stage=(X["albumin"] < 3.3) + 2 * (X["id"] % 2))  # subjects move between these
+    model = MultivariateJointModel(BILIRUBIN, "age", strata=strata).fit(X, y)
+    problem, start = make_problem(model, X, y), model._fit.parameters
+    structure, rule = problem.structure, HermiteRule(2, 9)
+    size, steps = structure.n_parameters, 1e-6 * np.eye(len(start.coordinates(structure)))
+    centre = problem.evaluate(start, rule, tolerance=1e-9)
+    moved = [problem.evaluate(start.moved(structure, h), rule, centre, 1e-9) for h in steps]
+    inverse = np.linalg.inv([(centre.gradient - one.gradient) / 1e-6 for one in moved])
+    exact, found = (np.sqrt(np.diag(v)[: size - 3]) for v in (inverse, model._fit.covariance))
+    np.testing.assert_allclose(found, exact, rtol=0.005)
+
+
 @pytest.mark.parametrize(
     "markers",
     [TRIVARIATE, "log(bili) ~ ns(time, 3) + (ns(time, 2) | id)", "albumin ~ (I(time > 3) | id)"],

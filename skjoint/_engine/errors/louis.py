@@ -145,25 +145,25 @@ def _expected_curvature(
     total, n, (size, q) = over.total, len(gradient), linear.channels.shape
     shifts, w = linear.channels @ move.by_own, move.by_channels
     own = -total.products(move.cross, transpose(shifts))
-    with_effects = np.zeros((n, linear.n_own, q, size))  # E[(h_theta,c - U'K'h_cc) e] and its mean
+    with_effects = np.zeros((n, size, linear.n_own, q))  # E[(h_theta,c - U'K'h_cc) e] and its mean
     second = e.spread + e.closed + e.mean * transpose(e.mean)
     in_k = total.outer(move.in_channels @ move.net, second)
     for span, channels, part in terms:
         p, k, width = part.cross.shape[1:]
         own[span, span] += part.in_own
         by_effect = part.cross.reshape(n, p * k, width) @ transpose(e.frame)
-        with_effects[:, span, :, channels] = by_effect.reshape(n, p, k, q).swapaxes(2, 3)
+        with_effects[:, channels, span] = by_effect.reshape(n, p, k, q).swapaxes(1, 2)
         if part.in_channels.shape[3] > 1:
             h = part.in_channels - move.in_channels[:, channels, channels, None]
             h = h.reshape(n, k * k, h.shape[3]) * over.weights[:, None]
             by_effect = (h @ transpose(e.values)).reshape(n, k, k * q)
             moved = (transpose(shifts[:, channels]) @ by_effect).reshape(n, linear.n_own, k, q)
-            with_effects[..., channels] -= moved.swapaxes(2, 3)
+            with_effects[:, channels] -= moved.swapaxes(1, 2)
             net = move.net[:, channels]
             with_squares = (h @ transpose(pairs(e.values, e.values))).reshape(n, k, k, q * q)
             half = (transpose(net)[:, None] @ with_squares).reshape(n, k, size * q * q)
-            in_k += total.products(transpose(net), transpose(half)).reshape(in_k.shape)
-    mixed = total.products(with_effects.reshape(n, linear.n_own * q, size), transpose(move.net))
+            in_k += total.stacked(net, half).reshape(in_k.shape)
+    mixed = total.stacked(with_effects.reshape(n, size, linear.n_own * q), move.net)
     mixed += total.outer(transpose(move.by_own), gradient[:, :, 0])
     times_effects = gradient @ transpose(e.frame) - move.in_channels @ linear.channels @ e.closed
     across = total.outer(times_effects, transpose(w))

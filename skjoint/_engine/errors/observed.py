@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from skjoint._engine.blocks import Partition
 from skjoint._engine.errors.linear_form import LinearForm
@@ -12,13 +14,14 @@ from skjoint._engine.nodes import Rule, SobolRule, fitting_rules
 from skjoint._engine.posterior import integrate, place_nodes
 from skjoint._engine.reduction import BySlot, RiskSetSums, WeightedSum
 from skjoint._model.baselines import Solver
-from skjoint._model.parameters import Parameters
+from skjoint._model.slots import runs
 from skjoint._typing import Array
 
 _MODE_TOLERANCE = 0.1
 _FLAT = 0.1
+_N_DIRECTIONS, _MISSED = (4, 12, 36), 0.005
 _SAMPLE = 200
-_STEIN_ERROR, _SAMPLED_ERROR = 0.004, 0.15
+_STEIN_ERROR, _SAMPLED_ERROR = 0.005, 0.15
 
 
 class Observed(NamedTuple):
@@ -31,7 +34,6 @@ class Observed(NamedTuple):
     profile: Array
     follow: Array
     in_baseline: Solver  # division by A
-    parameters: Parameters  # at which it was found
 
     def newton(self) -> Solver | None:
         """Return division by the whole information, unless that is not positive definite."""
@@ -64,7 +66,9 @@ def _whole_information(
     width = linear.size + structure.n_processes * directions.shape[1]
     rows = width + linear.channels.size
     risk_sets, totals = RiskSetSums(form.grid, width), None
-    for part, at_risk in problem.map(of_span, partition.spans(rule.n_nodes, rows)):
+    for part, at_risk in problem.map(
+        of_span, partition.spans(rule.n_nodes, rows, 2 * linear.channels.size**2)
+    ):
         totals = add_up(totals, part)
         risk_sets.add(at_risk)
     assert totals is not None
@@ -79,41 +83,100 @@ def _whole_information(
     return information, cross[:, : linear.size] @ linear.jacobian, cross[:, linear.size :]
 
 
-def observed_information(problem: Problem, evaluation: Evaluation, rule: Rule) -> Observed:
-    """Find the information in one pass, and profile the baseline out.
+def _linked_strata(problem: Problem) -> tuple[Array, Array]:
+    """Group the strata between which subjects move; return each one's group and place in it."""
+    intervals, size = problem.cohort.intervals, problem.baseline.slots.n_strata
+    if size == 1:
+        return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
+    first = intervals.stratum[intervals.offsets[:-1]][intervals.subject]
+    links = sparse.coo_array((np.ones(len(first)), (first, intervals.stratum)), (size, size))
+    group = connected_components(links, directed=False)[1]
+    order = np.argsort(group, kind="stable")
+    return group, (np.arange(size) - np.searchsorted(group[order], group[order]))[np.argsort(order)]
 
-    A is the information were the effects known, less a smooth part that they can mimic. It is
-    exact along a few smooth directions U, and on the remainder that part is neglected.
+
+def _apart(values: Array, labels: Array) -> Array:
+    """Give the rows of each label columns of their own."""
+    is_own = labels[:, None] == np.arange(labels.max() + 1)
+    return (is_own[:, :, None] * values[:, None]).reshape(len(values), -1)
+
+
+class _BaselineSolver:
+    """Division by A, which is exact along directions U, given A U.
+
+    On the remainder A is taken to be the information were the effects known. Groups of strata
+    that share no subject are independent, so one column of U serves them all.
     """
+
+    def __init__(self, directions: Array, images: Array, group: Array, complete: Solver) -> None:
+        order, self._complete, self._groups = np.argsort(group, kind="stable"), complete, []
+        for span in runs(group[order], group.max() + 1):
+            rows = order[span] if group.any() else span
+            within = directions[rows].T @ images[rows]
+            inverse = np.linalg.pinv((within + within.T) / 2, 1e-12, hermitian=True)
+            self._groups.append((rows, directions[rows] @ inverse, directions[rows], images[rows]))
+
+    def remainder(self, values: Array) -> Array:
+        rest = values.copy()
+        for rows, scaled, _, images in self._groups:
+            rest[rows] -= images @ (scaled.T @ values[rows])
+        return rest
+
+    def __call__(self, values: Array) -> Array:
+        solved = self._complete(self.remainder(values))
+        for rows, scaled, directions, images in self._groups:
+            solved[rows] += scaled @ (directions.T @ values[rows] - images.T @ solved[rows])
+        return solved
+
+
+def _profiled(
+    problem: Problem, evaluation: Evaluation, rule: Rule, n_directions: int
+) -> tuple[Observed, float]:
+    """Return the information, and about what share of it the directions may have missed."""
     baseline, expected = evaluation.form.baseline, evaluation.expected
-    each, in_complete = baseline.smooth_directions(), baseline.solver(expected, expected)
-    size = problem.structure.n_parameters
-    unknown = Observed(
-        np.full((size, size), np.nan),
-        np.zeros((len(each), size)),
-        in_complete,
-        evaluation.parameters,
-    )
-    try:
-        information, cross, missing = _whole_information(problem, evaluation, rule, each)
-    except np.linalg.LinAlgError:  # a curvature overflowed, in a fit that diverged
-        return unknown
-    is_own = baseline.process[:, None] == np.arange(problem.structure.n_processes)
-    directions = (is_own[:, :, None] * each[:, None]).reshape(len(each), -1)
+    complete, (group, place) = baseline.solver(expected, expected), _linked_strata(problem)
+    each = baseline.smooth_directions(n_directions)
+    shared = _apart(each, place[baseline.stratum])
+    information, cross, missing = _whole_information(problem, evaluation, rule, shared)
+    directions = _apart(shared, baseline.process)
     images = baseline.gather(expected[:, None] * baseline.spread(directions)) + missing
-    within = directions.T @ images
-    if not np.isfinite(within).all():
-        return unknown
-    inverse = np.linalg.pinv((within + within.T) / 2, 1e-12, hermitian=True)
-
-    def in_baseline(values: Array) -> Array:
-        along = inverse @ (directions.T @ values)
-        rest = in_complete(values - images @ along)
-        return directions @ (along - inverse @ (images.T @ rest)) + rest
-
-    follow = in_baseline(cross)
+    solve = _BaselineSolver(directions, images, group[baseline.stratum], complete)
+    follow = solve(cross)
     profile = information - cross.T @ follow
-    return Observed((profile + profile.T) / 2, follow, in_baseline, evaluation.parameters)
+    profile = (profile + profile.T) / 2
+
+    # The effects mimic less of the remainder than of each curve's roughest direction.
+    roughest = slice(each.shape[1] - 1, None, each.shape[1])
+    curve = baseline.process * len(group) + baseline.stratum
+    lost, kept = (
+        np.bincount(curve, (directions * part)[:, roughest].sum(axis=1))
+        for part in (-missing, images)
+    )
+    rest = solve.remainder(cross)
+    doubt = (rest * np.abs(lost / np.maximum(kept, 1e-100))[curve, None]).T @ complete(rest)
+    values, axes = np.linalg.eigh(profile)
+    shares = (axes * (doubt @ axes)).sum(axis=0) / np.maximum(np.abs(values), _FLAT)
+    return Observed(profile, follow, solve), float(shares.max(initial=0))
+
+
+def observed_information(
+    problem: Problem, evaluation: Evaluation, rule: Rule, tolerance: float = _MISSED
+) -> Observed:
+    """Find the information, usually in one pass, and profile the baseline out.
+
+    A is the information were the effects known, less a smooth part that they can mimic. That part
+    is found along a few smooth directions of each curve, and along more if those fall short.
+    """
+    try:
+        for n_directions in _N_DIRECTIONS:
+            found, missed = _profiled(problem, evaluation, rule, n_directions)
+            if not missed > tolerance:
+                break
+        return found
+    except np.linalg.LinAlgError:  # a curvature overflowed, in a fit that diverged
+        shape = len(evaluation.parameters.baseline), problem.structure.n_parameters
+        unknown = np.full((shape[1], shape[1]), np.nan)
+        return Observed(unknown, np.zeros(shape), np.zeros_like)
 
 
 def final_information(problem: Problem, evaluation: Evaluation, se: str | None) -> Observed:

@@ -16,7 +16,7 @@ class Baseline(ABC):
     """Baseline hazards as masses in slots: mass = width x exp(B phi).
 
     A subject's cumulative hazard is the sum of mass times relative hazard over its slots, and an
-    event adds B phi at its own. B is linear, and each parameter belongs to one process. Arrays
+    event adds B phi at its own. B is linear, and each parameter belongs to one curve. Arrays
     over slots or parameters may have further axes.
     """
 
@@ -31,6 +31,11 @@ class Baseline(ABC):
     @abstractmethod
     def process(self) -> Array:
         """The process of each parameter, sorted."""
+
+    @property
+    @abstractmethod
+    def stratum(self) -> Array:
+        """The stratum of each parameter."""
 
     @abstractmethod
     def for_cohort(self, cohort: Cohort) -> "Baseline":
@@ -53,8 +58,8 @@ class Baseline(ABC):
         """Return the likeliest phi for these events and sums of relative hazards."""
 
     @abstractmethod
-    def smooth_directions(self) -> Array:
-        """Return a few (parameters, k) changes in each process's phi that effects can mimic."""
+    def smooth_directions(self, count: int) -> Array:
+        """Return (parameters, about ``count``) changes in each curve's phi, the smoothest first."""
 
     def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
         """Add to phi the sampling noise that the covariance of the estimates leaves out."""

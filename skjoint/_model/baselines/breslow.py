@@ -6,10 +6,8 @@ import numpy as np
 
 from skjoint._model.baselines.base import Baseline, Solver
 from skjoint._model.cohort import Cohort
-from skjoint._model.slots import EventCounts, Slots, runs
+from skjoint._model.slots import EventCounts, Slots
 from skjoint._typing import Array
-
-_N_DIRECTIONS = 3  # for each process
 
 
 @dataclass(frozen=True)
@@ -30,6 +28,10 @@ class Breslow(Baseline):
     @property
     def process(self) -> Array:
         return self.slots.process
+
+    @property
+    def stratum(self) -> Array:
+        return self.slots.stratum
 
     def for_cohort(self, cohort: Cohort) -> "Breslow":
         return Breslow.of(EventCounts.of(cohort, self.slots.n_processes, self.slots.n_strata))
@@ -52,14 +54,11 @@ class Breslow(Baseline):
     def best_fit(self, counts: Array, at_risk: Array) -> Array:
         return np.log(counts / at_risk)
 
-    def smooth_directions(self) -> Array:
-        """Return polynomials in the share of each process's events that have happened."""
-        slots = self.slots
-        shares = np.empty(len(slots))
-        for own in runs(slots.process, slots.n_processes):
-            so_far = np.cumsum(np.bincount(slots.time_index[own], self.counts[own], 1))
-            shares[own] = so_far[slots.time_index[own]] / so_far[-1]
-        return np.polynomial.legendre.legvander(2 * shares - 1, _N_DIRECTIONS - 1)
+    def smooth_directions(self, count: int) -> Array:
+        """Return cosines in the share of each curve's event times that have passed."""
+        curve = self.slots.curve
+        passed = np.arange(len(curve)) - np.searchsorted(curve, curve) + 0.5
+        return np.cos(np.pi * np.outer(passed / np.bincount(curve)[curve], np.arange(count)))
 
     def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
         """Add the noise of the event counts."""
