@@ -312,5 +312,11 @@ def prediction_rules(n_dimensions: int) -> list[Rule]:
     if n_dimensions == 0:
         return [ModeRule(0)]
     if n_dimensions in _PREDICTION_ORDERS:
-        return [HermiteRule(n_dimensions, order) for order in _PREDICTION_ORDERS[n_dimensions]]
+        return [_hermite_rule(n_dimensions, order) for order in _PREDICTION_ORDERS[n_dimensions]]
     return [SobolRule.seeded(1, n_dimensions, 2048)]
+
+
+def heavy_tail_rules(n_dimensions: int) -> list[Rule]:
+    """Return a rule, if there is one, for the few whom the finest of those does not serve."""
+    orders = {2: [45], 3: [23]}.get(n_dimensions, [])
+    return [_hermite_rule(n_dimensions, order) for order in orders]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skjoint._engine.nodes import prediction_rules
+from skjoint._engine.nodes import heavy_tail_rules, prediction_rules
 from skjoint._engine.posterior import Posterior
 from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
@@ -25,7 +25,7 @@ _GRID_TOLERANCE = 1e-3  # that estimate is the last term kept, far above the fir
 # For each rule but the finest, the most posterior deviation of a log hazard that it can follow.
 # Markers that are not plainly Gaussian give heavier tails, and so lower limits.
 _MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
-_MOST_STEIN = 3e-4
+_MOST_STEIN, _HEAVY_TAILS = 3e-4, 5e-3
 
 
 def is_small(fit: Fit) -> bool:
@@ -184,8 +184,15 @@ def _hazard_spread(cohort: Cohort, posterior: Posterior, horizon: float) -> Arra
     return np.sqrt(np.abs(row_forms(loadings, posterior.covariance, loadings)).max(axis=1))
 
 
-def _rule_suffices(level: int, cohort: Cohort, posterior: Posterior, horizon: float) -> Array:
-    """Say for whom a coarse rule gives four decimals. The limits were found by trial."""
+def _rule_suffices(
+    level: int | None, cohort: Cohort, posterior: Posterior, horizon: float
+) -> Array:
+    """Say for whom a rule gives about four decimals. The limits were found by trial.
+
+    ``level`` is the place of a coarse rule, or None for the usual fine one.
+    """
+    if level is None:
+        return np.asarray(np.abs(posterior.errors).max(axis=(1, 2)) < _HEAVY_TAILS)
     spread = _hazard_spread(cohort, posterior, horizon)
     stein = np.abs(posterior.errors).max(axis=(1, 2)) * np.maximum(spread, 0.6) ** 4
     limits = _MOST_SPREAD_WITH_TAILS if posterior.placed.markers else _MOST_SPREAD
@@ -202,6 +209,7 @@ def predict_curves(
     rules = prediction_rules(quadrature_dimensions(form.structure))
     if curves.n_steps != _FEW_STEPS:
         rules = rules[-1:]
+    n_coarse, rules = len(rules) - 1, rules + heavy_tail_rules(rules[0].n_dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
     rows = np.empty(1 + form.structure.n_processes)[outcomes].shape
     result = np.empty((len(histories.order), *rows, len(times)))
@@ -211,7 +219,7 @@ def predict_curves(
         for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
             if level < len(rules) - 1:
                 is_done[block.subjects] = _rule_suffices(
-                    level, some.cohort, nodes.posterior, horizon
+                    level if level < n_coarse else None, some.cohort, nodes.posterior, horizon
                 )
             done = is_done[block.subjects]
             subjects = pending[block.subjects][done]

@@ -1,5 +1,6 @@
 """The observed information, with the baseline profiled out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from skjoint._typing import Array
 _MODE_TOLERANCE = 0.1
 _FLAT = 0.1
 _N_DIRECTIONS, _MISSED = (4, 12, 36), 0.005
-_SAMPLE = 200
+_SAMPLE, _FEW_NODES = 200, 20_000
 _STEIN_ERROR, _SAMPLED_ERROR = 0.005, 0.15
 
 
@@ -160,15 +161,17 @@ def _profiled(
 
 
 def observed_information(
-    problem: Problem, evaluation: Evaluation, rule: Rule, tolerance: float = _MISSED
+    problem: Problem, evaluation: Evaluation, rules: Sequence[Rule], tolerance: float = _MISSED
 ) -> Observed:
     """Find the information, usually in one pass, and profile the baseline out.
 
     A is the information were the effects known, less a smooth part that they can mimic. That part
     is found along a few smooth directions of each curve, and along more if those fall short.
+    Much then cancels, so the next of the rules is taken too.
     """
     try:
-        for n_directions in _N_DIRECTIONS:
+        for attempt, n_directions in enumerate(_N_DIRECTIONS):
+            rule = rules[: 1 + min(attempt, 1)][-1]
             found, missed = _profiled(problem, evaluation, rule, n_directions)
             if not missed > tolerance:
                 break
@@ -196,8 +199,12 @@ def final_information(problem: Problem, evaluation: Evaluation, se: str | None) 
     ]
     is_sampled = isinstance(rules[0], SobolRule)
     allowed = (_SAMPLED_ERROR if is_sampled else _STEIN_ERROR) / (5 if se == "robust" else 1)
-    for rule in rules[is_sampled : 3 if is_sampled else 5]:
-        errors = [integrate(placed, rule, single=True).errors for placed in placements]
-        if np.abs(np.concatenate(errors)).max(axis=(1, 2), initial=0).mean() < allowed:
+    # In a small cohort the second rule costs no more than the first.
+    is_cheap = len(cohort) * rules[:2][-1].n_nodes < _FEW_NODES
+    rules = rules[min(is_sampled or is_cheap, len(rules) - 1) : 3 if is_sampled else 6]
+    while len(rules) > 1:
+        errors = [integrate(placed, rules[0], single=True).errors for placed in placements]
+        if np.abs(np.concatenate(errors)).max(axis=(1, 2)).mean() < allowed:
             break
-    return observed_information(problem, evaluation, rule)
+        rules = rules[1:]
+    return observed_information(problem, evaluation, rules)
