@@ -10,6 +10,8 @@ from skjoint._estimators.models import (
 from skjoint._estimators.resampling import BootstrapResult, bootstrap
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
 from skjoint._messages import DataWarning
+from skjoint._model.baselines.piecewise import PiecewiseBaseline
+from skjoint._model.baselines.spline import SplineBaseline
 from skjoint._storage.old_paths import keep_old_paths as _keep_old_paths
 
 __version__ = "0.1.0"
@@ -23,6 +25,8 @@ __all__ = [
     "Laplace",
     "MonteCarloEM",
     "MultivariateJointModel",
+    "PiecewiseBaseline",
+    "SplineBaseline",
     "bootstrap",
     "likelihood_ratio_test",
     "make_target",

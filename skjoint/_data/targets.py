@@ -19,13 +19,34 @@ _CODING = "Code the events as booleans, or as 0 for censored and 1, 2, ... for t
 
 
 class Outcomes(NamedTuple):
-    """One event code and one time for each subject."""
+    """One event code and one time for each subject, and what else is known of its follow-up."""
 
     event: Array
     time: Array
+    left: Array | None = None  # the event lies in (left, time]; it is the time itself if exact
+    entry: Array | None = None
+    weight: Array | None = None
 
     def take(self, chosen: Array) -> "Outcomes":
-        return Outcomes(self.event[chosen], self.time[chosen])
+        return Outcomes._make(None if values is None else values[chosen] for values in self)
+
+    def to_target(self) -> Array:
+        """Return them as ``y``, which holds neither entry nor weights."""
+        return make_target(self.event, self.time, left=self.left)
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.left is not None and bool((self.left < self.time).any())
+
+    @property
+    def earliest(self) -> Array:
+        """The time after which each event is known to lie, or its own if it is exact."""
+        left = self.time if self.left is None else self.left
+        return left if self.entry is None else np.maximum(left, self.entry)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(len(self.time)) if self.weight is None else self.weight
 
     @property
     def scale(self) -> float:
@@ -39,8 +60,11 @@ class Outcomes(NamedTuple):
         return float(self.time[self.event > 0].max(initial=0) or self.time.max())
 
     def at_risk(self, landmark: Array | float) -> Array:
-        """Flag those still followed after the landmark."""
-        return (self.time > landmark) & ~same_time(self.time, landmark, self.scale)
+        """Flag those with entry <= landmark < time."""
+        followed = (self.time > landmark) & ~same_time(self.time, landmark, self.scale)
+        if self.entry is None:
+            return np.asarray(followed)
+        return followed & ((self.entry <= landmark) | same_time(self.entry, landmark, self.scale))
 
 
 def _positions(mask: Array) -> str:
@@ -55,7 +79,25 @@ def _read_pair(event: Any, time: Any) -> tuple[Array, Array]:
     return codes, read_numbers("event time", pd.Series(time), _positions)
 
 
-def _checked(event: Array, time: Array, who: Callable[[Array], str]) -> Outcomes:
+def _checked_left(outcomes: Outcomes, left: Array, who: Callable[[Array], str]) -> Outcomes:
+    """Refuse impossible intervals. The censored have none."""
+    time, scale = outcomes.time, outcomes.scale
+    left = np.where(outcomes.event > 0, left, time)
+    left = np.where(
+        same_time(left, time, scale), time, np.where(same_time(left, 0.0, scale), 0, left)
+    )
+    if (bad := ~((left >= 0) & (left <= time))).any():
+        raise ValueError(
+            f"left is missing, negative or after the time for {who(bad)}. Give the last time at "
+            "which the subject was known to be free of the event: 0 if there is none, and the "
+            "event's own time if that is exact."
+        )
+    return outcomes._replace(left=left)
+
+
+def _checked(
+    event: Array, time: Array, left: Array | None, who: Callable[[Array], str]
+) -> Outcomes:
     """Refuse impossible outcomes, and merge the times that differ only by noise."""
     if np.isfinite(time).all():
         time = merge_times(time, Outcomes(event, time).scale)
@@ -76,10 +118,11 @@ def _checked(event: Array, time: Array, who: Callable[[Array], str]) -> Outcomes
             f"y has event codes up to {event.max():g}, and at most {MAX_CAUSES} causes are "
             f"supported. The event comes first and the time second. {_CODING}"
         )
-    return Outcomes(event.astype(int), time)
+    outcomes = Outcomes(event.astype(int), time)
+    return outcomes if left is None else _checked_left(outcomes, left, who)
 
 
-def make_target(event: ArrayLike, time: ArrayLike) -> Array:
+def make_target(event: ArrayLike, time: ArrayLike, left: ArrayLike | None = None) -> Array:
     """Build the structured array of outcomes that estimators and metrics take as ``y``.
 
     Parameters
@@ -89,12 +132,15 @@ def make_target(event: ArrayLike, time: ArrayLike) -> Array:
     time : array-like of shape (n,)
         Time of the event or of censoring. A record that lacks both, from a wholly empty row of
         a table, is kept as a placeholder for that row.
+    left : array-like of shape (n,), optional
+        For interval censoring: the event lies in (left, time], or is exact if the two are equal.
+        It is ignored for the censored, and needs a smooth ``baseline``.
 
     Returns
     -------
     ndarray of shape (n,)
-        Fields ``"event"`` and ``"time"``. The event is boolean, as scikit-survival expects,
-        unless there is more than one cause.
+        Fields ``"event"``, ``"time"`` and, if given, ``"left"``. The event is boolean, as
+        scikit-survival expects, unless there is more than one cause.
 
     Examples
     --------
@@ -108,36 +154,50 @@ def make_target(event: ArrayLike, time: ArrayLike) -> Array:
         )
     codes, times = _read_pair(event, time)
     empty = np.isnan(codes) & np.isnan(times)
-    codes = _checked(np.where(empty, 0, codes), np.where(empty, 0, times), _positions).event
-    y = np.empty(
-        len(codes), [("event", bool if codes.max(initial=0) <= 1 else int), ("time", float)]
-    )
-    y["event"], y["time"] = codes, np.maximum(times, 0)  # noise may have left it below
+    if left is not None and np.shape(left) != np.shape(time):
+        raise ValueError(
+            f"left must have the shape of time, {np.shape(time)}; got {np.shape(left)}."
+        )
+    lefts = None if left is None else read_numbers("left", pd.Series(left), _positions)
+    checked = _checked(np.where(empty, 0, codes), np.where(empty, 0, times), lefts, _positions)
+    fields = {"event": checked.event, "time": np.maximum(times, 0)}  # noise may have left it below
+    if checked.left is not None:
+        fields["left"] = np.where(checked.left < checked.time, checked.left, fields["time"])
+    kinds = {"event": bool if checked.event.max(initial=0) <= 1 else int}
+    y = np.empty(len(codes), [(name, kinds.get(name, float)) for name in fields])
+    for name, values in fields.items():
+        y[name] = values
     return y
 
 
-def _fields(y: Any) -> tuple[Array, Array, pd.Index | None]:
-    """Return the events, the times and the index, if there is one."""
-    if isinstance(y, np.ndarray) and y.ndim == 1 and len(y.dtype.names or ()) == 2:
-        event, time, index = *(y[name] for name in y.dtype.names or ()), None
-    elif hasattr(y, "columns") and len(y.columns) == 2:
+def _is_target(names: Any) -> bool:
+    return len(names) == 2 or (len(names) == 3 and names[2] == "left")
+
+
+def _fields(y: Any) -> tuple[Array, Array, Array | None, pd.Index | None]:
+    """Return the events and the times, then any left ends and any index."""
+    if isinstance(y, np.ndarray) and y.ndim == 1 and _is_target(y.dtype.names or ()):
+        (event, time, *rest), index = (y[name] for name in y.dtype.names or ()), None
+    elif hasattr(y, "columns") and _is_target(list(getattr(y, "column_names", y.columns))):
         frame = as_pandas(y, "y")
-        event, time = frame.iloc[:, 0], frame.iloc[:, 1]
+        event, time, *rest = (column for _, column in frame.items())
         index = frame.index if frame is y else None
     else:
         raise ValueError(
             "y must be a structured array with two fields, event and time, or a frame with those "
-            "two columns. Build it with skjoint.make_target(event, time)."
+            "two columns; a third may be called left. Build it with "
+            "skjoint.make_target(event, time)."
         )
     if time.dtype.kind == "b":
         raise ValueError("The second field of y is boolean. Put the event first, the time second.")
-    return *_read_pair(event, time), index
+    left = read_numbers("left", pd.Series(rest[0]), _positions) if rest else None
+    return *_read_pair(event, time), left, index
 
 
 def read_outcomes(y: Any) -> Outcomes:
     """Read outcomes that have one record per subject."""
-    event, time, _ = _fields(y)
-    return _checked(event, time, _positions)
+    event, time, left, _ = _fields(y)
+    return _checked(event, time, left, _positions)
 
 
 def _join_by_id(index: pd.Index, rows: Rows) -> Array | None:
@@ -173,7 +233,7 @@ def _join_by_id(index: pd.Index, rows: Rows) -> Array | None:
 
 def match_outcomes(y: Any, rows: Rows) -> Outcomes:
     """Return each subject's outcome, from records per row of X, per subject, or by id."""
-    event, time, index = _fields(y)
+    event, time, left, index = _fields(y)
     n_subjects = len(rows.ids)
     subject = None if index is None else _join_by_id(index, rows)
     if subject is None and len(event) not in (len(rows.subject), n_subjects):
@@ -187,7 +247,8 @@ def match_outcomes(y: Any, rows: Rows) -> Outcomes:
     # A record that repeats the one before it would pass or fail every check with that one.
     used[1:] &= (subject[1:] != subject[:-1]) | (event[1:] != event[:-1]) | (time[1:] != time[:-1])
     owner = subject[used]
-    event, time = _checked(event[used], time[used], lambda bad: rows.name(owner[bad]))
+    left = None if left is None else left[used]
+    records = _checked(event[used], time[used], left, lambda bad: rows.name(owner[bad]))
     record = np.full(n_subjects, -1)
     record[owner] = np.arange(len(owner))
     if (record < 0).any():
@@ -195,10 +256,10 @@ def match_outcomes(y: Any, rows: Rows) -> Outcomes:
             f"y has no record for {rows.name(np.flatnonzero(record < 0))}. Add their outcomes, or "
             "remove them from X."
         )
-    differs = (event != event[record][owner]) | (time != time[record][owner])
+    differs = np.any([one != one[record][owner] for one in records if one is not None], axis=0)
     if differs.any():
         raise ValueError(
             f"y differs between the rows of {rows.name(owner[differs])}. Repeat each subject's "
             "final outcome on all its rows, and keep y in the same row order as X."
         )
-    return Outcomes(event[record], time[record])
+    return records.take(record)

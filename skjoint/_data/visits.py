@@ -29,6 +29,7 @@ class Schema:
     kinds: dict[str, str]
     varying: list[str]  # the covariates that changed within a subject
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of the ordered categories
+    entry_col: str | None = None
 
     @property
     def baseline(self) -> list[str]:

@@ -9,6 +9,8 @@ from skjoint._design.associations import read_association
 from skjoint._design.associations.base import Association
 from skjoint._formula.parser import MixedFormula, Term, parse
 from skjoint._messages import check_choice, few, suggest
+from skjoint._model.baselines import resolve_baseline
+from skjoint._model.baselines.smooth import SmoothForm
 from skjoint._model.families import FAMILIES
 
 # In this formula alone, ``id`` stands for whatever the id column is called.
@@ -31,6 +33,8 @@ class Request:
     cause_names: Any
     is_block: bool
     schema: Schema
+    smooth: SmoothForm | None  # the baseline, unless it is Breslow's
+    truncation: str
 
     def name_causes(self, n_causes: int) -> list[str]:
         """Return a name for each cause."""
@@ -87,6 +91,8 @@ def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, t
 
 
 def _associations(entry: Any) -> tuple[Association, ...]:
+    if isinstance(entry, str):
+        entry = [term.strip() for term in entry.split("+")]
     labels = entry if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
     associations = tuple(map(read_association, labels))
     if len(set(associations)) < len(associations):
@@ -110,10 +116,12 @@ def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFo
     return formulas
 
 
-def _survival(text: Any, time_col: str) -> MixedFormula:
+def _survival(text: Any, time_col: str, smooth: SmoothForm | None) -> MixedFormula:
     formula = parse("1" if text is None else text, "survival", response=False, random=False)
     # The baseline is the intercept, whether or not the formula removes it.
     formula = parse(f"{formula.text} + 1", "survival", response=False, random=False)
+    if smooth and not smooth._is_flexible:
+        return formula
     # It is also the main effect of time in sex:time, which leaves the contrasts between sexes.
     margins: dict[frozenset[Any], Term] = {}
     for term in formula.fixed:
@@ -142,6 +150,7 @@ def _schema(
     strata: list[str],
     id_col: Any,
     time_col: str,
+    entry_col: str | None,
 ) -> Schema:
     formulas = [formula for marker in markers for formula in (marker.mean, marker.dispersion)]
     kinds: dict[str, str] = {}
@@ -150,6 +159,7 @@ def _schema(
             declared = name in expression.compile().labels or kinds.get(name) == "declared"
             kinds[name] = "declared" if declared else "unknown"
     kinds |= {name: kinds.get(name, "declared") for name in strata}
+    kinds |= {entry_col: "numbers"} if entry_col else {}
     covariates = [name for name in kinds if name != time_col]
     measured = []
     for marker in markers:
@@ -165,7 +175,20 @@ def _schema(
                 if name in response.compile().labels:
                     kinds[name] = "declared"
     kinds[time_col] = "numbers"
-    return Schema(_id_column(id_col, formulas), time_col, measured, covariates, kinds, [])
+    return Schema(
+        _id_column(id_col, formulas), time_col, measured, covariates, kinds, [], entry_col=entry_col
+    )
+
+
+def _check_truncation(truncation: Any, entry_col: str | None, smooth: SmoothForm | None) -> None:
+    check_choice("truncation", truncation, ("entrants", "population"))
+    if truncation == "population" and entry_col is None:
+        raise ValueError("truncation='population' is about late entry, so it needs entry_col=.")
+    if truncation == "population" and smooth is None:
+        raise ValueError(
+            "truncation='population' needs the hazard before entry, which the Cox baseline cannot "
+            "give. Use baseline='weibull', 'piecewise' or 'spline', or truncation='entrants'."
+        )
 
 
 def make_request(
@@ -180,6 +203,9 @@ def make_request(
     covariance: Any,
     id_col: Any,
     time_col: Any,
+    baseline: Any,
+    entry_col: Any,
+    truncation: Any,
 ) -> Request:
     """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
     texts = [markers] if isinstance(markers, str) else markers
@@ -203,14 +229,20 @@ def make_request(
     strata = (
         [] if strata is None else list(strata) if isinstance(strata, (list, tuple)) else [strata]
     )
-    for name in (time_col, id_col or "", *strata):
+    for name in (time_col, id_col or "", entry_col or "", *strata):
         if not isinstance(name, str):
-            raise ValueError(f"time_col, id_col and strata take column names; got {name!r}.")
+            raise ValueError(
+                f"time_col, id_col, entry_col and strata take column names; got {name!r}."
+            )
+    smooth = resolve_baseline(baseline)
+    _check_truncation(truncation, entry_col, smooth)
     hazard: MixedFormula | dict[Any, MixedFormula]
     if isinstance(survival, Mapping):
-        hazard = {cause: _survival(text, time_col) for cause, text in survival.items()}
+        hazard = {cause: _survival(text, time_col, smooth) for cause, text in survival.items()}
     else:
-        hazard = _survival(survival, time_col)
+        hazard = _survival(survival, time_col, smooth)
     hazards = list(hazard.values()) if isinstance(hazard, dict) else [hazard]
-    schema = _schema(requests, hazards, strata, id_col, time_col)
-    return Request(requests, hazard, strata, cause_names, covariance == "block", schema)
+    schema = _schema(requests, hazards, strata, id_col, time_col, entry_col)
+    return Request(
+        requests, hazard, strata, cause_names, covariance == "block", schema, smooth, truncation
+    )

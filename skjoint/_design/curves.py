@@ -22,7 +22,8 @@ class Curves:
 
     A column is a subject's part times a function of time. Centring the subject's part takes a
     function of time alone off the log hazard, which the baseline absorbs exactly; it keeps the
-    relative hazards moderate and slowly changing.
+    relative hazards moderate and slowly changing. A smooth baseline absorbs only a constant, so
+    each column is then less its ``shift`` instead.
     """
 
     design: Design
@@ -31,6 +32,7 @@ class Curves:
     follow_up: float  # up to the last event, which sets steps, meshes and units
     centre: Array  # (columns,)
     transform: Array  # (columns, outputs)
+    shift: Array | None = None  # (columns,)
 
     @classmethod
     def raw(
@@ -119,6 +121,8 @@ class Curves:
 
     def reference(self, times: Array) -> Array:
         """Return what centring took off each column, as (times, columns)."""
+        if self.shift is not None:
+            return np.broadcast_to(self.shift, (len(times), len(self.shift)))
         return self.time_part(times) * self.centre
 
 
@@ -172,6 +176,8 @@ class BoundCurves:
         """Evaluate at (subjects, points), giving (subjects or 1, outputs, points or 1)."""
         curves = self.curves
         values = self._columns(interval, times)[:, :, curves.used]
+        if curves.shift is not None:
+            values = values - curves.shift[curves.used]
         if not np.isfinite(values).all():
             name = np.array(curves.design.names)[curves.used][(~np.isfinite(values)).any((0, 1))][0]
             raise ValueError(
@@ -203,7 +209,9 @@ class Probe:
         times: Array,
         time_col: str,
         follow_up: float,
+        is_smooth: bool = False,
     ) -> None:
+        self.is_smooth = is_smooth
         self._visits, self._rows, self._intervals = visits, rows, intervals
         self.times, self.time_col, self.follow_up = times, time_col, follow_up
         per_interval = int(np.clip(2000 // len(rows), 1, 32))
@@ -224,7 +232,9 @@ class Probe:
         self._bind(curves)(np.zeros((1, 1), dtype=int), self.times[None])
 
     def centre(self, curves: Curves) -> Curves:
-        """Centre on the cohort's means. Functions of time alone then vanish."""
+        """Centre on the cohort's means. For a Cox model, functions of time alone vanish."""
+        if self.is_smooth:
+            return replace(curves, shift=self.sample(curves).mean(axis=0))
         means = _WithinIntervals(curves, self._visits, self._rows).subject_part.mean(axis=0)
         exact = np.where(curves.has("subject"), means, curves.design.multipliers)
         return replace(curves, centre=np.where(curves.has("mixed"), 0, exact))

@@ -23,7 +23,8 @@ def review_training_set(
 
     rows.warn_of_outcomes_without_visits(y, frame.index, ids, schema.id_col)
     rows.warn_of_no_censoring(ids, event)
-    clocks.warn_of_tied_events(ids, event, ends)
+    if not training.outcomes.has_intervals:
+        clocks.warn_of_tied_events(ids, event, ends)
     # If the time column is the wrong one, the other checks of time would only mislead.
     if not clocks.warn_of_constant_time(visits, schema.time_col):
         last_visit = visits.time[visits.last]
@@ -31,7 +32,8 @@ def review_training_set(
             given, _ = read_visits(frame, replace(schema, kinds={schema.time_col: "numbers"}))
             last_visit = given.time[given.last][training.order]
         clocks.warn_of_different_units(ids, last_visit, ends, schema.time_col)
-        clocks.warn_of_late_entry(visits, ends, schema.time_col)
+        if schema.entry_col is None:
+            clocks.warn_of_late_entry(visits, ends, schema.time_col)
         clocks.warn_of_functions_of_time(visits, schema, markers)
         rows.warn_of_doubled_rows(visits, schema, markers)
     suspicious_values.warn_of_markers_in_hazard(visits, specification, markers)

@@ -11,21 +11,28 @@ from skjoint._data.visits import Schema
 from skjoint._design.arguments import Request
 from skjoint._design.associations.builder import fit_associations, marker_signals
 from skjoint._design.associations.value import Value
+from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import Curves, Probe
-from skjoint._design.intervals import Strata, interval_rows, make_intervals
+from skjoint._design.intervals import (
+    Strata,
+    after_entry,
+    interval_rows,
+    make_intervals,
+    terminal_events,
+)
 from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._design.specification import Specification, place_markers
 from skjoint._design.training import TrainingSet
 from skjoint._formula.parser import MixedFormula
 from skjoint._formula.transforms import MAX_COLUMNS
-from skjoint._messages import few
+from skjoint._messages import few, subjects
 from skjoint._model.structure import MarkerStructure
 
 
 def count_causes(outcomes: Outcomes) -> int:
     """Return the number of causes, each of which must have an event."""
-    counts = np.bincount(outcomes.event, minlength=2)[1:]
+    counts = np.bincount(outcomes.event, outcomes.weights, minlength=2)[1:]
     if not counts.any():
         raise ValueError("y has no events: everyone is censored. Check that an event is True or 1.")
     if not counts.all():
@@ -38,9 +45,11 @@ def count_causes(outcomes: Outcomes) -> int:
     return len(counts)
 
 
-def _survival_curves(formula: MixedFormula, training: TrainingSet, time_col: str) -> Curves:
+def _survival_curves(
+    formula: MixedFormula, training: TrainingSet, time_col: str, last_event: float
+) -> Curves:
     """Freeze a survival formula on one row per interval, so that visits carry no weight."""
-    visits, last_event = training.visits, training.outcomes.last_event
+    visits = training.visits
     ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
     rows = interval_rows(visits, sorted(names), ends, through_end=False)
@@ -55,7 +64,14 @@ def _survival_curves(formula: MixedFormula, training: TrainingSet, time_col: str
     return Curves.raw(design.without_intercept(), Value(), time_col, last_event)
 
 
-def _scale_covariates(curves: Curves, probe: Probe) -> Curves:
+def _scale_covariates(curves: Curves, probe: Probe, smooth: SmoothDesign | None) -> Curves:
+    if smooth and not curves.by_subject.all():
+        is_taken = ~curves.by_subject & smooth.spans(curves.common_values(probe.times), probe.times)
+        if is_taken.any():
+            raise ValueError(
+                f"In survival, {few(np.array(curves.design.names)[is_taken])} is a function of "
+                f"time that the {smooth.name} baseline holds already. Remove it."
+            )
     sizes = root_mean_squares(probe.sample(curves))
     curves = probe.centre(curves)
     values = probe.sample(curves)
@@ -78,15 +94,45 @@ def _hazard_columns(
     return [name for name in dict.fromkeys(names) if name != request.schema.time_col]
 
 
-def _probe(training: TrainingSet, columns: list[str], strata: Strata, time_col: str) -> Probe:
+def _probe(
+    training: TrainingSet, columns: list[str], strata: Strata, request: Request, end: float
+) -> Probe:
     """Cut follow-up where these columns change, to sample curves at up to 1,000 event times."""
     visits, outcomes = training.visits, training.outcomes
-    ends = np.minimum(outcomes.time, outcomes.last_event)
+    ends = np.minimum(outcomes.time, end)
     rows = interval_rows(visits, columns, ends, through_end=False)
     intervals = make_intervals(visits, rows, ends, strata.codes(visits, rows))
     times = np.unique(ends[outcomes.event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
-    return Probe(visits, rows, intervals, times, time_col, outcomes.last_event)
+    return Probe(
+        visits, rows, intervals, times, request.schema.time_col, end, request.smooth is not None
+    )
+
+
+def _check_intervals(request: Request, training: TrainingSet) -> None:
+    outcomes = training.outcomes
+    if outcomes.has_intervals and request.smooth is None:
+        raise ValueError(
+            f"The events of {subjects(training.visits.ids[outcomes.left < outcomes.time])} are "
+            "interval-censored, but the Cox baseline needs exact times. Use baseline='weibull', "
+            "'piecewise' or 'spline'."
+        )
+
+
+def _smooth_design(
+    request: Request, training: TrainingSet, strata: Strata, names: list[str]
+) -> SmoothDesign | None:
+    """Choose a smooth baseline's knots, with an interval-censored event at its midpoint."""
+    if request.smooth is None:
+        return None
+    visits, outcomes = training.visits, training.outcomes
+    rows = interval_rows(visits, strata.columns, outcomes.time, through_end=False)
+    intervals = make_intervals(visits, rows, outcomes.time, strata.codes(visits, rows))
+    intervals = after_entry(intervals, outcomes.entry if request.truncation == "entrants" else None)
+    events = terminal_events(intervals, outcomes.event, (outcomes.earliest + outcomes.time) / 2)
+    return SmoothDesign.fit(
+        request.smooth, intervals, events, outcomes.weights, names, strata.labels
+    )
 
 
 def fit_specification(
@@ -94,6 +140,9 @@ def fit_specification(
 ) -> Specification:
     """Freeze every design on a training set."""
     visits, ends = training.visits, training.outcomes.time
+    _check_intervals(request, training)
+    # How far the hazard reaches: Breslow's has nothing after the last event.
+    end = float(ends.max()) if request.smooth else training.outcomes.last_event
     cause_names = request.name_causes(count_causes(training.outcomes))
     markers = [
         Marker.fit(one, visits, measured_rows(one.mean.response, visits, training.limits))
@@ -103,7 +152,9 @@ def fit_specification(
     check_effect_count(places[-1].effects.stop)
     by_cause = request.formulas_by_cause(cause_names)
     formulas = {formula.text: formula for formula in by_cause}
-    raw = [_survival_curves(formula, training, schema.time_col) for formula in formulas.values()]
+    raw = [
+        _survival_curves(formula, training, schema.time_col, end) for formula in formulas.values()
+    ]
     formula_of_cause = [list(formulas).index(formula.text) for formula in by_cause]
     n_columns = places[-1].fixed.stop + sum(len(raw[index].centre) for index in formula_of_cause)
     if n_columns > MAX_COLUMNS:
@@ -114,8 +165,9 @@ def fit_specification(
 
     strata = Strata.fit(request.strata, visits, ends)
     columns = _hazard_columns(request, markers, places, raw)
-    probe = _probe(training, columns, strata, schema.time_col)
-    covariates = [_scale_covariates(curves, probe) for curves in raw]
+    probe = _probe(training, columns, strata, request, end)
+    smooth = _smooth_design(request, training, strata, cause_names)
+    covariates = [_scale_covariates(curves, probe, smooth) for curves in raw]
     requested = [one.associations for one in request.markers]
     associations = fit_associations(markers, places, requested, covariates, probe)
     return Specification(
@@ -129,4 +181,6 @@ def fit_specification(
         request.is_block,
         after_event,
         ranges=plausible_ranges(visits, np.minimum(ends, probe.follow_up), schema),
+        smooth=smooth,
+        truncation=request.truncation,
     )

@@ -1,14 +1,14 @@
 """Cutting follow-up where the hazard's covariates change, and assigning strata."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skjoint._data.columns import comparable, label_key
 from skjoint._data.visits import Visits
 from skjoint._formula.factors import UnseenLevel, match_levels
-from skjoint._model.cohort import Intervals, offsets_of
+from skjoint._model.cohort import Events, Intervals, offsets_of
 from skjoint._typing import Array
 
 
@@ -48,6 +48,21 @@ def make_intervals(visits: Visits, rows: Array, ends: Array, stratum: Array) -> 
     stop = np.roll(start, -1)
     start[offsets[:-1]], stop[offsets[1:] - 1] = -np.inf, ends
     return Intervals(offsets, start, stop, stratum)
+
+
+def after_entry(intervals: Intervals, entry: Array | None) -> Intervals:
+    """Cut off what lies before entry. An interval that is left empty keeps its place."""
+    if entry is None:
+        return intervals
+    own = entry[intervals.subject]
+    start, stop = np.maximum(intervals.start, own), np.maximum(intervals.stop, own)
+    return replace(intervals, start=start, stop=stop)
+
+
+def terminal_events(intervals: Intervals, event: Array, time: Array) -> Events:
+    failed = np.flatnonzero(event)
+    offsets = offsets_of(failed, len(event))
+    return Events(offsets, intervals.last[failed], time[failed], event[failed] - 1)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from skjoint._typing import Array
 
 LEVELS = ["block", "outcome", "term"]
 # In the order of the summary.
-BLOCKS = ["mean", "dispersion", "shape", "hazard", "association", "covariance"]
+BLOCKS = ["mean", "dispersion", "shape", "hazard", "association", "covariance", "baseline"]
 
 
 class ParameterBlock(NamedTuple):
@@ -46,7 +46,10 @@ def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
 
 
 class Labels:
-    """The linear map from ``Parameters.to_vector`` to the rows of ``summary()``."""
+    """The map from ``Parameters.reported`` to the rows of ``summary()``.
+
+    It is linear but for a smooth baseline, which comes last in both.
+    """
 
     def __init__(self, specification: Specification) -> None:
         blocks = [block for block in _blocks(specification) if block.labels]
@@ -54,6 +57,14 @@ class Labels:
         self._order = np.argsort([BLOCKS.index(label[0]) for label in labels], kind="stable")
         self._labels = [labels[position] for position in self._order]
         self._map: Array = block_diag(*(block.scaling for block in blocks))
+        self._specification, strata = specification, specification.strata.labels
+        self._curves = specification.smooth.curves if specification.smooth else []
+        for curve in self._curves:
+            cause, where = (
+                specification.cause_names[curve.process],
+                f"{strata[curve.stratum]}: " if strata else "",
+            )
+            self._labels += [("baseline", cause, where + name) for name in curve.basis.names]
 
     @cached_property
     def index(self) -> pd.MultiIndex:
@@ -71,20 +82,48 @@ class Labels:
 
     def to_user(self, values: Array) -> Array:
         """Convert values whose last axis runs over the parameters."""
-        return (values @ self._map.T)[..., self._order]
+        linear = (values[..., : len(self._map)] @ self._map.T)[..., self._order]
+        if not self._curves:
+            return linear
+        baseline = [self._baseline_to_user(row) for row in values.reshape(-1, values.shape[-1])]
+        shape = *values.shape[:-1], values.shape[-1] - len(self._map)
+        return np.concatenate([linear, np.reshape(baseline, shape)], axis=-1)
+
+    def _baseline_to_user(self, values: Array) -> Array:
+        """Move the baseline from the centre of the design to where every term is zero."""
+        structure, parts, first = self._specification.structure, [], len(self._map)
+        fixed, hazard = values[structure.spans.fixed], values[structure.spans.hazard]
+        centre = self._specification.reference_log_hazard(
+            fixed, structure.hazard_matrix(hazard), np.zeros(1)
+        )[0]
+        for curve in self._curves:
+            own = values[first : first + len(curve.basis.constant)]
+            parts.append(curve.basis.to_user(own - centre[curve.process] * curve.basis.constant))
+            first += len(own)
+        return np.concatenate(parts)
 
     def to_engine(self, values: Array) -> Array:
+        """Return ``Parameters.to_vector``, leaving out any baseline."""
         scales = np.abs(self._map).max(axis=1)
         return np.linalg.solve(
             self._map / scales[:, None], values[np.argsort(self._order)] / scales
         )
 
-    def covariance_to_user(self, covariance: Array) -> Array:
-        return carry_covariance(self._map[self._order], covariance)
+    def covariance_to_user(self, covariance: Array, values: Array) -> Array:
+        """Apply the delta method at these values."""
+        jacobian = np.zeros(covariance.shape)
+        jacobian[: len(self._map), : len(self._map)] = self._map[self._order]
+        if self._curves:
+            for at, step in enumerate(1e-6 * np.eye(len(values))):
+                change = self._baseline_to_user(values + step) - self._baseline_to_user(
+                    values - step
+                )
+                jacobian[len(self._map) :, at] = change / 2e-6
+        return carry_covariance(jacobian, covariance)
 
     def name_direction(self, direction: Array) -> list[str]:
         """Name the parameters that move most along a direction, each relative to its own scale."""
-        sizes = np.abs(self.to_user(direction)) / np.linalg.norm(self._map, axis=1)[self._order]
+        sizes = (np.abs(self._map @ direction) / np.linalg.norm(self._map, axis=1))[self._order]
         ranked = [at for at in np.argsort(-sizes)[:4] if sizes[at] >= 0.3 * sizes.max()]
         return [self.describe(at) for at in ranked]
 

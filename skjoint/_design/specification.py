@@ -1,6 +1,6 @@
 """A model's frozen design, which turns any checked visits into a cohort."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -8,13 +8,26 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skjoint._data.alarms.ranges import PlausibleRange
+from skjoint._data.follow_up import entry_times
+from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
 from skjoint._design.associations.builder import Associations
+from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import BoundCurves, Curves, stack
-from skjoint._design.intervals import Strata, interval_rows, make_intervals
+from skjoint._design.intervals import (
+    Strata,
+    after_entry,
+    interval_rows,
+    make_intervals,
+    terminal_events,
+)
 from skjoint._design.markers import Marker, measured_rows
-from skjoint._model.cohort import Cohort, Events, HazardPoints, offsets_of
+from skjoint._model.baselines import Baseline, Breslow
+from skjoint._model.baselines.smooth import SmoothBaseline
+from skjoint._model.cohort import Cohort, HazardPoints
+from skjoint._model.copies import with_interval_censoring, with_truncation
 from skjoint._model.covariance import CovariancePattern
+from skjoint._model.slots import EventCounts
 from skjoint._model.structure import MarkerStructure, Structure
 from skjoint._typing import Array
 
@@ -52,6 +65,8 @@ class Specification:
     is_block: bool
     after_event: str
     ranges: list[PlausibleRange] = field(default_factory=list)
+    smooth: SmoothDesign | None = None  # the baseline, unless it is Breslow's
+    truncation: str = "entrants"
 
     @property
     def follow_up(self) -> float:
@@ -104,37 +119,61 @@ class Specification:
     def effect_names(self) -> list[str]:
         return [name for marker in self.markers for name in marker.effect_names]
 
-    def cohort(
-        self, visits: Visits, limits: Array, ends: Array, event: Array | None = None
-    ) -> Cohort:
-        """Use measurements up to ``limits`` and follow-up to ``ends``.
+    def cohort(self, visits: Visits, limits: Array, outcomes: Outcomes | None = None) -> Cohort:
+        """Use measurements up to ``limits``, and follow-up as far as the outcomes.
 
-        Without ``event`` the subjects are still event-free, and their last interval is the one
-        that carries on.
+        Without these the subjects are event-free at their limits, and their last interval is the
+        one that carries on.
         """
         markers = [
             marker.data(visits, measured_rows(marker.response.expression, visits, limits))
             for marker in self.markers
         ]
-        stops = ends
-        if event is not None:  # after the last event there is no hazard to be exposed to
-            stops = np.where(event > 0, ends, np.minimum(ends, self.covariates[0].follow_up))
-        rows = interval_rows(visits, self.hazard_columns, stops, through_end=event is None)
-        intervals = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
+        is_open = outcomes is None
+        if outcomes is None:
+            entry = entry_times(visits, self.schema.entry_col)
+            outcomes = Outcomes(np.zeros(len(limits), dtype=int), limits, entry=entry)
+        event, stops = outcomes.event, outcomes.time
+        if not is_open and self.smooth is None:  # there is no hazard after the last event
+            stops = np.where(event > 0, stops, np.minimum(stops, self.covariates[0].follow_up))
+        rows = interval_rows(visits, self.hazard_columns, stops, through_end=is_open)
+        whole = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
         bound = [
-            [BoundCurves(curves, visits, rows, intervals) for curves in group]
+            [BoundCurves(curves, visits, rows, whole) for curves in group]
             for group in self.hazard_curves
         ]
 
         def hazard_design(interval: Array, times: Array) -> HazardPoints:
             return HazardPoints(*(stack(group, interval, times) for group in bound))
 
-        event = np.zeros(len(ends), dtype=int) if event is None else event
-        failed = np.flatnonzero(event)
-        events = Events(
-            offsets_of(failed, len(ends)), intervals.last[failed], ends[failed], event[failed] - 1
+        intervals = after_entry(whole, outcomes.entry if self.truncation == "entrants" else None)
+        events = terminal_events(intervals, event, outcomes.time)
+        return Cohort(markers, intervals, events, outcomes.weights, hazard_design)
+
+    def with_unseen_times(self, cohort: Cohort, outcomes: Outcomes) -> Cohort:
+        """Replace each subject whose event is interval-censored by a mixture of copies."""
+        if not outcomes.has_intervals or self.smooth is None:
+            return cohort
+        return with_interval_censoring(cohort, outcomes.earliest, self.smooth.jumps)
+
+    def for_fitting(self, cohort: Cohort, outcomes: Outcomes) -> Cohort:
+        """Return the cohort whose likelihood is the model's, with weights that average one."""
+        cohort = replace(cohort, weights=cohort.weights / cohort.weights.mean())
+        cohort = self.with_unseen_times(cohort, outcomes)
+        if self.truncation == "population" and outcomes.entry is not None:
+            return with_truncation(cohort, outcomes.entry)
+        return cohort
+
+    def count_events(self, cohort: Cohort) -> EventCounts:
+        return EventCounts.of(cohort, self.structure.n_processes, len(self.strata.follow_up))
+
+    def baseline_for(self, cohort: Cohort) -> Baseline:
+        if self.smooth is None:
+            return Breslow.of(self.count_events(cohort))
+        shape = self.structure.n_processes, len(self.strata.follow_up)
+        return SmoothBaseline.of(
+            self.smooth.curves, (self.smooth.start, self.smooth.end), cohort, shape
         )
-        return Cohort(markers, intervals, events, np.ones(len(ends)), hazard_design)
 
     def reference_log_hazard(self, fixed: Array, hazard: Array, times: Array) -> Array:
         """Return the (times, causes) part of the log relative hazard that centring took off."""

@@ -9,6 +9,7 @@ import pandas as pd
 from skjoint._data.alarms.clocks import warn_of_different_units
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.columns import category_orders, comparable
+from skjoint._data.follow_up import read_weights, with_entry
 from skjoint._data.targets import Outcomes, match_outcomes
 from skjoint._data.ties import merge_times
 from skjoint._data.visits import Rows, Schema, Visits, read_visits
@@ -30,9 +31,8 @@ class TrainingSet:
     order: Array  # each subject's position by first appearance in X
 
     def cohort(self, specification: Specification) -> Cohort:
-        return specification.cohort(
-            self.visits, self.limits, self.outcomes.time, self.outcomes.event
-        )
+        """Return the subjects as they were seen, with each event at the end of its interval."""
+        return specification.cohort(self.visits, self.limits, self.outcomes)
 
     def restore(self, values: Array) -> Array:
         """Put values by subject back in order of first appearance."""
@@ -77,10 +77,17 @@ def _on_one_clock(visits: Visits, outcomes: Outcomes, time_col: str) -> Visits:
     return visits.at_times(time, time_col)
 
 
-def read_test_set(X: Any, y: Any, specification: Specification) -> tuple[Visits, Rows, Outcomes]:
+def _read_outcomes(y: Any, weights: Any, visits: Visits, rows: Rows, schema: Schema) -> Outcomes:
+    outcomes = with_entry(match_outcomes(y, rows), visits, schema.entry_col)
+    return outcomes._replace(weight=read_weights(weights, rows))
+
+
+def read_test_set(
+    X: Any, y: Any, specification: Specification, sample_weight: Any = None
+) -> tuple[Visits, Rows, Outcomes]:
     """Read visits and outcomes to score, in order of first appearance."""
     visits, rows = read_visits(X, specification.schema)
-    outcomes = match_outcomes(y, rows)
+    outcomes = _read_outcomes(y, sample_weight, visits, rows, specification.schema)
     visits = _on_one_clock(visits, outcomes, specification.schema.time_col)
     if specification.after_event == "raise" and not rows.has_moved_cells:
         _check_not_after_event(visits, outcomes.time * _SAME_TIME, specification.schema)
@@ -91,11 +98,11 @@ def read_test_set(X: Any, y: Any, specification: Specification) -> tuple[Visits,
 
 
 def read_training_set(
-    X: Any, y: Any, schema: Schema, after_event: str
+    X: Any, y: Any, schema: Schema, after_event: str, sample_weight: Any = None
 ) -> tuple[TrainingSet, Schema]:
     """Read visits and outcomes, settling what the schema has left open."""
     visits, rows = read_visits(X, schema)
-    outcomes = match_outcomes(y, rows)
+    outcomes = _read_outcomes(y, sample_weight, visits, rows, schema)
     visits = _on_one_clock(visits, outcomes, schema.time_col)
     limits = np.full(len(rows.ids), np.inf) if after_event == "keep" else outcomes.time * _SAME_TIME
     if after_event == "raise":

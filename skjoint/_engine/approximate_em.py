@@ -95,9 +95,9 @@ def _starting_point(run: Run, rule: ModeRule) -> Evaluation:
     problem, structure = run.problem, run.problem.structure
     near = _separate_fits(run, rule)
     modes = near.by_subject("mode")
-    modes = modes - modes.mean(axis=0)
+    moments = np.atleast_2d(np.cov(modes.T, aweights=problem.cohort.weights, bias=True))
     between = structure.covariance.is_free & ~near.form.structure.covariance.is_free
-    covariance = np.where(between, modes.T @ modes / len(modes), near.parameters.covariance)
+    covariance = np.where(between, moments, near.parameters.covariance)
     root = structure.covariance.root_of(covariance)
     near = evaluate_on_fine_grid(problem, replace(near.parameters, root=root), rule, near)
     fixed, _, in_root, _ = structure.spans
@@ -118,16 +118,19 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
         evaluation.curvatures.information.complete.copy(),
     )
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
+        weights = problem.cohort.weights[data.subject]
         if marker.family.is_normal:
             design = data.dispersion_fixed
-            information[marker.dispersion, marker.dispersion] = 0.5 * design.T @ design
+            information[marker.dispersion, marker.dispersion] = 0.5 * (design.T * weights) @ design
         # Plain scores drift, so markers that the paper does not cover keep the corrected ones.
         if marker.family.published_score is None or marker.has_random_dispersion:
             continue
         scores[marker.fixed] += evaluation.curvatures.information.score_correction[marker.fixed]
         if scores_at_mode and marker.family.published_score == "mode":
             at = marker.predictors(data, evaluation.parameters.fixed, modes)
-            scores[marker.mean] = marker.family.evaluate(data.y, at)[1][0] @ data.mean_fixed
+            scores[marker.mean] = (
+                weights * marker.family.evaluate(data.y, at)[1][0]
+            ) @ data.mean_fixed
     scores += update.gradient[structure.spans.fixed] - totals.fixed_scores  # through the hazard
     return Curvature(information, scores, 1.5).solve(scores)
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from skjoint._model.cohort import Cohort, HazardPoints, MarkerData
+from skjoint._model.cohort import Cohort, Copies, HazardPoints, MarkerData
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import pack
 from skjoint._model.slots import NO_SLOT
@@ -99,6 +99,7 @@ class Block:
 
     subjects: slice
     weights: Array
+    copies: Copies | None
     markers: list[MarkerBlock]
     hazard: HazardBlock
 
@@ -133,14 +134,20 @@ class Partition:
         while edges[-1] < len(cost):
             ahead = cost[edges[-1] :][: size // cost[edges[-1]] + 1]
             padded = np.maximum.accumulate(ahead) * np.arange(1, len(ahead) + 1)
-            edges.append(edges[-1] + max(1, int(np.searchsorted(padded, size))))
+            stop = edges[-1] + max(1, int(np.searchsorted(padded, size)))
+            if copies := self.cohort.copies:  # a mixture stays in one block
+                stop = int(np.searchsorted(copies.mixture, copies.mixture[stop - 1], "right"))
+            edges.append(stop)
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
     def block(self, subjects: slice) -> Block:
         """Gather the arrays of a run of subjects."""
         pairs = zip(self.structure.markers, self.cohort.markers, strict=True)
         markers = [_marker_block(marker, data, subjects) for marker, data in pairs]
-        return Block(subjects, self.cohort.weights[subjects], markers, self._hazard(subjects))
+        copies = self.cohort.copies.take(subjects) if self.cohort.copies else None
+        return Block(
+            subjects, self.cohort.weights[subjects], copies, markers, self._hazard(subjects)
+        )
 
     def _hazard(self, subjects: slice) -> HazardBlock:
         cohort, grid, cells, events = self.cohort, self.grid, self.cells, self.cohort.events

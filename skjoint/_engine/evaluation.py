@@ -53,7 +53,7 @@ class SubjectResults(NamedTuple):
 class Totals(NamedTuple):
     """What a pass sums over subjects."""
 
-    weight: Array
+    weight: Array  # of the real subjects
     log_likelihood: Array
     fixed_scores: Array
     hazard_scores: Array
@@ -159,7 +159,11 @@ class _BlockResult(NamedTuple):
 
 def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult:
     block = posterior.placed.block
-    total = WeightedSum(block.weights)
+    weights, log_likelihood = block.weights, posterior.log_likelihood
+    if block.copies:  # the time of an interval-censored event is one more thing unseen
+        shares, log_likelihood = block.copies.shares(log_likelihood)
+        weights = weights * shares
+    total = WeightedSum(weights)
     markers, hazards = marker_scores(posterior), hazard_scores(posterior)
     relative, information = copy(relative_hazards(posterior)), None
     at_points = relative[:, :, None]
@@ -178,7 +182,7 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         hazards,
         relative,
     )
-    summed = np.ones(len(block)), posterior.log_likelihood, markers.scores, hazards, kept.excess
+    summed = 1.0 * (weights > 0), log_likelihood, markers.scores, hazards, kept.excess
     return _BlockResult(
         kept,
         Totals._make([*map(total.of, summed), _panel_errors(posterior, relative)]),

@@ -100,8 +100,12 @@ def _pilot(run: Run, rules_for: RulesFor) -> int:
     problem = run.problem
     if run.start is not None or len(problem.cohort) < LARGE:
         return 0
-    cohort = problem.cohort.take(np.arange(0, len(problem.cohort), _PILOT_STEP))
-    n_events = np.bincount(cohort.events.process, minlength=problem.structure.n_processes)
+    cohort = problem.cohort.take(np.flatnonzero(problem.cohort.owner % _PILOT_STEP == 0))
+    n_events = np.bincount(
+        cohort.events.process,
+        cohort.prior_weights[cohort.events.subject] > 0,
+        problem.structure.n_processes,
+    )
     if n_events.min() < 50 or min(len(marker.y) for marker in cohort.markers) < 200:
         return 0
     baseline = problem.baseline.for_cohort(cohort)

@@ -121,7 +121,10 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: Rule, seed: int) -
             if not run.record(update, update.distance):
                 break
             parameters = _maximise(problem, update, schedule)
-            old, new = run.history[-1].values, parameters.to_vector(problem.structure)
+            old, new = (
+                run.history[-1].values,
+                parameters.reported(problem.structure, problem.baseline),
+            )
             changes.append(float(_relative_changes(old, new).max()))
             if iteration < schedule.burn_in:
                 continue

@@ -80,7 +80,7 @@ class Run:
     def record(self, update: Update, distance: float) -> bool:
         """Note an iteration, and say whether the parameters are still within bounds."""
         evaluation = update.evaluation
-        values = evaluation.parameters.to_vector(self.problem.structure)
+        values = evaluation.parameters.reported(self.problem.structure, self.problem.baseline)
         iteration = Iteration(evaluation.log_likelihood, distance, evaluation.rule.n_nodes, values)
         self.history.append(iteration)
         if self._report:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skjoint._engine.evaluation import Problem
+from skjoint._engine.reduction import event_counts
 from skjoint._model.cohort import MarkerData
 from skjoint._model.parameters import Parameters
 from skjoint._model.slots import Slots
@@ -47,7 +48,7 @@ def _seen(problem: Problem) -> tuple[Array, Array]:
     """Return each slot's weighted events, and the weight at risk, sum_i w_i Y_i(t)."""
     cohort, slots, events = problem.cohort, problem.baseline.slots, problem.cohort.events
     slot = slots.find(events.process, cohort.intervals.stratum[events.interval], events.time)
-    counts = np.bincount(slot, cohort.weights[events.subject], len(slots))
+    counts = event_counts([(slot, cohort.prior_weights[events.subject])], len(slots))
     return counts, slots.number_at_risk(cohort)
 
 

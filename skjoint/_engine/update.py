@@ -60,6 +60,7 @@ class Update:
         previous: "Update | None" = None,
     ) -> None:
         """A ``previous`` update lends its blocks, if they rest on the same sums and a near root."""
+        self.evaluation: Evaluation = evaluation
         self._root: Array = evaluation.parameters.root
         self._lent: list[Curvature] | None = None
         if (
@@ -68,7 +69,7 @@ class Update:
             and np.abs(previous._root - self._root).max(initial=0) < _NEAR_ROOT
         ):
             self._root, self._lent = previous._root, previous.curvatures
-        self.evaluation, self.structure = evaluation, evaluation.form.structure
+        self.structure = evaluation.form.structure
         self._spread_share = spread_share
         structure = self.structure
         self._process, self._term = np.nonzero(structure.in_hazard)

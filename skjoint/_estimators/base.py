@@ -19,6 +19,7 @@ from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
+from skjoint._model.baselines import resolve_baseline
 from skjoint._storage.stored import Stored
 from skjoint._threads import one_blas_thread
 
@@ -45,6 +46,10 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
     warm_start: bool
     n_jobs: int | None
     verbose: int
+    # With defaults, for a subclass whose constructor was written before they existed.
+    baseline: Any = "cox"
+    entry_col: str | None = None
+    truncation: str = "entrants"
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -55,7 +60,8 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
 
     def _request(self) -> Request:
         shared = "markers association survival strata cause_names covariance id_col time_col"
-        arguments = {name: getattr(self, name) for name in shared.split()}
+        follow_up = "baseline entry_col truncation"
+        arguments = {name: getattr(self, name) for name in f"{shared} {follow_up}".split()}
         return make_request(**arguments, **self._marker_arguments())
 
     def _controls(self) -> Controls:
@@ -73,7 +79,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
         )
 
     @one_blas_thread()
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model by maximum likelihood.
 
         Parameters
@@ -84,6 +90,10 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
         y : structured array or data frame
             Event, then time, as from :func:`skjoint.make_target`: one record per row of `X`, one
             per subject in order of first appearance, or a two-column frame indexed by id.
+        sample_weight : array-like, optional
+            One per row, one per subject, or a Series by id. It multiplies the subject's log
+            likelihood. ``se="observed"`` reads weights as frequencies, and ``se="robust"`` as
+            sampling weights.
 
         Returns
         -------
@@ -91,7 +101,9 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
             The fitted estimator. If the fit fails, the estimator stays as it was.
         """
         request, controls, frame = self._request(), self._controls(), as_pandas(X)
-        training, schema = read_training_set(frame, y, request.schema, self.after_event)
+        training, schema = read_training_set(
+            frame, y, request.schema, self.after_event, sample_weight
+        )
         specification = fit_specification(request, training, schema, self.after_event)
         review_training_set(frame, y, training, specification)
         data = Prepared.of(specification, training)
@@ -125,6 +137,9 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
         method = params.get("method", self.method)
         if isinstance(method, str) and any(name.startswith("method__") for name in params):
             params["method"] = resolve_method(method)
+        baseline = params.get("baseline", self.baseline)
+        if isinstance(baseline, str) and any(name.startswith("baseline__") for name in params):
+            params["baseline"] = resolve_baseline(baseline) or baseline
         return super().set_params(**params)
 
     def __sklearn_tags__(self) -> Tags:

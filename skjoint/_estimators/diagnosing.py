@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skjoint._data.targets import make_target
 from skjoint._design.markers import measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.fitted import FittedMixin
@@ -92,7 +91,7 @@ class DiagnosticsMixin(FittedMixin):
         hazards = training.restore(
             posterior_summaries(self._complete_histories(training))[1]
         ).ravel()
-        event, time = map(training.restore, training.outcomes)
+        event, time = map(training.restore, (training.outcomes.event, training.outcomes.time))
         failed = (event[:, None] == np.arange(1, len(names) + 1)).ravel()
         index = pd.MultiIndex.from_product(
             [self._by_id(training.restore(training.visits.ids)), pd.Index(names, name="cause")]
@@ -124,4 +123,4 @@ class DiagnosticsMixin(FittedMixin):
         """
         rng = np.random.default_rng(draw_seed(random_state))
         frame, outcomes = replicate(self._fitted, self._observed(X, y), rng)
-        return frame, make_target(*outcomes)
+        return frame, outcomes.to_target()

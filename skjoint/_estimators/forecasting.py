@@ -81,13 +81,15 @@ class BandsMixin(PredictionMixin):
             Indexed by id and ``time``, with columns ``estimate``, ``lower`` and ``upper``.
         """
         axis, seed = self._band_settings(times, level, n_draws, random_state)
-        outcome, histories = self._outcome(cause), self._histories(X, landmark)
+        outcome, histories = self._outcome(cause), self._histories(X, landmark).reaching(axis)
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
         warn_if_no_events(histories, axis, outcome)
 
         def curve(block: Block, form: StandardForm, effects: Array) -> Array:
-            curves = Curves.at(form, histories.cohort, axis, outcome > 0, is_small(histories.fit))
+            curves = Curves.at(
+                form, histories.cohort, axis, outcome > 0, is_small(histories.fit, form)
+            )
             subjects = np.arange(block.subjects.start, block.subjects.stop)
             return curves(subjects, effects, None)[:, outcome]
 

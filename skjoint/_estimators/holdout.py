@@ -8,7 +8,6 @@ from sklearn.utils import _safe_indexing
 
 from skjoint._data.frames import as_pandas, select_columns
 from skjoint._data.nested import cut_cells, holds_arrays
-from skjoint._data.targets import make_target
 from skjoint._data.ties import last_same_time
 from skjoint._data.visits import Visits, read_visits
 from skjoint._design.arguments import cause_index
@@ -30,7 +29,7 @@ class Holdout:
         self._whole = transform(self._transformers, X)
         self._visits, self._rows, outcomes = read_test_set(self._whole, y, self.fit.specification)
         self._outcomes = outcomes
-        self.ids, self.y = self._rows.ids, make_target(*outcomes)
+        self.ids, self.y = self._rows.ids, outcomes.to_target()
         warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
 
     def cause_code(self, cause: int | str) -> int:

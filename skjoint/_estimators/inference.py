@@ -103,7 +103,7 @@ class InferenceMixin(FittedMixin):
     def params_covariance_(self) -> pd.DataFrame:
         """The sampling covariance of :attr:`params_`; NaN under ``se=None``."""
         fit = self._fitted
-        values = np.nan if fit.covariance is None else fit.labels.covariance_to_user(fit.covariance)
+        values = np.nan if fit.covariance is None else fit.user_covariance
         return pd.DataFrame(values, fit.labels.index.copy(), fit.labels.index.copy())
 
     @property
@@ -120,7 +120,10 @@ class InferenceMixin(FittedMixin):
     def bic_(self) -> float:
         """The Bayesian criterion, with the number of subjects as the sample size."""
         fit = self._fitted
-        return float(-2 * fit.log_likelihood + np.log(len(fit.subjects.ids)) * len(fit.vector))
+        return float(
+            -2 * fit.log_likelihood
+            + np.log(len(fit.subjects.ids) * fit.weights[0]) * len(fit.vector)
+        )
 
     @property
     def converged_(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from skjoint._design.arguments import RANDOM_INTERCEPT
 from skjoint._estimators.base import JointModel
 from skjoint._fitting.methods import Method
+from skjoint._model.baselines.smooth import SmoothForm
 
 Model = TypeVar("Model", bound=type[JointModel])
 
@@ -19,6 +20,14 @@ _SHARED = """association : str, tuple, list or None, default="{association}"
         How the markers enter the log hazard: ``"latent"`` (a subject's deviation from the mean
         curve), ``"shared"`` (each random effect), ``"value"``, ``"slope"``, ``"area"`` or None.
         A tuple combines several, and a list gives one entry per marker.
+    baseline : {{"cox", "weibull", "piecewise", "spline"}} or options object, default="cox"
+        The hazard of each cause and stratum. All but the first are *smooth*: they have parameters,
+        and extrapolate. See :class:`PiecewiseBaseline` and :class:`SplineBaseline`.
+    entry_col : str, optional
+        The column of each subject's time of entry, if it was not at risk from time 0.
+    truncation : {{"entrants", "population"}}, default="entrants"
+        Whether the random effects are normal among those who entered, or among everyone at time
+        0. The latter needs a smooth baseline.
     time_col : str, default="time"
         The column of visit times, on the clock of the event times.
     id_col : str, optional
@@ -95,6 +104,9 @@ class MultivariateJointModel(JointModel):
         survival: str | Mapping[Any, str | None] | None = None,
         *,
         association: Any = "latent",
+        baseline: str | SmoothForm = "cox",
+        entry_col: str | None = None,
+        truncation: str = "entrants",
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -114,6 +126,9 @@ class MultivariateJointModel(JointModel):
         self.markers = markers
         self.survival = survival
         self.association = association
+        self.baseline = baseline
+        self.entry_col = entry_col
+        self.truncation = truncation
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata
@@ -166,6 +181,9 @@ class GLMMJointModel(JointModel):
         families: str | Sequence[str] = "gaussian",
         dispersion: str | Sequence[str | None] | None = None,
         association: Any = "latent",
+        baseline: str | SmoothForm = "cox",
+        entry_col: str | None = None,
+        truncation: str = "entrants",
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -187,6 +205,9 @@ class GLMMJointModel(JointModel):
         self.families = families
         self.dispersion = dispersion
         self.association = association
+        self.baseline = baseline
+        self.entry_col = entry_col
+        self.truncation = truncation
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata
@@ -238,6 +259,9 @@ class HeterogeneousVarianceJointModel(JointModel):
         *,
         variance: str | Sequence[str | None] | None = RANDOM_INTERCEPT,
         association: Any = "shared",
+        baseline: str | SmoothForm = "cox",
+        entry_col: str | None = None,
+        truncation: str = "entrants",
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -258,6 +282,9 @@ class HeterogeneousVarianceJointModel(JointModel):
         self.survival = survival
         self.variance = variance
         self.association = association
+        self.baseline = baseline
+        self.entry_col = entry_col
+        self.truncation = truncation
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata

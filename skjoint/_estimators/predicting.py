@@ -7,7 +7,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._concordance import harrell_concordance
-from skjoint._data.targets import Outcomes
 from skjoint._data.visits import read_visits
 from skjoint._design.arguments import cause_index
 from skjoint._design.training import read_test_set
@@ -225,7 +224,8 @@ class PredictionMixin(FittedMixin):
         """
         fit, schema = self._fitted, self._fitted.specification.schema
         position = cause_index(cause, fit.specification.cause_names)
-        visits, _, (event, time) = read_test_set(X, y, fit.specification)
+        visits, _, outcomes = read_test_set(X, y, fit.specification)
+        event, time = outcomes.event, outcomes.time
         warn_if_subjects_are_split(fit, visits, time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
@@ -236,7 +236,7 @@ class PredictionMixin(FittedMixin):
                     f"The horizon ({horizon:g}) must be after the landmark ({landmarks.max():g}). "
                     "Both are times on the study's clock."
                 )
-        at_risk = np.flatnonzero(Outcomes(event, time).at_risk(landmarks))
+        at_risk = np.flatnonzero(outcomes.at_risk(landmarks))
         risk = np.zeros(0)
         if len(at_risk):
             histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])

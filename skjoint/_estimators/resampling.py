@@ -14,9 +14,10 @@ from skjoint._design.training import TrainingSet
 from skjoint._engine.progress import Ending
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import transform, unwrap
-from skjoint._fitting.driver import Controls, solved, summarise_markers
+from skjoint._fitting.driver import Controls, solved
 from skjoint._fitting.fingerprints import compare_fingerprints, take_fingerprints
 from skjoint._fitting.methods import draw_seed
+from skjoint._fitting.prepared import summarise_markers
 from skjoint._fitting.result import Fit, digest
 from skjoint._messages import check_number, few, warn
 from skjoint._parallel import run_all
@@ -83,6 +84,7 @@ def _replicate(
     cohort = sample.cohort(specification)
     if not all(len(marker.y) for marker in cohort.markers):
         return "a marker had no measurements"
+    cohort = specification.for_fitting(cohort, sample.outcomes)
     try:
         with solved(specification, cohort, replace(controls, random_state=rng), fit) as (
             run,
@@ -90,7 +92,7 @@ def _replicate(
         ):
             if run.ending is not Ending.CONVERGED:
                 return run.ending.name.lower().replace("_", " ")
-            return evaluation.parameters.to_vector(specification.structure)
+            return evaluation.parameters.reported(specification.structure, run.problem.baseline)
     except (ValueError, ArithmeticError) as error:
         return str(error)
 

@@ -20,18 +20,20 @@ def _tabulate(fit: Fit, slots: Slots, masses: Array) -> pd.DataFrame:
 
 def cumulative_baseline(fit: Fit) -> pd.DataFrame:
     """Return the cumulative hazards where every term is zero in the user's units."""
-    slots, parameters = fit.baseline.slots, fit.parameters
+    form = fit.form_covering(fit.unique_times)
+    slots, parameters = form.baseline.slots, fit.parameters
     reference = fit.specification.reference_log_hazard(
         parameters.fixed, parameters.hazard, slots.times
     )
     with np.errstate(over="ignore", under="ignore", divide="ignore"):
-        log_masses = np.log(fit.form.masses) - reference[slots.time_index, slots.process]
+        log_masses = np.log(form.masses) - reference[slots.time_index, slots.process]
         return _tabulate(fit, slots, np.exp(log_masses))
 
 
 def typical_cumulative_hazard(fit: Fit) -> pd.DataFrame:
     """Return the cumulative hazards at the centre of the design, with random effects of zero."""
-    return _tabulate(fit, fit.baseline.slots, fit.form.masses)
+    form = fit.form_covering(fit.unique_times)
+    return _tabulate(fit, form.baseline.slots, form.masses)
 
 
 def is_representable(fit: Fit, table: pd.DataFrame) -> bool:

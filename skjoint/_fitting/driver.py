@@ -22,11 +22,9 @@ from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.methods import Method
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, History, Subjects
-from skjoint._model.baselines import Breslow
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
-from skjoint._model.slots import EventCounts
 from skjoint._parallel import count_threads
 from skjoint._threads import one_blas_thread
 
@@ -73,24 +71,25 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
             [m.response.family for m in one.markers]
             for one in (previous.specification, specification)
         ]
-        if not labels.index.equals(previous.labels.index) or families[0] != families[1]:
+        size = problem.structure.n_parameters  # the baseline's follow, and may differ
+        if (
+            not labels.index[:size].equals(previous.labels.index[:size])
+            or families[0] != families[1]
+        ):
+            return None
+        if previous.specification.structure.n_parameters != size:
             return None
         vector = labels.to_engine(previous.labels.to_user(previous.vector))
-        if np.abs(vector - previous.vector).max(initial=0) > 5:  # other units, or other data
+        if np.abs(vector - previous.vector[:size]).max(initial=0) > 5:  # other units, or other data
             return None
         parameters = Parameters.from_vector(problem.structure, vector, parameters.baseline)
     if previous.singular:  # a step off the boundary, since these data may not hold it there
         parameters = replace(parameters, root=parameters.root + 0.05 * np.eye(len(parameters.root)))
     old, new = previous.baseline.slots, problem.baseline.slots
     is_same = previous.specification is not specification and np.array_equal(old.curve, new.curve)
-    if is_same and np.array_equal(old.time, new.time):
+    if is_same and not previous.baseline.n_reported and np.array_equal(old.time, new.time):
         return parameters
     return carry_over(problem, parameters, old, previous.form.masses)
-
-
-def _count_events(specification: Specification, cohort: Cohort) -> EventCounts:
-    n_strata = len(specification.strata.follow_up)
-    return EventCounts.of(cohort, specification.structure.n_processes, n_strata)
 
 
 @contextmanager
@@ -109,7 +108,7 @@ def solved(
         pool = ThreadPoolExecutor(n_threads) if n_threads > 1 else None
         if pool:
             stack.callback(pool.shutdown, cancel_futures=True)
-        baseline = Breslow.of(_count_events(specification, cohort))
+        baseline = specification.baseline_for(cohort)
         grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
         problem = Problem(cohort, structure, baseline, grid, pool, single=controls.tol >= 1e-4)
         start = _warm_start(previous, specification, problem) if previous else None
@@ -125,33 +124,44 @@ def solved(
         yield run, evaluation
 
 
-def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
-    """Return each marker's number of measurements and the sum of their sizes."""
-    return [len(m.y) for m in cohort.markers], [float(np.abs(m.y).sum()) for m in cohort.markers]
-
-
 def _subjects(evaluation: Evaluation, data: Prepared, specification: Specification) -> Subjects:
     """Return what is kept of each subject, in order of first appearance."""
-    scales, order = specification.effect_scales, np.argsort(data.order)
-    means = evaluation.by_subject("mean") * scales
-    deviations = np.sqrt(np.maximum(evaluation.by_subject("variance"), 0)) * scales
-    return Subjects(data.ids[order], means[order], deviations[order], data.digests[order])
+    scales, order, cohort = specification.effect_scales, np.argsort(data.order), data.cohort
+    means, variances = evaluation.by_subject("mean"), evaluation.by_subject("variance")
+    if cohort.copies:
+        average = cohort.copies.averaging(evaluation.by_subject("log_likelihood"))
+        means, squares = average @ means, average @ (variances + means**2)
+        variances = squares - means**2
+    deviations = np.sqrt(np.maximum(variances, 0)) * scales
+    return Subjects(
+        data.ids[order], (means * scales)[order], deviations[order], data.digests[order]
+    )
 
 
-def _history(run: Run) -> History:
-    columns = [np.array([step[k] for step in run.history]) for k in range(3)]
-    values = np.array([step.values for step in run.history])
-    return History(*columns, values.reshape(len(values), run.problem.structure.n_parameters))  # type: ignore[call-arg]
+def _history(run: Run, mean_weight: float) -> History:
+    log_likelihood, distance, n_nodes = (
+        np.array([step[k] for step in run.history]) for k in range(3)
+    )
+    size = run.problem.structure.n_parameters + run.problem.baseline.n_reported
+    values = np.array([step.values for step in run.history]).reshape(len(distance), size)
+    return History(mean_weight * log_likelihood, distance, n_nodes, values)
 
 
 def _with_errors(fit: Fit, run: Run, evaluation: Evaluation) -> Fit:
-    problem = run.problem
-    fit = replace(fit, baseline_slopes=covariances.baseline_slopes(evaluation).astype(np.float32))
+    """The engine's weights average one, which matters to all but the robust errors."""
+    problem, mean_weight = run.problem, fit.weights[0]
+    if not problem.baseline.n_reported:
+        slopes = covariances.baseline_slopes(evaluation).astype(np.float32)
+        fit = replace(fit, baseline_slopes=slopes)
     if fit.se == "empirical":
-        return replace(fit, covariance=covariances.empirical_covariance(problem, evaluation))
+        empirical = covariances.empirical_covariance(problem, evaluation)
+        return replace(fit, covariance=empirical / mean_weight)
     found = run.information or final_information(problem, evaluation, fit.se)
     observed, robust = covariances.observed_and_robust(problem, evaluation, found)
-    variances = [np.diag(fit.labels.covariance_to_user(one)) for one in (robust, observed)]
+    observed = observed / mean_weight
+    variances = [
+        np.diag(fit.labels.covariance_to_user(one, fit.vector)) for one in (robust, observed)
+    ]
     return replace(
         fit,
         covariance=robust if fit.se == "robust" else observed,
@@ -165,25 +175,27 @@ def fit_model(
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
     cohort = data.cohort
     with solved(specification, cohort, controls, previous) as (run, evaluation):
-        singular = singular_effects(evaluation)
+        singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())
+        baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
         fit = Fit(
             specification,
             evaluation.parameters,
-            run.problem.baseline,
-            _count_events(specification, cohort),
-            evaluation.form.grid.edges,
+            baseline,
+            data.events,
+            evaluation.form.grid.moved_to(baseline.slots).edges,
             None,
             None,
-            evaluation.log_likelihood,
+            mean_weight * evaluation.log_likelihood,
             run.ending is Ending.CONVERGED,
             bool(singular.any()),
             controls.method._name,
             controls.se,
-            _history(run),
+            _history(run, mean_weight),
             _subjects(evaluation, data, specification),
-            *summarise_markers(cohort),
+            *data.marker_summary,
             median_visit_time=data.median_visit_time,
             fingerprints=data.fingerprints,
+            weights=(mean_weight, float(np.mean(data.weights**2))),
         )
         if controls.se is not None:
             fit = _with_errors(fit, run, evaluation)

@@ -97,7 +97,7 @@ def _fingerprint(name: str, role: str, values: Array, weights: Array) -> Fingerp
 
 def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
     """Return the fingerprints of the outcomes and of every column that the model reads."""
-    visits, (event, ends) = training.visits, training.outcomes
+    visits, event, ends = training.visits, training.outcomes.event, training.outcomes.time
     span, n = specification.follow_up, len(ends)
     subject_keys, is_measured = np.pi * ends / span, np.zeros(len(visits.time), bool)
     responses = []

@@ -78,7 +78,9 @@ def warn_of_trouble(fit: Fit, run: Run, evaluation: Evaluation, singular: Array)
         )
     _warn_of_families(fit, run, evaluation)
     if fit.converged and fit.covariance is not None and np.isnan(fit.covariance).any():
-        unknown = np.flatnonzero(np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance))))
+        unknown = np.flatnonzero(
+            np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance, fit.vector)))
+        )
         remedy = (
             "It needs more subjects than parameters; try se='observed',"
             if fit.se == "empirical"

@@ -41,6 +41,14 @@ def _check_size(run: Run, setting: str, n_nodes: int) -> None:
         )
 
 
+def _refuse_copies(run: Run, name: str) -> None:
+    if run.problem.cohort.copies:
+        raise ValueError(
+            f"method={name!r} is a published algorithm for exact event times in an untruncated "
+            "population. For interval censoring or truncation='population', use method='auto'."
+        )
+
+
 class AdaptiveQuadrature(Method):
     """The exact maximum likelihood fit: ``method="auto"``, with its nodes open to choice.
 
@@ -124,6 +132,7 @@ class Laplace(Method):
 
     def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
         check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
+        _refuse_copies(run, self._name)
         check_choice("algorithm", self.algorithm, ("published", "appendix", "corrected"))
         check_number("absolute_tol", self.absolute_tol, 0)
         check_number("relative_tol", self.relative_tol, 0)
@@ -190,6 +199,7 @@ class MonteCarloEM(Method):
         self.update = update
 
     def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
+        _refuse_copies(run, self._name)
         structure, options = run.problem.structure, self.get_params()
         for name in ("n_draws", "burn_in"):
             if options[name] is None:

@@ -9,14 +9,23 @@ from skjoint._design.training import TrainingSet
 from skjoint._fitting.fingerprints import Fingerprint, take_fingerprints
 from skjoint._fitting.result import digest
 from skjoint._model.cohort import Cohort
+from skjoint._model.slots import EventCounts
 from skjoint._typing import Array
+
+
+def summarise_markers(cohort: Cohort) -> tuple[list[int], list[float]]:
+    """Return each marker's number of measurements and the sum of their sizes."""
+    return [len(m.y) for m in cohort.markers], [float(np.abs(m.y).sum()) for m in cohort.markers]
 
 
 @dataclass(frozen=True)
 class Prepared:
     """A cohort, and what the fitted model records of the data behind it."""
 
-    cohort: Cohort
+    cohort: Cohort  # as from ``Specification.for_fitting``
+    events: EventCounts
+    weights: Array  # as the user gave them
+    marker_summary: tuple[list[int], list[float]]
     ids: Array
     digests: Array  # of each subject's outcome time, first visit and last visit
     order: Array  # each subject's position by first appearance in X
@@ -31,4 +40,17 @@ class Prepared:
         median = float(np.median(visits.time))
         fingerprints = take_fingerprints(specification, training)
         cohort = training.cohort(specification)  # last, when the other work has freed its memory
-        return cls(cohort, visits.ids, digests, training.order, median, fingerprints)
+        events, weights = specification.count_events(cohort), cohort.weights
+        summary = summarise_markers(cohort)
+        cohort = specification.for_fitting(cohort, training.outcomes)
+        return cls(
+            cohort,
+            events,
+            weights,
+            summary,
+            visits.ids,
+            digests,
+            training.order,
+            median,
+            fingerprints,
+        )

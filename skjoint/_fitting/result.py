@@ -48,7 +48,7 @@ class Fit:
     baseline: Baseline
     events: EventCounts
     panel_edges: Array
-    covariance: Array | None  # of ``Parameters.to_vector``
+    covariance: Array | None  # of ``Parameters.reported``
     baseline_slopes: Array | None
     log_likelihood: float
     converged: bool
@@ -62,6 +62,7 @@ class Fit:
     median_visit_time: float
     fingerprints: list[Fingerprint] | None = None  # models stored without them have None
     robust_ratios: Array | None = None  # robust over observed errors, by row of the summary
+    weights: tuple[float, float] = (1.0, 1.0)  # the subjects' mean weight and mean square weight
 
     @cached_property
     def labels(self) -> Labels:
@@ -69,7 +70,19 @@ class Fit:
 
     @cached_property
     def vector(self) -> Array:
-        return self.parameters.to_vector(self.specification.structure)
+        return self.parameters.reported(self.specification.structure, self.baseline)
+
+    @property
+    def user_covariance(self) -> Array | None:
+        if self.covariance is None:
+            return None
+        return self.labels.covariance_to_user(self.covariance, self.vector)
+
+    @property
+    def worth(self) -> float:
+        """How many subjects' information one of mean weight has, as the errors read weights."""
+        mean, mean_square = self.weights
+        return mean**2 / mean_square if self.se == "robust" else mean
 
     @cached_property
     def unique_times(self) -> Array:
@@ -81,6 +94,14 @@ class Fit:
         structure = self.specification.structure
         grid = TimeGrid(self.baseline.slots, self.panel_edges, structure.varies_in_time)
         return StandardForm(structure, self.parameters, self.baseline, grid.halved(~grid.is_exact))
+
+    def form_covering(self, times: Array) -> StandardForm:
+        """Return ``form`` with a baseline that is exact between these times, however late."""
+        baseline = self.baseline.covering(times)
+        if baseline is self.baseline:
+            return self.form
+        grid = self.form.grid.moved_to(baseline.slots)
+        return StandardForm(self.specification.structure, self.parameters, baseline, grid)
 
     def same_data(
         self, digests: Array, n_measurements: list[int], marker_sums: list[float]

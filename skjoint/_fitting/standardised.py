@@ -33,7 +33,7 @@ def associations_per_deviation(fit: Fit, time: float) -> tuple[Array, Array, Arr
     rows, columns = structure.covariance.free
     of_variance = loadings[:, rows] * loadings[:, columns] * np.where(rows == columns, 1, 2)
     of_deviation = of_variance / np.maximum(2 * deviations, 1e-300)[:, None]
-    gradient = np.zeros((len(positions), structure.n_parameters))
+    gradient = np.zeros((len(positions), len(fit.vector)))
     gradient[np.arange(len(positions)), structure.n_fixed + positions] = deviations[term]
     gradient[:, structure.spans.covariance] = coefficient[:, None] * of_deviation[term]
     se = np.full(len(positions), np.nan)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from skjoint._typing import Array
 
@@ -82,6 +83,29 @@ class HazardPoints(NamedTuple):
 HazardDesign = Callable[[Array, Array], HazardPoints]
 
 
+class Copies(NamedTuple):
+    """How a cohort's rows are copies of the real subjects; see ``copies.py``."""
+
+    owner: Array
+    mixture: Array  # sorted labels, a subject's own its number; likelihoods of one label add up
+    log_weight: Array  # in that sum
+
+    def shares(self, log_likelihood: Array) -> tuple[Array, Array]:
+        """Return each copy's share of its mixture, and the log likelihood of that mixture."""
+        first = np.flatnonzero(np.diff(self.mixture, prepend=-1))
+        sizes, values = np.diff(first, append=len(self.mixture)), log_likelihood + self.log_weight
+        total = np.repeat(np.logaddexp.reduceat(values, first), sizes)
+        return np.exp(values - total), total
+
+    def averaging(self, log_likelihood: Array) -> sparse.csr_array:
+        """Return the matrix that averages values over each real subject's own mixture."""
+        shares = self.shares(log_likelihood)[0] * (self.mixture == self.owner)
+        return sparse.csr_array((shares, (self.owner, np.arange(len(shares)))))
+
+    def take(self, rows: Array | slice) -> "Copies":
+        return Copies(*(values[rows] for values in self))
+
+
 @dataclass(frozen=True)
 class Cohort:
     """Subjects in canonical order. A weight multiplies a subject's log likelihood."""
@@ -91,6 +115,7 @@ class Cohort:
     events: Events
     weights: Array
     hazard_design: HazardDesign
+    copies: Copies | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -99,6 +124,20 @@ class Cohort:
     def end(self) -> Array:
         """The time at which each subject is last at risk."""
         return self.intervals.stop[self.intervals.last]
+
+    @property
+    def owner(self) -> Array:
+        """The real subject of each row."""
+        return self.copies.owner if self.copies else np.arange(len(self))
+
+    @cached_property
+    def prior_weights(self) -> Array:
+        """The weights, shared among a mixture's copies as if they were all as likely."""
+        return (
+            self.weights * self.copies.shares(np.zeros(len(self)))[0]
+            if self.copies
+            else self.weights
+        )
 
     def take(self, subjects: Array) -> "Cohort":
         """Return these subjects, in this order; one chosen twice becomes two."""
@@ -114,6 +153,7 @@ class Cohort:
             intervals=intervals,
             events=Events(event_offsets, interval, events.time[rows], events.process[rows]),
             weights=self.weights[subjects],
+            copies=self.copies.take(subjects) if self.copies else None,
             hazard_design=lambda interval, times: self.hazard_design(kept[interval], times),
         )
 

@@ -59,6 +59,16 @@ class TimeGrid:
         edges = np.union1d(self.edges, np.clip(middles, first + 1, end - 1))
         return TimeGrid(self.slots, edges, self.n_points > 1)
 
+    def moved_to(self, slots: Slots) -> "TimeGrid":
+        """Return the same panels for other slots, and longer ones for any later times."""
+        if slots is self.slots:
+            return self
+        old, last = self.slots.times, slots.times[-1]
+        later = old[-1] * 1.25 ** np.arange(np.log(max(last / old[-1], 1)) / np.log(1.25) - 0.1)
+        starts = np.searchsorted(slots.times, np.append(old[self.edges[1:-1]], later))
+        edges = np.union1d(starts if self.n_points > 1 else 0, [0, len(slots.times)])
+        return TimeGrid(slots, edges, self.n_points > 1)
+
     def _panel(self, times: Array) -> tuple[Array, Array]:
         """Return a panel's points, and their Lagrange basis at its times."""
         size = self.n_points

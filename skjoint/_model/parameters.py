@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._model.baselines import Baseline
 from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.structure import Structure
 from skjoint._typing import Array
@@ -26,6 +27,10 @@ class Parameters:
         """Flatten all but the baseline, giving the covariance itself and not its root."""
         covariance = self.covariance[structure.covariance.free]
         return np.concatenate([self.fixed, self.hazard[structure.in_hazard], covariance])
+
+    def reported(self, structure: Structure, baseline: Baseline) -> Array:
+        """Return ``to_vector``, and then the parameters of a smooth baseline."""
+        return np.append(self.to_vector(structure), self.baseline[: baseline.n_reported])
 
     @classmethod
     def from_vector(cls, structure: Structure, vector: Array, baseline: Array) -> "Parameters":

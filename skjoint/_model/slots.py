@@ -83,7 +83,7 @@ class Slots:
     def number_at_risk(self, cohort: Cohort) -> Array:
         """Return the total weight of those at risk in each slot."""
         intervals = cohort.intervals
-        weights = np.tile(cohort.weights[intervals.subject], self.n_processes)
+        weights = np.tile(cohort.prior_weights[intervals.subject], self.n_processes)
         enter, leave = (
             np.bincount(
                 self.position(intervals.stratum, self.rank(t)).ravel(), weights, len(self) + 1
@@ -102,10 +102,11 @@ class EventCounts:
 
     @classmethod
     def of(cls, cohort: Cohort, n_processes: int, n_strata: int) -> "EventCounts":
-        events = cohort.events
-        stratum = cohort.intervals.stratum[events.interval]
-        slots, slot = Slots.of(events.process, stratum, events.time, n_processes, n_strata)
-        return cls(slots, np.bincount(slot, cohort.weights[events.subject]))
+        events, weights = cohort.events, cohort.weights[cohort.events.subject]
+        triples = events.process, cohort.intervals.stratum[events.interval], events.time
+        process, stratum, time = (values[weights > 0] for values in triples)
+        slots, slot = Slots.of(process, stratum, time, n_processes, n_strata)
+        return cls(slots, np.bincount(slot, weights[weights > 0]))
 
     @property
     def by_process(self) -> Array:

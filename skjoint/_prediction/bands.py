@@ -71,17 +71,20 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
     return replace(drawn, hazard=hazard)
 
 
-def _drawn_form(fit: Fit, deviation: Array, rng: np.random.Generator) -> StandardForm:
+def _drawn_form(
+    fit: Fit, form: StandardForm, deviation: Array, rng: np.random.Generator
+) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, spans = fit.specification.structure, fit.specification.structure.spans
-    baseline = fit.baseline.perturbed(fit.parameters.baseline, rng)
+    baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth).copy()
+    baseline[: fit.baseline.n_reported] += deviation[spans.baseline]
     if fit.baseline_slopes is not None:
         fixed = np.tile(deviation[spans.fixed], (structure.n_processes, 1))
         moves = np.hstack([fixed, structure.hazard_matrix(deviation[spans.hazard])])
         change = np.einsum("sk,sk->s", fit.baseline_slopes, moves[fit.baseline.process])
         baseline = baseline + np.clip(change, -50, 50)
     drawn = Parameters.from_vector(structure, fit.vector + deviation, baseline)
-    return StandardForm(structure, _straightened(fit, drawn), fit.baseline, fit.form.grid)
+    return StandardForm(structure, _straightened(fit, drawn), form.baseline, form.grid)
 
 
 @one_blas_thread()
@@ -101,7 +104,7 @@ def simulate_band(
             rng = np.random.default_rng([seed, number])
             rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule(0)
             with np.errstate(all="ignore"):
-                form = _drawn_form(fit, deviation, rng)
+                form = _drawn_form(fit, histories.form, deviation, rng)
                 nodes = WeightedNodes.of(place_nodes(block, form, start, tolerance=0.05), rule)
                 draws.append(quantity(block, form, nodes.sample(rng, EFFECTS_PER_DRAW)))
             start = np.nan_to_num(nodes.posterior.mean) if start is None else start

@@ -28,9 +28,10 @@ _MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
 _MOST_STEIN, _HEAVY_TAILS = 3e-4, 5e-3
 
 
-def is_small(fit: Fit) -> bool:
+def is_small(fit: Fit, form: StandardForm) -> bool:
     """Say whether a study is small enough to be predicted without any short cut."""
-    return bool(fit.events.counts.sum() <= EXACT_UP_TO)
+    n_events = fit.events.counts.sum() / fit.weights[0]
+    return bool(n_events <= EXACT_UP_TO and len(form.grid.slots.times) <= 2 * EXACT_UP_TO)
 
 
 @dataclass(frozen=True)
@@ -204,7 +205,8 @@ def predict_curves(
     histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
 ) -> Array:
     """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
-    form, small = histories.fit.form, is_small(histories.fit)
+    histories = histories.reaching(times)
+    form, small = histories.form, is_small(histories.fit, histories.form)
     curves = Curves.at(form, histories.cohort, times, outcomes != 0, small, hazard)
     rules = prediction_rules(quadrature_dimensions(form.structure))
     if curves.n_steps != _FEW_STEPS:

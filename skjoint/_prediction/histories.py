@@ -1,7 +1,8 @@
 """New subjects as known at their landmarks."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any
 
@@ -67,6 +68,12 @@ def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visi
     """Merge each subject's times with each other and with the fit's, never with another's."""
     scale = time_scale(fit.events.slots.times)
     landmarks = snap(landmarks, fit.unique_times, scale)
+    if entry_col := fit.specification.schema.entry_col:
+        entry = np.asarray(visits.columns[entry_col])
+        entry = np.where(
+            np.isfinite(entry), snap(np.nan_to_num(entry), fit.unique_times, scale), entry
+        )
+        visits = replace(visits, columns=visits.columns | {entry_col: entry})
     time = snap(merge_runs(visits.time, scale, visits.subject), fit.unique_times, scale)
     own = landmarks[visits.subject]
     time = np.where(same_time(time, own, scale), own, time)
@@ -94,6 +101,7 @@ class Histories:
     visits: Visits
     cohort: Cohort
     order: Array
+    times: Array = field(default_factory=lambda: np.zeros(0))  # at which curves are wanted
 
     @classmethod
     def at(cls, fit: Fit, visits: Visits, landmarks: Array) -> "Histories":
@@ -105,9 +113,18 @@ class Histories:
         order = np.lexsort((landmarks, np.diff(visits.offsets)))
         visits, landmarks = visits.of_subjects(order), landmarks[order]
         specification = fit.specification
-        cohort = specification.cohort(visits, landmarks, landmarks)
+        cohort = specification.cohort(visits, landmarks)
         warn_of_implausible_values(visits, landmarks, specification.ranges, specification.schema)
         return cls(fit, visits, cohort, order)
+
+    def reaching(self, times: Array) -> "Histories":
+        """Return the same subjects, with a baseline that is exact at these times too."""
+        return self if times is self.times else replace(self, times=times)
+
+    @cached_property
+    def form(self) -> StandardForm:
+        intervals = self.cohort.intervals
+        return self.fit.form_covering(np.concatenate([intervals.start, intervals.stop, self.times]))
 
     @property
     def ids(self) -> Array:
@@ -116,12 +133,14 @@ class Histories:
     @property
     def follow_up(self) -> Array:
         """For each subject, in the original order, how far its stratum's baseline is known."""
+        if self.fit.specification.smooth:  # it extrapolates
+            return np.full(len(self.order), np.inf)
         intervals = self.cohort.intervals
         stratum = intervals.stratum[intervals.last][np.argsort(self.order)]
         return self.fit.specification.strata.follow_up[stratum]
 
     def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
-        form = self.fit.form
+        form = self.form
         partition = Partition(self.cohort, form.structure, form.grid)
         return map(partition.block, partition.spans(n_nodes, extra_rows))
 
@@ -153,7 +172,7 @@ class Histories:
         self, extra_rows: int = 0, rule: Rule | None = None
     ) -> Iterator[tuple[Block, WeightedNodes]]:
         """Yield each block with its posterior under the estimates, by default by a fine rule."""
-        form = self.fit.form
+        form = self.form
         rule = rule or prediction_rules(quadrature_dimensions(form.structure))[-1]
         partitions = {form: Partition(self.cohort, form.structure, form.grid)}
         spans = partitions[form].spans(rule.n_nodes, extra_rows)

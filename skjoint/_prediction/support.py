@@ -11,6 +11,8 @@ _SHORT_WINDOW = 0.05
 
 def warn_if_no_events(histories: Histories, times: Array, outcome: int) -> None:
     """Warn of bands that have no width, because the baseline has no jump after the landmark."""
+    if histories.fit.specification.smooth:  # its parameters carry their uncertainty everywhere
+        return
     specification, events = histories.fit.specification, histories.fit.events
     intervals, landmarks = histories.cohort.intervals, histories.cohort.end[:, None]
     slots, stratum = events.slots, intervals.stratum[intervals.last, None]

@@ -72,6 +72,6 @@ def expected_trajectories(histories: Histories, times: Array) -> Array:
     trajectories, parts = Trajectories(histories, times), []
     size = len(times) * len(histories.fit.specification.markers)
     for block, nodes in histories.posteriors(extra_rows=size):
-        values = trajectories(block, histories.fit.form, nodes.effects())
+        values = trajectories(block, histories.form, nodes.effects())
         parts.append((values @ nodes.weights[:, :, None])[:, :, 0])
     return histories.assemble(parts)

@@ -59,14 +59,15 @@ def _give_each_cause_its_slots(fit: dict[str, Any]) -> None:
 def _to_format_2(state: State) -> None:
     for fit in each(state, "Fit"):
         _give_each_cause_its_slots(fit)
-    add(state, "Fit", fingerprints=None, robust_ratios=None)
+    add(state, "Fit", fingerprints=None, robust_ratios=None, weights=(1.0, 1.0))
 
-    add(state, "Specification", ranges=[])
+    add(state, "Specification", ranges=[], smooth=None, truncation="entrants")
+    add(state, "Curves", shift=None)
     add(state, "Strata", quotes=False)
 
     add(state, "Design", groups=None)
 
-    add(state, "Schema", orders={})
+    add(state, "Schema", orders={}, entry_col=None)
 
 
 _STEP_TO = {2: _to_format_2}

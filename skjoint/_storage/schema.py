@@ -15,7 +15,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         """
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
-        median_visit_time fingerprints robust_ratios
+        median_visit_time fingerprints robust_ratios weights
         """,
     ),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
@@ -26,18 +26,28 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Slots": ("_model.slots:Slots", "times process stratum time_index n_processes n_strata"),
     "EventCounts": ("_model.slots:EventCounts", "slots counts"),
     "Breslow": ("_model.baselines.breslow:Breslow", "slots counts"),
+    # Smooth baselines
+    "SmoothDesign": ("_design.baselines:SmoothDesign", "name curves start end"),
+    "SmoothBaseline": ("_model.baselines.smooth:SmoothBaseline", "curves span slots slot_widths"),
+    "CurveBasis": ("_model.baselines.smooth:CurveBasis", "process stratum basis"),
+    "WeibullBasis": ("_model.baselines.weibull:WeibullBasis", "unit"),
+    "PiecewiseBasis": ("_model.baselines.piecewise:PiecewiseBasis", "knots"),
+    "SplineBasis": ("_model.baselines.spline:SplineBasis", "knots"),
     # The model's design
     "Specification": (
         "_design.specification:Specification",
         """
         schema markers covariates formula_of_cause associations strata cause_names is_block
-        after_event ranges
+        after_event ranges smooth truncation
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),
     "Response": ("_design.markers:Response", "expression state levels family"),
     "Predictor": ("_design.markers:Predictor", "fixed random fixed_scaling random_scales unit"),
-    "Curves": ("_design.curves:Curves", "design operation time_col follow_up centre transform"),
+    "Curves": (
+        "_design.curves:Curves",
+        "design operation time_col follow_up centre transform shift",
+    ),
     "Strata": ("_design.intervals:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
@@ -53,7 +63,10 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Factor": ("_formula.factors:Factor", "expression state names full reduced levels coding"),
     "Expression": ("_formula.expressions:Expression", "text is_name"),
     # The user's data
-    "Schema": ("_data.visits:Schema", "id_col time_col markers covariates kinds varying orders"),
+    "Schema": (
+        "_data.visits:Schema",
+        "id_col time_col markers covariates kinds varying orders entry_col",
+    ),
     "PlausibleRange": (
         "_data.alarms.ranges:PlausibleRange",
         "column low high median_low median_high",

@@ -153,7 +153,7 @@ class _Simulator:
         visits, _ = read_visits(frame, specification.schema)
         effects, ends = self.effects(rng, len(ids)), self.schedule.ends(rng, len(ids))
         edges, times, masses = self._steps(visits)
-        cohort = specification.cohort(visits, ends, ends)
+        cohort = specification.cohort(visits, ends)
         step, cause, share = draw_failures(
             specification, self.parameters, cohort, effects, times, masses, rng
         )

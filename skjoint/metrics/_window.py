@@ -70,7 +70,7 @@ class Window:
         if isinstance(y, pd.DataFrame) and isinstance(risk, pd.Series):
             risk = _aligned(risk, y.index)
         outcomes, values = read_outcomes(y), np.asarray(risk, dtype=float)
-        event, time = outcomes
+        event, time = outcomes.event, outcomes.time
         time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
         if values.shape not in (time.shape, (len(time), 1)):
             raise ValueError(

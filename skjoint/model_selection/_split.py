@@ -9,7 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 
 from skjoint._data.frames import as_pandas, select_columns
 from skjoint._data.nested import is_nested, nest
-from skjoint._data.targets import make_target, match_outcomes
+from skjoint._data.targets import Outcomes, match_outcomes
 from skjoint._data.visits import Rows
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_number
@@ -86,7 +86,8 @@ class SubjectKFold(BaseCrossValidator):
         n = len(rows.ids)
         if n < self.n_splits:
             raise ValueError(f"X has {n} subjects, too few for {self.n_splits} folds.")
-        event, time = (np.zeros(n), np.zeros(n)) if y is None else match_outcomes(y, rows)
+        outcomes = Outcomes(np.zeros(n), np.zeros(n)) if y is None else match_outcomes(y, rows)
+        event, time = outcomes.event, outcomes.time
         asked = self.n_repeats > 1 or self.random_state is not None
         shuffle = asked if self.shuffle is None else self.shuffle
         rng = np.random.default_rng(draw_seed(self.random_state) if shuffle else 0)
@@ -154,4 +155,4 @@ def nest_visits(X: Any, y: Any = None, id_col: str = "id") -> Any:
     nested: pd.DataFrame = (
         frame[used] if is_nested(frame, id_col) else nest(frame[used], rows.subject[used])
     )
-    return nested if y is None else (nested, make_target(*match_outcomes(y, rows)))
+    return nested if y is None else (nested, match_outcomes(y, rows).to_target())

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
-from skjoint._data.targets import make_target, match_outcomes
+from skjoint._data.targets import match_outcomes
 from skjoint._data.ties import same_time
 from skjoint._estimators.holdout import Holdout
 from skjoint._estimators.wrappers import clone_without_errors, unwrap
@@ -90,7 +90,7 @@ def _by_fold(
         getattr(cv, "id_col", None) or unwrap(estimator, fitted=False)[1]._request().schema.id_col
     )
     rows = rows_of(X, id_col)
-    y = make_target(*match_outcomes(y, rows))[rows.subject]
+    y = match_outcomes(y, rows).to_target()[rows.subject]
     by_row = read_groups(groups, rows)
     folds = make_folds(cv, X, y, by_row, id_col, has_groups=groups is not None)
     tasks = [(tabulate, estimator, X, y, by_row, train, test) for train, test in folds]

@@ -141,7 +141,10 @@ def _random_loadings(
 def _fixed_columns(curves: Curves, probe: Probe) -> tuple[Curves, Array]:
     """Keep the columns that the baseline does not absorb, and write the design's in them."""
     curves = probe.centre(curves)
-    scales = root_mean_squares(probe.sample(curves)) * (curves.survives & curves.by_subject)
+    scales, is_kept = root_mean_squares(probe.sample(curves)), curves.by_subject
+    if curves.shift is not None:  # a smooth baseline leaves all but the constants
+        is_kept = scales > _NEGLIGIBLE * np.abs(curves.shift)
+    scales *= curves.survives & is_kept
     return _keeping(curves, scales), np.diag(scales)[scales > 0]
 
 

@@ -1,11 +1,17 @@
-"""The three sampling covariances of the estimates, ordered as ``Parameters.to_vector``."""
+"""The three sampling covariances of the estimates, ordered as ``Parameters.reported``."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from skjoint._engine.errors.observed import Observed
-from skjoint._engine.errors.subject_scores import profile_scores, projected_scores
+from skjoint._engine.errors.subject_scores import (
+    by_real_subject,
+    profile_scores,
+    projected_scores,
+    root_jacobian,
+)
 from skjoint._engine.evaluation import Evaluation, Problem, mimicked
 from skjoint._engine.reduction import RiskSetSums, WeightedSum
 from skjoint._model.parameters import carry_covariance
@@ -45,29 +51,43 @@ def _without_noise(information: Array) -> Array:
     return (axes * np.where(np.abs(values) < _LEVEL, np.abs(values).clip(1e-8), values)) @ axes.T
 
 
+def _to_reported(evaluation: Evaluation, follow: Array) -> Array:
+    """Return the Jacobian from the parameters of ``projected_scores`` to those reported."""
+    k = evaluation.form.baseline.n_reported
+    jacobian = block_diag(root_jacobian(evaluation.form), np.eye(k))
+    jacobian[follow.shape[1] :, : follow.shape[1]] = -follow[:k]
+    return np.asarray(jacobian)
+
+
 def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
-    """Invert sum_i (s_i - mean)(s_i - mean)', over the papers' profile scores."""
-    size = problem.structure.n_parameters
-    products, sums = np.zeros((size, size)), np.zeros(size)
-    for scores, kept in zip(profile_scores(problem, evaluation), evaluation.subjects, strict=True):
-        total = WeightedSum(kept.weight)
-        products += total.outer(scores, scores)
-        sums += total.of(scores)
-    return _invert(products - np.outer(sums, sums) / evaluation.totals.weight)
+    """Invert sum_i w_i (s_i - mean)(s_i - mean)', over the papers' profile scores.
+
+    A smooth baseline needs no profiling, and its own scores join the others.
+    """
+    size, k = problem.structure.n_parameters, problem.baseline.n_reported
+    still = np.zeros((k, size))
+    blocks = (
+        projected_scores(problem, evaluation, still) if k else profile_scores(problem, evaluation)
+    )
+    products, sums = np.zeros((size + k, size + k)), np.zeros(size + k)
+    for scores, weights in by_real_subject(problem, evaluation, blocks):
+        products += WeightedSum(weights).outer(scores, scores)
+        sums += WeightedSum(weights).of(scores)
+    inverse = _invert(products - np.outer(sums, sums) / evaluation.totals.weight)
+    return carry_covariance(_to_reported(evaluation, still), inverse) if k else inverse
 
 
 def observed_and_robust(problem: Problem, evaluation: Evaluation, found: Observed) -> Covariances:
-    """Return V = I^-1 and V (sum_i s_i s_i') V, with the scores projected off the baseline's."""
-    structure, inverse = problem.structure, _invert(_without_noise(found.profile))
-    # From the entries of the root to those of the covariance.
-    jacobian, own = np.eye(len(inverse)), structure.spans.covariance
-    jacobian[own, own] = evaluation.form.root_jacobian / structure.covariance.weights[:, None]
-    products = np.zeros(inverse.shape)
-    blocks = projected_scores(problem, evaluation, jacobian, found.follow)
-    for scores, kept in zip(blocks, evaluation.subjects, strict=True):
-        products += WeightedSum(kept.weight**2).outer(scores, scores)
+    """Return V = I^-1 and V (sum_i w_i^2 s_i s_i') V, with s projected off the baseline's."""
+    k = problem.baseline.n_reported
+    in_baseline = found.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
+    inverse = block_diag(_invert(_without_noise(found.profile)), in_baseline)
+    products, blocks = np.zeros(inverse.shape), projected_scores(problem, evaluation, found.follow)
+    for scores, weights in by_real_subject(problem, evaluation, blocks):
+        products += WeightedSum(weights**2).outer(scores, scores)
     sandwich = np.nan_to_num(inverse) @ products @ np.nan_to_num(inverse)
     sandwich[np.isnan(inverse)] = np.nan
+    jacobian = _to_reported(evaluation, found.follow)
     return Covariances(*(carry_covariance(jacobian, one) for one in (inverse, sandwich)))
 
 

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from skjoint._engine.blocks import Partition
 from skjoint._engine.errors.linear_form import LinearForm
 from skjoint._engine.errors.louis import LouisTotals, louis_block
+from skjoint._engine.errors.subject_scores import within_mixtures
 from skjoint._engine.evaluation import Evaluation, Problem, add_up
 from skjoint._engine.nodes import Rule, SobolRule, fitting_rules
 from skjoint._engine.posterior import integrate, place_nodes
@@ -140,6 +141,10 @@ def _profiled(
     shared = _apart(each, place[baseline.stratum])
     information, cross, missing = _whole_information(problem, evaluation, rule, shared)
     directions = _apart(shared, baseline.process)
+    if problem.cohort.copies:
+        unseen, size = within_mixtures(problem, evaluation), len(information)
+        information, cross = information - unseen[:size, :size], cross - unseen[size:, :size]
+        missing = missing - unseen[size:, size:] @ directions
     images = baseline.gather(expected[:, None] * baseline.spread(directions)) + missing
     solve = _BaselineSolver(directions, images, group[baseline.stratum], complete)
     follow = solve(cross)

@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from skjoint._engine.blocks import HazardBlock
 from skjoint._engine.evaluation import Evaluation, Problem, SubjectResults
+from skjoint._engine.reduction import WeightedSum
 from skjoint._engine.standard_form import StandardForm
 from skjoint._typing import Array
 
@@ -57,15 +59,60 @@ def profile_scores(problem: Problem, evaluation: Evaluation) -> Iterator[Array]:
     return problem.map(of_block, range(len(evaluation.blocks)))
 
 
-def projected_scores(
-    problem: Problem, evaluation: Evaluation, jacobian: Array, follow: Array
-) -> Iterator[Array]:
-    """Yield each block's scores for changes in which the baseline moves by ``-follow``."""
-    in_baseline = BaselineScores(evaluation.form, follow)
+def projected_scores(problem: Problem, evaluation: Evaluation, follow: Array) -> Iterator[Array]:
+    """Yield each block's scores in the coordinates, as the baseline moves by ``-follow``.
+
+    The scores of a smooth baseline's own parameters come last.
+    """
+    form, size = evaluation.form, problem.structure.n_parameters
+    own = np.eye(len(follow), form.baseline.n_reported)
+    in_baseline, jacobian = BaselineScores(form, np.hstack([-follow, own])), root_jacobian(form)
 
     def of_block(position: int) -> Array:
         hazard, kept = evaluation.blocks[position].hazard, evaluation.subjects[position]
-        own = _flat_scores(evaluation.form, kept, kept.hazard_scores) @ jacobian
-        return own - in_baseline.by_process(hazard, kept.relative_hazard).sum(axis=1)
+        scores = in_baseline.by_process(hazard, kept.relative_hazard).sum(axis=1)
+        scores[:, :size] += _flat_scores(form, kept, kept.hazard_scores) @ jacobian
+        return scores
 
     return problem.map(of_block, range(len(evaluation.blocks)))
+
+
+def root_jacobian(form: StandardForm) -> Array:
+    """Return how ``Parameters.to_vector`` moves with the coordinates."""
+    structure = form.structure
+    jacobian, own = np.eye(structure.n_parameters), structure.spans.covariance
+    jacobian[own, own] = form.root_jacobian / structure.covariance.weights[:, None]
+    return jacobian
+
+
+def by_real_subject(
+    problem: Problem, evaluation: Evaluation, blocks: Iterator[Array]
+) -> Iterator[tuple[Array, Array]]:
+    """Yield runs of the real subjects' scores with their weights, adding up any copies."""
+    cohort = problem.cohort
+    if cohort.copies is None:
+        yield from zip(blocks, (kept.weight for kept in evaluation.subjects), strict=True)
+        return
+    owner, weights = cohort.copies.owner, np.zeros(cohort.copies.owner.max() + 1)
+    weights[owner] = np.abs(cohort.weights)
+    shares = evaluation.by_subject("weight") / np.maximum(weights[owner], 1e-300)
+    adding = sparse.csr_array((shares, (owner, np.arange(len(owner)))))
+    yield adding @ np.concatenate(list(blocks)), weights
+
+
+def within_mixtures(problem: Problem, evaluation: Evaluation) -> Array:
+    """Return the scores' covariance over the unseen times of interval-censored events."""
+    shape = len(evaluation.parameters.baseline), problem.structure.n_parameters
+    covariance, scores_by_block = (
+        np.zeros((sum(shape),) * 2),
+        projected_scores(problem, evaluation, np.zeros(shape)),
+    )
+    for scores, block, kept in zip(
+        scores_by_block, evaluation.blocks, evaluation.subjects, strict=True
+    ):
+        assert block.copies is not None
+        shares = block.copies.shares(kept.log_likelihood)[0]
+        _, first, mixture = np.unique(block.copies.mixture, return_index=True, return_inverse=True)
+        scores -= np.add.reduceat(shares[:, None] * scores, first)[mixture]
+        covariance += WeightedSum(kept.weight).outer(scores, scores)
+    return covariance

@@ -61,8 +61,17 @@ class Baseline(ABC):
     def smooth_directions(self, count: int) -> Array:
         """Return (parameters, about ``count``) changes in each curve's phi, the smoothest first."""
 
-    def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
-        """Add to phi the sampling noise that the covariance of the estimates leaves out."""
+    @property
+    def n_reported(self) -> int:
+        """How many of its parameters are in the summary and its covariance: all or none."""
+        return 0
+
+    def covering(self, times: Array) -> "Baseline":
+        """Return the same parameters' baseline, with slots that are exact between these times."""
+        return self
+
+    def perturbed(self, values: Array, rng: np.random.Generator, worth: float) -> Array:
+        """Add the noise that the covariance leaves out, if a weight of 1 is ``worth`` people."""
         return values
 
     def masses(self, values: Array) -> Array:

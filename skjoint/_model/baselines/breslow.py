@@ -60,6 +60,7 @@ class Breslow(Baseline):
         passed = np.arange(len(curve)) - np.searchsorted(curve, curve) + 0.5
         return np.cos(np.pi * np.outer(passed / np.bincount(curve)[curve], np.arange(count)))
 
-    def perturbed(self, values: Array, rng: np.random.Generator) -> Array:
+    def perturbed(self, values: Array, rng: np.random.Generator, worth: float) -> Array:
         """Add the noise of the event counts."""
-        return values + np.log(np.maximum(rng.gamma(self.counts) / self.counts, 1e-300))
+        counts = self.counts * worth
+        return values + np.log(np.maximum(rng.gamma(counts) / counts, 1e-300))

@@ -1,0 +1,70 @@
+"""A baseline whose log is a cubic spline."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from skjoint._model.baselines.knots import place_knots
+from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
+from skjoint._typing import Array
+
+_FEWEST_TIMES = 4
+
+
+@dataclass(frozen=True)
+class SplineBasis(Basis):
+    """Cubic B-splines, constant outside the first and last of the knots."""
+
+    knots: Array
+
+    @property
+    def names(self) -> list[str]:
+        return [f"spline[{at + 1}]" for at in range(len(self.constant))]
+
+    @property
+    def constant(self) -> Array:
+        return np.ones(len(self.knots) + 2)
+
+    def columns(self, times: Array) -> Array:
+        splines = BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(len(self.constant)), 3)
+        return np.asarray(splines(np.clip(times, self.knots[0], self.knots[-1])))
+
+    @property
+    def cuts(self) -> Array:
+        return self.knots
+
+
+class SplineBaseline(SmoothForm):
+    """A hazard whose log is an unpenalised cubic B-spline: ``baseline="spline"``.
+
+    It is constant after the last follow-up, and before anyone is at risk.
+
+    Parameters
+    ----------
+    knots : list of float or int, optional
+        The interior knots, or how many to place at the quantiles of the event times of each cause
+        and stratum. By default there is one for every 30 events, and three at most.
+
+    Examples
+    --------
+    >>> SplineBaseline(knots=2)
+    SplineBaseline(knots=2)
+    """
+
+    _name = "spline"
+    _is_flexible = True
+
+    def __init__(self, knots: int | Sequence[float] | None = None) -> None:
+        self.knots = knots
+
+    def _basis(self, events: CurveEvents) -> Basis:
+        n_times = len(np.unique(events.times))
+        if n_times < _FEWEST_TIMES:
+            raise ValueError(
+                f"{events.name} has only {n_times} event times, too few for a spline. Use "
+                "baseline='weibull' or 'piecewise', or merge strata or causes."
+            )
+        inner = place_knots(self.knots, events, min(n_times // 30, 3))
+        return SplineBasis(np.array([events.start, *inner, events.end]))

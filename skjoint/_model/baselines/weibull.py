@@ -1,0 +1,51 @@
+"""The Weibull baseline: scale x shape x t^(shape - 1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class WeibullBasis(Basis):
+    """The log hazard is a + b log(t / unit), so that the shape is 1 + b."""
+
+    unit: float
+
+    @property
+    def names(self) -> list[str]:
+        return ["log(scale)", "log(shape)"]
+
+    @property
+    def constant(self) -> Array:
+        return np.array([1.0, 0.0])
+
+    def columns(self, times: Array) -> Array:
+        logs = np.log(np.maximum(times / self.unit, 1e-40))
+        return np.column_stack([np.ones(len(times)), logs])
+
+    @property
+    def cuts(self) -> Array:
+        """They crowd towards 0, where the hazard is infinite if the shape is under one."""
+        return self.unit * np.append(2.0 ** -np.arange(16), 2.0**-16 * 5.0 ** -np.arange(25))
+
+    def to_user(self, values: Array) -> Array:
+        a, b = values[..., 0], values[..., 1]
+        log_shape = np.log(np.maximum(1 + b, 1e-300))
+        return np.stack([a - b * np.log(self.unit) - log_shape, log_shape], axis=-1)
+
+
+class WeibullBaseline(SmoothForm):
+    """What ``baseline="weibull"`` stands for. It has no options."""
+
+    _name = "weibull"
+
+    def _basis(self, events: CurveEvents) -> Basis:
+        if events.times[0] == 0:
+            raise ValueError(
+                f"{events.name} has an event at time 0, where a Weibull hazard is 0 or infinite. "
+                "Give it the true, small time, or an interval with make_target(left=0)."
+            )
+        return WeibullBasis(float(np.exp(np.average(np.log(events.times), weights=events.weights))))

@@ -1,0 +1,99 @@
+"""Interval censoring and truncation of a population, both as further copies of subjects.
+
+An event in (L, R] has the likelihood of an exact event integrated over its time. Quadrature makes
+that a mixture of copies of the subject, one for each node. Truncation divides a likelihood by the
+probability of reaching entry, which is a copy without markers and with its weight negated.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of
+from skjoint._typing import Array
+
+_NARROW = 0.06  # of the span of follow-up
+# The nodes, and the power that crowds them to the left, where the density can be steep.
+_RULES = {"narrow": (4, 1), "wide": (8, 2), "from zero": (12, 4)}
+
+
+def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, Array, Array]:
+    """Return the subject, time and weight of each node in the open intervals (left, end]."""
+    end, intervals = cohort.end, cohort.intervals
+    everyone = np.flatnonzero(left < end)
+    subject = np.concatenate([everyone, intervals.subject, np.repeat(everyone, len(breaks))])
+    low = np.concatenate([left[everyone], intervals.start, np.tile(breaks, len(everyone))])
+    inside = (low >= left[subject]) & (low < end[subject])  # the hazard may jump at any of them
+    pairs = np.unique(np.column_stack([subject[inside], low[inside]]), axis=0)
+    subject, low = pairs[:, 0].astype(int), pairs[:, 1]
+    width = np.where(np.diff(subject, append=-1) == 0, np.roll(low, -1), end[subject]) - low
+    span = end.max() - max(intervals.start.min(), 0)
+    kind = np.where(low == 0, "from zero", np.where(width > _NARROW * span, "wide", "narrow"))
+    parts = []
+    for name, (order, power) in _RULES.items():
+        own, (x, w) = kind == name, np.polynomial.legendre.leggauss(order)
+        x, w = (x + 1) / 2, w / 2
+        times = low[own, None] + np.outer(width[own], x**power)
+        weights = np.outer(width[own], w * power * x ** (power - 1))
+        parts.append((np.repeat(subject[own], order), times.ravel(), weights.ravel()))
+    subjects, times, weights = map(np.concatenate, zip(*parts, strict=True))
+    return subjects, times, weights
+
+
+def _ending_at(cohort: Cohort, ends: Array) -> Cohort:
+    intervals, own = cohort.intervals, ends[cohort.intervals.subject]
+    start, stop = np.minimum(intervals.start, own), np.minimum(intervals.stop, own)
+    return replace(cohort, intervals=replace(intervals, start=start, stop=stop))
+
+
+def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array) -> Cohort:
+    """Let each subject's last event lie in (left, end], where the baseline jumps at ``breaks``."""
+    exact = np.flatnonzero(left >= cohort.end)
+    if len(exact) == len(cohort):
+        return cohort
+    subject, time, weight = _event_times(cohort, left, breaks)
+    owner, time = np.append(exact, subject), np.append(cohort.end[exact], time)
+    order = np.lexsort((time, owner))
+    owner, time, weight = owner[order], time[order], np.append(np.ones(len(exact)), weight)[order]
+    copies = _ending_at(cohort.take(owner), time)
+    intervals, events = copies.intervals, copies.events
+    moved = np.flatnonzero(time < cohort.end[owner])
+    n_begun = np.add.reduceat(
+        intervals.start < time[intervals.subject], intervals.offsets[:-1], dtype=int
+    )
+    last = events.offsets[moved + 1] - 1
+    events.time[last], events.interval[last] = (
+        time[moved],
+        (intervals.offsets[:-1] + n_begun - 1)[moved],
+    )
+    return replace(copies, copies=Copies(owner, owner, np.log(weight)))
+
+
+def with_truncation(cohort: Cohort, entry: Array) -> Cohort:
+    """Divide each subject's likelihood by its probability of having no event up to entry."""
+    n, known = len(cohort), cohort.copies
+    known = known or Copies(np.arange(n), np.arange(n), np.zeros(n))
+    first = np.flatnonzero(np.diff(known.owner, prepend=-1))
+    late = first[entry > 0][np.argsort(entry[entry > 0], kind="stable")]
+    if not len(late):
+        return cohort
+    both = cohort.take(np.append(np.arange(n), late))
+    both = _ending_at(both, np.append(cohort.end, entry[known.owner[late]]))
+
+    def unmeasured(data: MarkerData) -> MarkerData:
+        return replace(data, offsets=offsets_of(data.subject, len(both)))
+
+    events = cohort.events
+    return replace(
+        both,
+        markers=[unmeasured(data) for data in cohort.markers],
+        events=Events(
+            offsets_of(events.subject, len(both)), events.interval, events.time, events.process
+        ),
+        weights=np.append(cohort.weights, -cohort.weights[late]),
+        copies=Copies(
+            np.append(known.owner, known.owner[late]),
+            np.append(known.mixture, len(first) + np.arange(len(late))),
+            np.append(known.log_weight, np.zeros(len(late))),
+        ),
+    )
