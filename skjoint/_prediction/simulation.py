@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Visits
 from skjoint._design.specification import Specification
 from skjoint._engine.blocks import BLOCK_SIZE
@@ -78,3 +79,14 @@ def draw_failures(
         share = 1 - (cumulative[at] - threshold) / np.maximum(by_cause[:, -1], 1e-200)
         parts.append((step, cause * (cumulative[at] >= threshold), np.clip(share, 0, 1)))
     return Failures(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def found_at_visits(
+    outcomes: Outcomes, subject: Array, times: Array, entry: Array, ends: Array
+) -> Outcomes:
+    """Widen each event to the examinations around it: these visits, entry and censoring."""
+    left, right = np.maximum(entry, 0), ends.astype(float)
+    is_before = times < outcomes.time[subject]
+    np.maximum.at(left, subject[is_before], times[is_before])
+    np.minimum.at(right, subject[~is_before], times[~is_before])
+    return Outcomes(outcomes.event, right, np.where(outcomes.event > 0, left, right))

@@ -34,11 +34,17 @@ class Schedule:
     visit_covariates: Mapping[str, str | Sampler]
     censoring: float | Sampler
     follow_up: float
+    entry: Sampler | None = None
+    interval_censored: bool = False
 
     def __post_init__(self) -> None:
         check_number("follow_up", self.follow_up, 1e-300, 1e300)
         if not callable(self.censoring):
             check_number("censoring", self.censoring, 0)
+        if self.entry is not None and not callable(self.entry):
+            raise ValueError("entry must be a function of a generator and a size giving times.")
+        if self.entry is not None and "entry" in {*self.covariates, *self.visit_covariates}:
+            raise ValueError("The column 'entry' holds the times of entry. Rename that covariate.")
         if (
             self.times.ndim != 1
             or not len(self.times)
@@ -65,3 +71,12 @@ class Schedule:
             return np.minimum(_draw(self.censoring, rng, size), self.follow_up)
         waits = rng.exponential(size=size) / max(self.censoring, 1e-200)
         return np.minimum(waits, self.follow_up)
+
+    def entries(self, rng: np.random.Generator, size: int) -> Array:
+        """Return the times at which subjects enter, if they are still event-free by then."""
+        if self.entry is None:
+            return np.full(size, -np.inf)
+        times = _draw(self.entry, rng, size).astype(float)
+        if times.shape != (size,) or not (times >= 0).all():
+            raise ValueError("entry must give as many times as its size asks for, each 0 or more.")
+        return times

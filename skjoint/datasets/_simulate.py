@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from skjoint._data.targets import make_target
+from skjoint._data.targets import Outcomes, make_target
 from skjoint._data.visits import Visits, read_visits
 from skjoint._design.freezing import fit_specification
 from skjoint._design.labels import BLOCKS, Labels
@@ -21,7 +21,7 @@ from skjoint._messages import check_choice, check_number, few
 from skjoint._model.families import FAMILIES
 from skjoint._model.linalg import safe_exp
 from skjoint._model.parameters import Parameters
-from skjoint._prediction.simulation import draw_failures, draw_marker
+from skjoint._prediction.simulation import draw_failures, draw_marker, found_at_visits
 from skjoint._typing import Array
 from skjoint.datasets._schedule import Sampler, Schedule
 
@@ -35,6 +35,7 @@ _EDGES = np.unique(
     )
 )
 _BATCH = 5000
+_FEWEST_ENTRANTS = 1e-3  # as a share of the population
 _TEMPLATE_SUBJECTS = 400
 
 
@@ -144,14 +145,13 @@ class _Simulator:
         rates = np.minimum(rates, 1e100) * safe_exp(reference)
         return edges, times, rates.reshape(*times.shape, -1) * np.diff(edges)[:, :, None]
 
-    def batch(
-        self, rng: np.random.Generator, ids: Array
-    ) -> tuple[pd.DataFrame, Array, Array, Array]:
-        """Return the visits, the event and time on each, and the subjects' random effects."""
-        specification, frame = self.specification, self.schedule.frame(rng, ids)
+    def batch(self, rng: np.random.Generator, ids: Array) -> tuple[pd.DataFrame, Outcomes, Array]:
+        """Return the entrants' visits, the outcome on each, and their random effects."""
+        specification, schedule = self.specification, self.schedule
+        frame = schedule.frame(rng, ids)
         frame[specification.schema.markers] = np.nan
         visits, _ = read_visits(frame, specification.schema)
-        effects, ends = self.effects(rng, len(ids)), self.schedule.ends(rng, len(ids))
+        effects, ends = self.effects(rng, len(ids)), schedule.ends(rng, len(ids))
         edges, times, masses = self._steps(visits)
         cohort = specification.cohort(visits, ends)
         step, cause, share = draw_failures(
@@ -161,15 +161,60 @@ class _Simulator:
         time = (1 - share) * edges[row, step] + share * edges[row, step + 1]
         cause[time > ends] = 0
         time = np.where(cause > 0, time, ends)
-        rows = np.flatnonzero(visits.time <= time[visits.subject])
+        entry, outcomes = schedule.entries(rng, len(ids)), Outcomes(cause, time)
+        if schedule.entry is not None:
+            frame["entry"] = entry[visits.subject]
+        if schedule.interval_censored:
+            outcomes = found_at_visits(outcomes, visits.subject, visits.time, entry, ends)
+        entered = entry < time
+        rows = np.flatnonzero((visits.time <= time[visits.subject]) & entered[visits.subject])
         values = {
             marker.name: draw_marker(
                 specification, index, self.parameters.fixed, effects, visits, rows, rng
             )
             for index, marker in enumerate(specification.markers)
         }
-        subject = visits.subject[rows]
-        return frame.iloc[rows].assign(**values), cause[subject], time[subject], effects
+        return (
+            frame.iloc[rows].assign(**values),
+            outcomes.take(visits.subject[rows]),
+            effects[entered],
+        )
+
+    def cohort(self, rng: np.random.Generator, size: int) -> tuple[pd.DataFrame, Array, Array]:
+        """Draw from the population until this many have entered, and number them from 1."""
+        batches, n_drawn, n_entered = [], 0, 0
+        while n_entered < size:
+            if n_drawn >= _BATCH and n_entered < _FEWEST_ENTRANTS * n_drawn:
+                raise ValueError(
+                    f"Only {n_entered} of {n_drawn} subjects were still followed at their entry. "
+                    "Give earlier entry times, a lower hazard or a longer follow_up."
+                )
+            count = min(_BATCH, -(-(size - n_entered) * (n_drawn + 1) // (n_entered + 1)))
+            batches.append(self.batch(rng, n_drawn + np.arange(1, count + 1)))
+            n_drawn, n_entered = n_drawn + count, n_entered + len(batches[-1][2])
+        frames, outcomes, effects = zip(*batches, strict=True)
+        X = pd.concat(frames, ignore_index=True)
+        X["id"] = pd.factorize(X["id"])[0] + 1
+        kept = X["id"].to_numpy() <= size
+        fields = (parts for parts in zip(*outcomes, strict=True) if parts[0] is not None)
+        y = make_target(*(np.concatenate(parts)[kept] for parts in fields))
+        return X[kept].copy(), y, np.vstack(effects)[:size]
+
+
+def _with_smooth_baseline(
+    truth: pd.Series, model: GLMMJointModel, baselines: Sequence[Hazard], causes: list[str]
+) -> pd.Series:
+    """Give the model a smooth baseline, and return the truth with that block if it is known."""
+    if any(map(callable, baselines)):
+        model.set_params(baseline="spline")
+        return truth
+    model.set_params(baseline="weibull")
+    index = pd.MultiIndex.from_product(
+        [["baseline"], causes, ["log(scale)", "log(shape)"]], names=truth.index.names
+    )
+    with np.errstate(divide="ignore"):
+        values = np.log(np.column_stack([np.array(baselines), np.ones(len(causes))]))
+    return pd.concat([truth, pd.Series(values.ravel(), index, name=truth.name)])
 
 
 def make_joint_data(
@@ -188,6 +233,8 @@ def make_joint_data(
     irregular: bool = False,
     censoring: float | Sampler = 0.05,
     follow_up: float = 5.1,
+    entry: Sampler | None = None,
+    interval_censored: bool = False,
     effects_df: float | None = None,
     return_truth: bool = False,
     random_state: Any = None,
@@ -221,6 +268,13 @@ def make_joint_data(
         The rate of exponential censoring, or a function of a generator and a size giving times.
     follow_up : float, default=5.1
         The time at which everyone left is censored.
+    entry : callable, optional
+        A function of a generator and a size giving times of entry, which become the column
+        ``entry``. Whoever fails or is censored by then is never seen, and the population is drawn
+        from until `n_subjects` have entered. Their visits before entry are kept.
+    interval_censored : bool, default=False
+        Find each event only at the next planned visit, or at the censoring time if that comes
+        first. Then `y` has a field ``left``, and the markers end at the last visit before it.
     effects_df : float, optional
         Draw the random effects from a t distribution with these degrees of freedom, above 2,
         scaled to have the given covariance.
@@ -237,7 +291,9 @@ def make_joint_data(
         One record per row of `X`.
     truth : Bunch
         ``params``, labelled as in ``summary()``; ``random_effects`` by id; and ``model``, an
-        unfitted estimator of the true form.
+        unfitted estimator of the true form. With `entry` its truncation is ``"population"``. With
+        `entry` or `interval_censored` its baseline is Weibull if the true one is constant, and
+        otherwise a spline, whose coefficients are not in ``params``.
 
     Examples
     --------
@@ -257,6 +313,8 @@ def make_joint_data(
         visit_covariates or {},
         censoring,
         follow_up,
+        entry,
+        interval_censored,
     )
     baselines = list(baseline) if isinstance(baseline, (Sequence, np.ndarray)) else [baseline]
     model = GLMMJointModel(
@@ -270,17 +328,13 @@ def make_joint_data(
     )
     simulator = _Simulator(specification, parameters, schedule, baselines, effects_df)
 
-    rng, ids = np.random.default_rng(draw_seed(random_state)), np.arange(1, n_subjects + 1)
-    batches = [
-        simulator.batch(rng, ids[start : start + _BATCH]) for start in range(0, n_subjects, _BATCH)
-    ]
-    frames, events, times, effects = zip(*batches, strict=True)
-    X, y = (
-        pd.concat(frames, ignore_index=True),
-        make_target(np.concatenate(events), np.concatenate(times)),
-    )
+    X, y, effects = simulator.cohort(np.random.default_rng(draw_seed(random_state)), n_subjects)
     if not return_truth:
         return X, y
-    values = np.concatenate(effects) * specification.effect_scales
-    by_id = pd.DataFrame(values, pd.Index(ids, name="id"), specification.effect_names)
+    if entry is not None:
+        model.set_params(entry_col="entry", truncation="population")
+    if entry is not None or interval_censored:
+        truth = _with_smooth_baseline(truth, model, baselines, specification.cause_names)
+    ids = pd.Index(np.arange(1, n_subjects + 1), name="id")
+    by_id = pd.DataFrame(effects * specification.effect_scales, ids, specification.effect_names)
     return X, y, Bunch(params=truth, random_effects=by_id, model=model)
