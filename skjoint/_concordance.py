@@ -52,22 +52,29 @@ def count_pairs(
     return below.reshape(2, -1).mean(axis=0), totals[n_compared]
 
 
-def outlasting(is_case: Array, time: Array, cases: Array) -> tuple[Array, Array]:
+def outlasting(
+    is_case: Array, time: Array, cases: Array, earliest: Array | None = None
+) -> tuple[Array, Array]:
     """Order subjects from the last to leave, and count those who outlast each of the ``cases``.
 
-    Someone censored at a case's own time outlasts it.
+    Someone censored at a case's own time outlasts it. An event in (earliest, time] is known to
+    come later only than those that are over by ``earliest``.
     """
-    leaves = 2 * np.unique(time, return_inverse=True)[1] + ~is_case
+    earliest = time if earliest is None else earliest
+    first, last = 2 * np.unique([earliest, time], return_inverse=True)[1].reshape(2, -1)
+    leaves = first + (~is_case | (first < last))
     order = np.argsort(-leaves, kind="stable")
-    return order, np.searchsorted(-leaves[order], -leaves[cases])
+    return order, np.searchsorted(-leaves[order], -last[cases])
 
 
-def harrell_concordance(event: Array, time: Array, risk: Array) -> float:
+def harrell_concordance(
+    event: Array, time: Array, risk: Array, weights: Array, earliest: Array
+) -> float:
     """Return the share of comparable pairs in which the earlier event has the higher risk."""
     if not len(time):
         return undefined("The concordance", "no one is at risk at the landmark")
-    order, n_compared = outlasting(event, time, event)
-    concordant, comparable = count_pairs(risk[event], n_compared, risk[order], np.ones(len(time)))
+    order, n_compared = outlasting(event, time, event, earliest)
+    concordant, comparable = count_pairs(risk[event], n_compared, risk[order], weights[order])
     if not comparable.sum():
         return undefined("The concordance", "there is no comparable pair after the landmark")
-    return float(concordant.sum() / comparable.sum())
+    return float(weights[event] @ concordant / (weights[event] @ comparable))

@@ -66,6 +66,11 @@ class Outcomes(NamedTuple):
             return np.asarray(followed)
         return followed & ((self.entry <= landmark) | same_time(self.entry, landmark, self.scale))
 
+    def surely_at_risk(self, landmark: Array | float) -> Array:
+        """Flag those at risk, less any whose event may have come by the landmark."""
+        free = (self.earliest >= landmark) | same_time(self.earliest, landmark, self.scale)
+        return np.asarray(self.at_risk(landmark) & free)
+
 
 def _positions(mask: Array) -> str:
     return f"the records at positions {few(np.flatnonzero(mask))}"

@@ -1,7 +1,7 @@
 """What the three estimators share: fitting, and scikit-learn's conventions."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -26,9 +26,6 @@ from skjoint._threads import one_blas_thread
 
 class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimator, ABC):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
-
-    # Under metadata routing a Pipeline always offers weights, if only None; real ones are refused.
-    __metadata_request__score: ClassVar = {"sample_weight": None}
 
     markers: Any
     survival: Any

@@ -1,12 +1,15 @@
 """Comparing two nested fits."""
 
+from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from skjoint._data.frequencies import are_counts
 from skjoint._estimators.wrappers import unwrap
-from skjoint._fitting.fingerprints import compare_fingerprints
+from skjoint._fitting.fingerprints import compare_fingerprints, follow_up_of
 from skjoint._fitting.result import Fit
 from skjoint._messages import DataWarning, few, warn
 
@@ -21,13 +24,60 @@ class LikelihoodRatioResult(NamedTuple):
     p: float
 
 
-def _baselines(fit: Fit) -> list[bytes]:
+def _strata(fit: Fit) -> dict[int, bytes]:
     """Describe each stratum by its events, whatever its label."""
     slots = fit.events.slots
-    table = np.column_stack([slots.process, slots.time, fit.events.counts])
-    order = np.argsort(slots.stratum, kind="stable")
-    parts = np.split(table[order], np.flatnonzero(np.diff(slots.stratum[order])) + 1)
-    return sorted(part.tobytes() for part in parts)
+    # Single precision hides the order in which weights were added up.
+    table = np.column_stack([slots.process, slots.time, fit.events.counts.astype(np.float32)])
+    return {code: table[slots.stratum == code].tobytes() for code in np.unique(slots.stratum)}
+
+
+def _check_baselines(small: Fit, large: Fit) -> None:
+    inner, outer = small.specification.smooth, large.specification.smooth
+    if (inner is None) != (outer is None):
+        raise ValueError(
+            "One model has the Cox baseline and the other a smooth one. Their likelihoods are on "
+            "different scales, so neither this test nor aic_ compares them. Use one kind in both."
+        )
+    strata, large_strata = _strata(small), _strata(large)
+    is_pooled = inner is not None and not small.specification.strata.labels
+    if not is_pooled and sorted(strata.values()) != sorted(large_strata.values()):
+        raise ValueError(
+            "The models differ in their causes or strata, so their baselines are not nested."
+        )
+    if inner is None or outer is None:
+        return
+    slots = large.events.slots
+    for curve, part in product(outer.curves, inner.curves):
+        same_stratum = is_pooled or strata[part.stratum] == large_strata[curve.stratum]
+        if part.process != curve.process or not same_stratum:
+            continue
+        seen = slots.time[(slots.process == curve.process) & (slots.stratum == curve.stratum)]
+        times = np.union1d(seen, np.linspace(seen.min(), seen.max(), 1000))
+        if not replace(outer, curves=[curve]).spans(part.basis.columns(times), times).all():
+            raise ValueError(
+                f"The smaller model's {inner.name} baseline is not nested in the larger's "
+                f"{outer.name} baseline. Give the larger every knot of the smaller, or use aic_."
+            )
+
+
+def _check_follow_up(small: Fit, large: Fit) -> None:
+    own = follow_up_of(small.fingerprints)
+    changed, _ = compare_fingerprints(small.fingerprints, large.fingerprints)
+    if differing := [name for name in own if name in changed]:
+        raise ValueError(
+            f"The models were fitted to different data: the values of {few(differing)} differ, so "
+            "their likelihoods cannot be compared. Give both the same weights, entry and y."
+        )
+    if own["entry"].mean and small.specification.truncation != large.specification.truncation:
+        raise ValueError(
+            "The models differ in truncation, so neither contains the other. Use the same in both."
+        )
+
+
+def _has_sampling_weights(fit: Fit) -> bool:
+    totals = np.append(fit.events.counts, len(fit.subjects.ids) * np.array(fit.weights))
+    return fit.is_weighted and (fit.se == "robust" or not are_counts(totals))
 
 
 def _terms(fit: Fit) -> set[tuple[str, ...]]:
@@ -35,6 +85,7 @@ def _terms(fit: Fit) -> set[tuple[str, ...]]:
     return {
         (block, *(sorted(names) if block == "covariance" else names))
         for block, *names in fit.labels.index
+        if block != "baseline"  # judged by what it spans
     }
 
 
@@ -44,10 +95,8 @@ def _check_comparable(small: Fit, large: Fit) -> None:
             "The models were fitted to different subjects or markers, so their likelihoods cannot "
             "be compared. To test a marker, keep it in both and give it association None in one."
         )
-    if _baselines(small) != _baselines(large):
-        raise ValueError(
-            "The models differ in their causes or strata, so their baselines are not nested."
-        )
+    _check_follow_up(small, large)
+    _check_baselines(small, large)
     changed, rescaled = compare_fingerprints(small.fingerprints, large.fingerprints)
     if changed:
         raise ValueError(
@@ -68,12 +117,21 @@ def _check_comparable(small: Fit, large: Fit) -> None:
         raise ValueError(
             "The models have equally many parameters, so neither is nested. Compare aic_."
         )
+    if _has_sampling_weights(small) or _has_sampling_weights(large):
+        warn(
+            "The test reads weights as frequencies, and its p-value is not valid for sampling "
+            "weights. Use the Wald tests of summary() with se='robust', or the bootstrap."
+        )
     if not (small.converged and large.converged):
         warn("A model did not converge, so the test may be wrong.")
 
 
 def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
     """Test a model against a larger one that contains it, both fitted to the same data.
+
+    They must share their weights, entry times, truncation and intervals. Both baselines are Cox's,
+    or else both are smooth and the larger contains the smaller. Weights are read as frequencies,
+    with a warning if they are fractions or a model has ``se="robust"``.
 
     Parameters
     ----------

@@ -18,9 +18,11 @@ from skjoint._typing import Array
 class DiagnosticsMixin(FittedMixin):
     """Checks that use both the visits and the outcomes."""
 
-    def _observed(self, X: Any, y: Any) -> TrainingSet:
+    def _observed(self, X: Any, y: Any, sample_weight: Any = None) -> TrainingSet:
         specification = self._fitted.specification
-        training, _ = read_training_set(X, y, specification.schema, specification.after_event)
+        training, _ = read_training_set(
+            X, y, specification.schema, specification.after_event, sample_weight
+        )
         if training.outcomes.event.max() > len(specification.cause_names):
             raise ValueError(f"y has cause {training.outcomes.event.max()}, which fit did not see.")
         return training

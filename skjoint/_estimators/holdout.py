@@ -23,13 +23,17 @@ from skjoint._typing import Array
 class Holdout:
     """A fitted estimator with subjects to test it on. ``y`` has one record per subject."""
 
-    def __init__(self, estimator: Any, X: Any, y: Any) -> None:
+    def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
         self._transformers, model = unwrap(estimator)
         self.fit, self._X = model._fitted, X
         self._whole = transform(self._transformers, X)
-        self._visits, self._rows, outcomes = read_test_set(self._whole, y, self.fit.specification)
+        self._visits, self._rows, outcomes = read_test_set(
+            self._whole, y, self.fit.specification, sample_weight
+        )
         self._outcomes = outcomes
         self.ids, self.y = self._rows.ids, outcomes.to_target()
+        # By subject, and named as the metrics take them.
+        self.follow_up: dict[str, Any] = {"entry": outcomes.entry, "sample_weight": outcomes.weight}
         warn_if_subjects_are_split(self.fit, self._visits, self.y["time"])
 
     def cause_code(self, cause: int | str) -> int:

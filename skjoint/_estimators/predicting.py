@@ -190,6 +190,7 @@ class PredictionMixin(FittedMixin):
         self,
         X: Any,
         y: Any,
+        sample_weight: Any = None,
         *,
         landmark: float | None = None,
         horizon: float | None = None,
@@ -198,7 +199,9 @@ class PredictionMixin(FittedMixin):
         """Return Harrell's concordance of the predicted incidence, among those at risk.
 
         Subjects are ranked by their probability of the cause between the landmark and the horizon.
-        All later follow-up is compared, and other causes count as censoring.
+        All later follow-up is compared, and other causes count as censoring. Only those who have
+        entered by the landmark are scored. With interval censoring, a subject must be known to be
+        event-free at the landmark, and a pair counts only if its order is certain.
 
         ``Pipeline.score`` transforms every row before the model cuts the histories, so a step that
         looks across a subject's rows sees the future. The scorers of :mod:`skjoint.metrics` cut
@@ -206,8 +209,8 @@ class PredictionMixin(FittedMixin):
 
         Parameters
         ----------
-        X, y
-            As in :meth:`fit`.
+        X, y, sample_weight
+            As in :meth:`fit`. A pair counts for the product of its weights.
         landmark : float, optional
             By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
             full history would give the outcome away.
@@ -224,9 +227,8 @@ class PredictionMixin(FittedMixin):
         """
         fit, schema = self._fitted, self._fitted.specification.schema
         position = cause_index(cause, fit.specification.cause_names)
-        visits, _, outcomes = read_test_set(X, y, fit.specification)
-        event, time = outcomes.event, outcomes.time
-        warn_if_subjects_are_split(fit, visits, time)
+        visits, _, outcomes = read_test_set(X, y, fit.specification, sample_weight)
+        warn_if_subjects_are_split(fit, visits, outcomes.time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
         if horizon is not None:
@@ -236,11 +238,13 @@ class PredictionMixin(FittedMixin):
                     f"The horizon ({horizon:g}) must be after the landmark ({landmarks.max():g}). "
                     "Both are times on the study's clock."
                 )
-        at_risk = np.flatnonzero(outcomes.at_risk(landmarks))
+        at_risk = np.flatnonzero(outcomes.surely_at_risk(landmarks) & (outcomes.weights > 0))
         risk = np.zeros(0)
         if len(at_risk):
             histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])
             if horizon is not None:
                 warn_if_beyond(np.array([horizon]), histories.follow_up)
             risk = rank_by_incidence(histories, position, horizon)
-        return harrell_concordance(event[at_risk] == position + 1, time[at_risk], risk)
+        scored = outcomes.take(at_risk)
+        is_case = scored.event == position + 1
+        return harrell_concordance(is_case, scored.time, risk, scored.weights, scored.earliest)

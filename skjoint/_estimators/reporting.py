@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn import get_config
 
 from skjoint._estimators.inference import InferenceMixin
+from skjoint._fitting.fingerprints import follow_up_of
 
 _TITLES = {
     "mean": "Marker means",
@@ -17,6 +18,7 @@ _TITLES = {
     "shape": "Shape",
     "hazard": "Hazard covariates",
     "association": "Associations",
+    "baseline": "Baseline hazard",
 }
 _TELLING_RATIO = 1.5
 
@@ -25,14 +27,34 @@ def _number(value: float) -> str:
     return "" if np.isnan(value) else f"{value:.4g}"
 
 
+def _count(value: float) -> str:
+    """Write a sum of weights, which need not be whole."""
+    value = abs(round(value, 6))
+    return f"{value:,.0f}" if value == round(value) or value >= 1000 else f"{value:.4g}"
+
+
 class ReportMixin(InferenceMixin):
     """``print(model)`` and a notebook show the report; ``repr`` stays scikit-learn's."""
 
+    def _follow_up_facts(self) -> dict[str, str]:
+        fit, specification = self._fitted, self._fitted.specification
+        facts = {"Baseline": specification.smooth.name if specification.smooth else "cox"}
+        if entry_col := specification.schema.entry_col:
+            facts["Delayed entry"] = f"column {entry_col}, truncation {specification.truncation}"
+        if follow_up_of(fit.fingerprints)["left"].mean:
+            facts["Event times"] = "interval-censored"
+        if fit.is_weighted:
+            reading = "sampling weights" if fit.se == "robust" else "frequencies"
+            total = _count(len(fit.subjects.ids) * fit.weights[0])
+            facts["Weights"] = f"sum to {total}, read as {reading}; the events above are weighted"
+        return facts
+
     def _facts(self) -> dict[str, str]:
         fit, specification = self._fitted, self._fitted.specification
-        n, counts = len(fit.subjects.ids), fit.events.by_process.astype(int)
+        n, counts = len(fit.subjects.ids), fit.events.by_process
+        censored = n * fit.weights[0] - counts.sum()
         events = [
-            f"{name} {count:,}"
+            f"{name} {_count(count)}"
             for name, count in zip(specification.cause_names, counts, strict=True)
         ]
         markers = zip(specification.markers, fit.n_measurements, strict=True)
@@ -44,7 +66,8 @@ class ReportMixin(InferenceMixin):
             "Measurements": ", ".join(
                 f"{m.name} {count:,} ({m.response.family})" for m, count in markers
             ),
-            "Events": ", ".join([*events, f"censored {n - counts.sum():,}"]),
+            "Events": ", ".join([*events, f"censored {_count(censored)}"]),
+            **self._follow_up_facts(),
             "Fit": f"method {fit.method}, {ending} in {self.n_iter_} iterations"
             + ", singular" * fit.singular,
             "Log-likelihood": f"{self.log_likelihood_:.2f} ({criteria})",
@@ -84,6 +107,9 @@ class ReportMixin(InferenceMixin):
         differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))
         if not len(differing):
             return []
+        if fit.is_weighted:  # the two then differ in a true model too
+            advice = "Sampling weights need se='robust'; these errors read weights as frequencies."
+            return [] if fit.se == "robust" else [f"Note: {advice}"]
         names = "; ".join(f"{fit.labels.describe(int(at))} ({ratios[at]:.2g})" for at in differing)
         advice = "" if fit.se == "robust" else " se='robust' allows for that."
         return [

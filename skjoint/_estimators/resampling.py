@@ -10,10 +10,11 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
+from skjoint._data.frequencies import are_counts
 from skjoint._design.training import TrainingSet
 from skjoint._engine.progress import Ending
 from skjoint._estimators.inference import wald_table
-from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._estimators.wrappers import transform, unwrap, weight_argument
 from skjoint._fitting.driver import Controls, solved
 from skjoint._fitting.fingerprints import compare_fingerprints, take_fingerprints
 from skjoint._fitting.methods import draw_seed
@@ -70,13 +71,23 @@ class BootstrapResult:
         return f"BootstrapResult({len(self.replicates)} replicates, {self.n_failed} failed)"
 
 
+def _resample(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> TrainingSet:
+    """Draw subjects who keep their weights, or draw from all those whom frequencies stand for."""
+    weights = training.outcomes.weights
+    if fit.se == "robust" or not are_counts(weights) or weights.max() == 1:
+        counted = np.flatnonzero(weights)
+        return training.take(counted[np.sort(rng.integers(len(counted), size=len(counted)))])
+    counts = rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
+    drawn = replace(training, outcomes=training.outcomes._replace(weight=counts))
+    return drawn.take(np.flatnonzero(counts))
+
+
 def _replicate(
     fit: Fit, training: TrainingSet, controls: Controls, seed: int, number: int
 ) -> Array | str:
     """Return one resample's estimates, or why there are none."""
     rng, specification = np.random.default_rng([seed, number]), fit.specification
-    size = len(training.order)
-    sample = training.take(np.sort(rng.integers(size, size=size)))
+    sample = _resample(fit, training, rng)
     if len(np.unique(sample.outcomes.event[sample.outcomes.event > 0])) < len(
         specification.cause_names
     ):
@@ -105,6 +116,7 @@ def bootstrap(
     n_jobs: int | None = None,
     random_state: Any = None,
     *,
+    sample_weight: Any = None,
     verbose: bool | None = None,
 ) -> BootstrapResult:
     """Refit a model to resamples of its subjects, starting each from the fitted values.
@@ -124,6 +136,10 @@ def bootstrap(
         Replicates to run at once, through joblib. It does not change the result.
     random_state : int, RandomState or Generator, optional
         The seed.
+    sample_weight : array-like, optional
+        The weights of the fit. Whole numbers are frequencies, so a replicate draws as many subjects
+        as they add up to. Under ``se="robust"``, or if any is a fraction, they are sampling
+        weights: subjects are drawn with equal chances and keep their weights.
     verbose : bool, optional
         Whether to show a progress bar; by default, on a terminal or in a notebook.
 
@@ -136,10 +152,12 @@ def bootstrap(
     try:
         check_is_fitted(model)
     except NotFittedError:
-        model = clone(model).fit(X, y)
+        model = clone(model).fit(X, y, **weight_argument(model, sample_weight))
     transformers, model = unwrap(model)
     fit, specification = model._fitted, model._fitted.specification
-    training = model._observed(transform(transformers, X), y)
+    if fit.is_weighted and sample_weight is None:
+        raise ValueError("The model was fitted with weights. Pass the same as sample_weight=.")
+    training = model._observed(transform(transformers, X), y, sample_weight)
     if not fit.same_data(
         digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
     ):

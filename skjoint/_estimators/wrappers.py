@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skjoint._estimators.base import JointModel
+from skjoint._messages import warn
 
 
 def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointModel]:
@@ -48,6 +50,29 @@ def clone_without_errors(estimator: Any) -> Any:
     copy = clone(estimator)
     _switch_errors_off(copy)
     return copy
+
+
+def weight_argument(estimator: Any, sample_weight: Any) -> dict[str, Any]:
+    """Return the argument of ``fit`` by which weights reach the joint model inside."""
+    if sample_weight is None:
+        return {}
+    if get_config()["enable_metadata_routing"]:
+        return {"sample_weight": sample_weight}
+    prefix, in_search, is_lost = "", False, False
+    while not isinstance(estimator, (JointModel, FrozenEstimator)):
+        if isinstance(estimator, Pipeline):
+            name, estimator = estimator.steps[-1]
+            prefix, is_lost = f"{prefix}{name}__", in_search
+        elif hasattr(estimator, "estimator"):
+            estimator, in_search = estimator.estimator, True
+        else:
+            break
+    if is_lost:
+        warn(
+            "A search over a Pipeline weights its fits but not its own scores, unless metadata "
+            "routing is on. Use sklearn.set_config(enable_metadata_routing=True)."
+        )
+    return {f"{prefix}sample_weight": sample_weight}
 
 
 def transform(transformers: list[Any], X: Any) -> Any:

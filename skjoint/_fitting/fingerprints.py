@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.columns import Column, label_key
+from skjoint._data.targets import Outcomes
 from skjoint._design.markers import measured_rows
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
@@ -27,7 +28,8 @@ class Fingerprint:
     """One column, at the rows where one part of the model reads it."""
 
     name: str
-    # "outcome", "response", "time", "covariate" (at the measurements) or "hazard" (as it changes)
+    # "outcome", "follow-up", "response", "time", "covariate" (at the measurements) or "hazard" (as
+    # it changes)
     role: str
     mean: float
     deviation: float
@@ -95,6 +97,26 @@ def _fingerprint(name: str, role: str, values: Array, weights: Array) -> Fingerp
     return Fingerprint(name, role, mean, deviation, pattern)
 
 
+def _follow_up(outcomes: Outcomes) -> dict[str, Array]:
+    """Return weights, entries and the intervals' widths, with neutral values for any not given."""
+    none = np.zeros(len(outcomes.time))
+    return {
+        "sample_weight": outcomes.weights,
+        "entry": none if outcomes.entry is None else outcomes.entry,
+        "left": none if outcomes.left is None else outcomes.time - outcomes.left,
+    }
+
+
+def follow_up_of(fingerprints: list[Fingerprint] | None) -> dict[str, Fingerprint]:
+    """Return the fingerprints of ``_follow_up``. A model stored without them had none of these."""
+    found = {one.name: one for one in fingerprints or [] if one.role == "follow-up"}
+    neutral = _follow_up(Outcomes(np.zeros(1), np.zeros(1)))
+    return {
+        name: found.get(name) or _fingerprint(name, "follow-up", values, _weights(values))
+        for name, values in neutral.items()
+    }
+
+
 def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
     """Return the fingerprints of the outcomes and of every column that the model reads."""
     visits, event, ends = training.visits, training.outcomes.event, training.outcomes.time
@@ -117,6 +139,8 @@ def take_fingerprints(specification: Specification, training: TrainingSet) -> li
     time_col = specification.schema.time_col
     taken.append(_fingerprint(time_col, "time", visits.time[measured], at_measured))
     taken.append(_fingerprint("event", "outcome", event.astype(float), subject_weights))
+    for name, values in _follow_up(training.outcomes).items():
+        taken.append(_fingerprint(name, "follow-up", values, subject_weights))
     may_change = visits.time < ends[visits.subject]
     may_change[visits.first] = False
     for name in specification.schema.covariates:
@@ -137,9 +161,13 @@ def compare_fingerprints(
     first: list[Fingerprint] | None, second: list[Fingerprint] | None
 ) -> tuple[list[str], list[str]]:
     """Return the shared columns that hold other data, and those that only have other units."""
-    others = {(one.name, one.role): one for one in second or []}
+    first = [one for one in first or [] if one.role != "follow-up"] + [
+        *follow_up_of(first).values()
+    ]
+    second = [*(second or []), *follow_up_of(second).values()]
+    others = {(one.name, one.role): one for one in second}
     changed, rescaled = [], []
-    for one in first or []:
+    for one in first:
         other = others.get((one.name, one.role))
         if other is None or one.matches(other):
             continue

@@ -79,6 +79,10 @@ class Fit:
         return self.labels.covariance_to_user(self.covariance, self.vector)
 
     @property
+    def is_weighted(self) -> bool:
+        return tuple(self.weights) != (1, 1)
+
+    @property
     def worth(self) -> float:
         """How many subjects' information one of mean weight has, as the errors read weights."""
         mean, mean_square = self.weights

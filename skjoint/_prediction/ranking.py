@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skjoint._data.frequencies import one_subject, quantiles_of_copies
 from skjoint._fitting.result import Fit
 from skjoint._prediction.curves import predict_curves, predict_risk
 from skjoint._prediction.histories import Histories
@@ -12,12 +13,12 @@ _RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
 
 def _event_quantiles(fit: Fit, landmark: float, cause: int, shares: Array) -> Array:
     """Return quantiles of the times of a cause's training events after the landmark."""
-    slots, own = fit.events.slots, fit.events.slots.process == cause
-    times = np.repeat(slots.time[own], fit.events.counts[own].astype(int))
-    later = times[times > landmark]
-    if not len(later):
+    slots, counts = fit.events.slots, fit.events.counts
+    later = (slots.process == cause) & (slots.time > landmark) & (counts > 0)
+    if not later.any():
         return np.full(len(shares), landmark)
-    return np.quantile(later, shares, method="higher")
+    copies = counts[later] / one_subject(counts)
+    return quantiles_of_copies(slots.time[later], copies, shares, np.ceil)
 
 
 def _ranks(values: Array, tolerance: float) -> Array:

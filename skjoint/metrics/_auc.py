@@ -18,6 +18,8 @@ def auc_score(
     horizon: float,
     cause: int | str = 1,
     cause_names: CauseNames = None,
+    entry: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     r"""Return the chance that a subject with the cause in the window outranks one without.
 
@@ -30,7 +32,8 @@ def auc_score(
     Parameters
     ----------
     y : structured array of shape (n_subjects,)
-        Event, then time: one record for each subject.
+        Event, then time: one record for each subject. An interval-censored event is shared out
+        over its interval.
     risk : array-like of shape (n_subjects,)
         Any score that is higher for a higher risk of the cause. It is ignored, and may be
         NaN, for a subject who is not at risk at the landmark.
@@ -40,15 +43,18 @@ def auc_score(
         The cause, by code or by one of `cause_names`.
     cause_names : list of str or dict, optional
         Names for causes 1, 2, ..., as given to the estimator.
+    entry : array-like of shape (n_subjects,), optional
+        Times of delayed entry. Only those with ``entry <= landmark`` are scored.
+    sample_weight : array-like of shape (n_subjects,), optional
+        A subject of weight 2 counts as two, in the censoring curve too.
 
     Returns
     -------
     float
         Higher is better. NaN, with a warning, if there is no case or no control.
     """
-    window = Window.of(
-        y, risk, landmark, horizon, cause_code(cause, cause_names), probability=False
-    )
+    code = cause_code(cause, cause_names)
+    window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=False)
     if not len(window):
         return undefined("The AUC", NO_ONE_AT_RISK)
     cases, weights = window.cases, window.weights

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from skjoint._concordance import undefined
@@ -18,6 +17,8 @@ def brier_score(
     horizon: float,
     cause: int | str = 1,
     cause_names: CauseNames = None,
+    entry: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     r"""Return the censoring-weighted mean squared error of predicted risks.
 
@@ -30,7 +31,8 @@ def brier_score(
     Parameters
     ----------
     y : structured array of shape (n_subjects,)
-        Event, then time: one record for each subject.
+        Event, then time: one record for each subject. An interval-censored event is shared out
+        over its interval.
     risk : array-like of shape (n_subjects,)
         The predicted probability of the cause within the window. It is ignored, and may be
         NaN, for a subject who is not at risk at the landmark.
@@ -40,14 +42,19 @@ def brier_score(
         The cause, by code or by one of `cause_names`.
     cause_names : list of str or dict, optional
         Names for causes 1, 2, ..., as given to the estimator.
+    entry : array-like of shape (n_subjects,), optional
+        Times of delayed entry. Only those with ``entry <= landmark`` are scored.
+    sample_weight : array-like of shape (n_subjects,), optional
+        A subject of weight 2 counts as two, in the censoring curve too.
 
     Returns
     -------
     float
         Lower is better. NaN, with a warning, if no one is at risk.
     """
-    window = Window.of(y, risk, landmark, horizon, cause_code(cause, cause_names), probability=True)
+    code = cause_code(cause, cause_names)
+    window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=True)
     if not len(window):
         return undefined("The Brier score", NO_ONE_AT_RISK)
     window.warn_if_unobserved()
-    return float(np.mean(window.weights * (window.cases - window.risk) ** 2))
+    return float(window.weights @ (window.cases - window.risk) ** 2 / window.size.sum())

@@ -18,6 +18,8 @@ def concordance_score(
     horizon: float,
     cause: int | str = 1,
     cause_names: CauseNames = None,
+    entry: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> float:
     r"""Return the chance that, of two subjects, the first to have the cause has the higher risk.
 
@@ -31,7 +33,8 @@ def concordance_score(
     Parameters
     ----------
     y : structured array of shape (n_subjects,)
-        Event, then time: one record for each subject.
+        Event, then time: one record for each subject. An interval-censored event is shared out
+        over its interval.
     risk : array-like of shape (n_subjects,)
         Any score that is higher for a higher risk of the cause. It is ignored, and may be
         NaN, for a subject who is not at risk at the landmark.
@@ -41,26 +44,29 @@ def concordance_score(
         The cause, by code or by one of `cause_names`.
     cause_names : list of str or dict, optional
         Names for causes 1, 2, ..., as given to the estimator.
+    entry : array-like of shape (n_subjects,), optional
+        Times of delayed entry. Only those with ``entry <= landmark`` are scored.
+    sample_weight : array-like of shape (n_subjects,), optional
+        A subject of weight 2 counts as two, in the censoring curve too.
 
     Returns
     -------
     float
         Higher is better. NaN, with a warning, if there is no comparable pair.
     """
-    window = Window.of(
-        y, risk, landmark, horizon, cause_code(cause, cause_names), probability=False
-    )
+    code = cause_code(cause, cause_names)
+    window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=False)
     if not len(window):
         return undefined("The concordance", NO_ONE_AT_RISK)
     cases, time, values, weights = window.cases, window.time, window.risk, window.weights
     order, n_later = outlasting(cases, time, cases)
-    later = count_pairs(values[cases], n_later, values[order], np.ones(len(order)))
+    later = count_pairs(values[cases], n_later, values[order], window.size[order])
     rivals = np.flatnonzero(window.failed & ~cases)
     rivals = rivals[np.argsort(time[rivals])]
     n_earlier = np.searchsorted(time[rivals], time[cases])
     earlier = count_pairs(values[cases], n_earlier, values[rivals], weights[rivals])
-    own = weights[cases]
-    concordant, comparable = (own**2 @ a + own @ b for a, b in zip(later, earlier, strict=True))
+    own, seen = weights[cases], window.censoring_weights[cases]
+    concordant, comparable = (own @ (seen * a + b) for a, b in zip(later, earlier, strict=True))
     if not comparable:
         return undefined("The concordance", f"the window has no comparable pair for cause {cause}")
     return float(concordant / comparable)

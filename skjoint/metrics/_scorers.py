@@ -1,8 +1,10 @@
 """The metrics as scikit-learn scorers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from skjoint._estimators.holdout import Holdout
 from skjoint.metrics._auc import auc_score
@@ -10,8 +12,6 @@ from skjoint.metrics._brier import brier_score
 from skjoint.metrics._concordance import concordance_score
 from skjoint.metrics._mape import mape_score
 from skjoint.metrics._window import check_window
-
-Scorer = Callable[[Any, Any, Any], float]
 
 # Each metric, with the sign that makes higher better.
 METRICS: dict[str, tuple[Callable[..., float], int]] = {
@@ -28,21 +28,40 @@ class _WindowScorer:
     landmark: float
     horizon: float
     cause: int | str
+    # The default also serves scorers that were pickled before they took weights.
+    weight_request: bool | str | None = field(default=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         check_window(self.landmark, self.horizon)
 
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
-        holdout = Holdout(estimator, X, y)
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        holdout = Holdout(estimator, X, y, sample_weight)
         cause = holdout.cause_code(self.cause)
         risk = holdout.risks(self.landmark, [self.horizon], [cause])[:, 0, 0]
         function, sign = METRICS[self.metric]
-        return sign * function(
-            holdout.y, risk, landmark=self.landmark, horizon=self.horizon, cause=cause
-        )
+        window = {"landmark": self.landmark, "horizon": self.horizon, "cause": cause}
+        return sign * function(holdout.y, risk, **window, **holdout.follow_up)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether, or under which name, metadata routing is to pass weights."""
+        MetadataRequest(owner=repr(self)).score.add_request(
+            param="sample_weight", alias=sample_weight
+        )  # refuses an invalid request now, and not in the middle of a search
+        object.__setattr__(self, "weight_request", sample_weight)
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request for weights, which holds unless it was changed."""
+        request = MetadataRequest(owner=repr(self))
+        request.score.add_request(param="sample_weight", alias=self.weight_request)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Answer a search that runs without metadata routing."""
+        return self.weight_request is not False
 
 
-def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Scorer:
+def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
     """Return a ``scoring=`` callable for minus :func:`mape_score`; MAPE4 is its mean over 4 folds.
 
     Parameters
@@ -56,12 +75,12 @@ def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Score
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X`` and ``y``.
+        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
     """
     return _WindowScorer("mape", landmark, horizon, cause)
 
 
-def brier_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Scorer:
+def brier_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
     """Return a ``scoring=`` callable for minus :func:`brier_score`.
 
     Parameters
@@ -75,12 +94,12 @@ def brier_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Score
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X`` and ``y``.
+        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
     """
     return _WindowScorer("brier", landmark, horizon, cause)
 
 
-def auc_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Scorer:
+def auc_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
     """Return a ``scoring=`` callable for :func:`auc_score`.
 
     Parameters
@@ -94,12 +113,12 @@ def auc_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Scorer:
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X`` and ``y``.
+        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
     """
     return _WindowScorer("auc", landmark, horizon, cause)
 
 
-def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) -> Scorer:
+def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
     """Return a ``scoring=`` callable for :func:`concordance_score`.
 
     Parameters
@@ -113,6 +132,6 @@ def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) ->
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X`` and ``y``.
+        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
     """
     return _WindowScorer("concordance", landmark, horizon, cause)

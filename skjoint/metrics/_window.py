@@ -5,14 +5,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._data.columns import check_not_dates
-from skjoint._data.targets import MAX_CAUSES, read_outcomes
+from skjoint._data.frequencies import are_counts, one_subject
+from skjoint._data.targets import MAX_CAUSES
 from skjoint._data.ties import same_time
 from skjoint._messages import DataWarning, check_number, few, warn
 from skjoint._typing import Array
+from skjoint.metrics._follow_up import aligned, read_follow_up
+from skjoint.metrics._intervals import share_out
 
 NO_ONE_AT_RISK = "no one is at risk at the landmark"
 
@@ -29,21 +31,10 @@ def check_window(landmark: float, horizon: float) -> None:
         )
 
 
-def _aligned(risk: pd.Series, index: pd.Index) -> pd.Series:
-    if risk.index.equals(index):
-        return risk
-    if not (risk.index.is_unique and index.isin(risk.index).all()):
-        raise ValueError(
-            "risk and y are labelled differently. Index both by id, or pass risk.to_numpy() to "
-            "match by position."
-        )
-    return risk.reindex(index)
-
-
-def risk_table(time: Array) -> tuple[Array, Array]:
+def risk_table(time: Array, size: Array | None = None) -> tuple[Array, Array]:
     """Return each subject's rank among the distinct times, and the number at risk at each."""
-    _, rank, counts = np.unique(time, return_inverse=True, return_counts=True)
-    return rank, counts[::-1].cumsum()[::-1]
+    rank = np.unique(time, return_inverse=True)[1]
+    return rank, np.bincount(rank, size)[::-1].cumsum()[::-1]
 
 
 def product_before(factors: Array) -> Array:
@@ -53,23 +44,38 @@ def product_before(factors: Array) -> Array:
 
 @dataclass(frozen=True)
 class Window:
-    """Subjects with ``time > landmark``. The window is (landmark, horizon]."""
+    """Subjects with ``entry <= landmark < time``. The window is (landmark, horizon].
 
+    A row is a subject, or a piece of one whose event is interval-censored. All are under
+    observation from the landmark on, so later risk sets need no further allowance for entry.
+    """
+
+    subject: Array  # each row's position in y
     event: Array
     time: Array
     risk: Array
+    size: Array  # how many subjects a row counts for, always more than 0
+    unit: float  # the size of a single subject
     horizon: float
     cause: int
 
     @classmethod
     def of(
-        cls, y: Any, risk: ArrayLike, landmark: float, horizon: float, cause: int, probability: bool
+        cls,
+        y: Any,
+        risk: ArrayLike,
+        landmark: float,
+        horizon: float,
+        cause: int,
+        entry: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        probability: bool,
     ) -> "Window":
         check_window(landmark, horizon)
         check_number("cause", cause, 1, MAX_CAUSES, whole=True)
-        if isinstance(y, pd.DataFrame) and isinstance(risk, pd.Series):
-            risk = _aligned(risk, y.index)
-        outcomes, values = read_outcomes(y), np.asarray(risk, dtype=float)
+        outcomes = read_follow_up(y, entry, sample_weight)
+        values, size = np.asarray(aligned("risk", risk, y), dtype=float), outcomes.weights
         event, time = outcomes.event, outcomes.time
         time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
         if values.shape not in (time.shape, (len(time), 1)):
@@ -77,7 +83,7 @@ class Window:
                 f"risk has shape {values.shape}, but y has {len(time)} records. Give one risk and "
                 "one record for each subject, whether or not it is at risk at the landmark."
             )
-        at_risk, values = outcomes.at_risk(landmark), values.ravel()
+        at_risk, values = outcomes.at_risk(landmark) & (size > 0), values.ravel()
         valid = (values >= -1e-9) & (values <= 1 + 1e-9) if probability else np.isfinite(values)
         if (at_risk & ~valid).any():
             bad = np.flatnonzero(at_risk & ~valid)
@@ -86,13 +92,24 @@ class Window:
                 f"{few(values[bad])} at positions {few(bad)}."
             )
         # A ranking metric is NaN in this case, and says why itself.
-        if probability and at_risk.any() and cause not in event:
+        if probability and at_risk.any() and cause not in event[size > 0]:
             warn(
                 f"Cause {cause} never occurs in y, whose codes are {few(np.unique(event))}, so "
                 "the risks are compared with no events at all. Check cause=, or use larger folds.",
                 DataWarning,
             )
-        return cls(event[at_risk], time[at_risk], values[at_risk], horizon, cause)
+        if not are_counts(size):  # sampling weights, whose effective number sets the variances
+            size = size * size.sum() / (size @ size)
+        subject, share = np.flatnonzero(at_risk), np.ones(at_risk.sum())
+        time = time[subject]
+        if outcomes.take(subject).has_intervals:
+            counted = np.flatnonzero(size > 0)
+            owner, time, share = share_out(outcomes.take(counted), landmark, horizon)
+            time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
+            kept = at_risk[counted[owner]] & (time > landmark)
+            subject, time, share = counted[owner[kept]], time[kept], share[kept]
+        rows = subject, event[subject], time, values[subject], size[subject] * share
+        return cls(*rows, one_subject(size), horizon, cause)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -116,14 +133,19 @@ class Window:
 
     @cached_property
     def weights(self) -> Array:
+        """What each row counts for, with its share of those censored before it."""
+        return self.size * self.censoring_weights
+
+    @cached_property
+    def censoring_weights(self) -> Array:
         """Inverse probabilities of being seen up to one's event or past the horizon, else zero.
 
         They come from the Kaplan-Meier curve of censoring, in which a tied event comes first.
         """
-        rank, at_risk = risk_table(self.time)
-        censored = np.bincount(rank, self.event == 0)
-        exposed = at_risk - np.bincount(rank, self.event > 0)
-        uncensored = product_before(1 - censored / np.maximum(exposed, 1))
+        rank, at_risk = risk_table(self.time, self.size)
+        censored = np.bincount(rank, self.size * (self.event == 0))
+        exposed = censored + np.append(at_risk[1:], 0)
+        uncensored = product_before(1 - censored / np.where(exposed > 0, exposed, 1))
         beyond = self.time > self.horizon
         if not beyond.any():  # those censored on the last day stand for everyone event-free
             beyond = (rank == rank.max()) & ~self.failed

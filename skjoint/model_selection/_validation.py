@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing
 
+from skjoint._data.follow_up import read_weights
 from skjoint._data.targets import match_outcomes
 from skjoint._data.ties import same_time
 from skjoint._estimators.holdout import Holdout
-from skjoint._estimators.wrappers import clone_without_errors, unwrap
+from skjoint._estimators.wrappers import clone_without_errors, unwrap, weight_argument
 from skjoint._messages import check_choice
 from skjoint._parallel import run_all
 from skjoint._prediction.times import read_times
@@ -65,13 +66,16 @@ def _fold(
     X: Any,
     y: Array,
     groups: Array,
+    weights: Array | None,
     train: Array,
     test: Array,
 ) -> pd.DataFrame:
     # A search may split its training set by group in turn.
     options = {"groups": groups[train]} if takes_groups(getattr(estimator, "cv", None)) else {}
+    in_train, in_test = (None, None) if weights is None else (weights[train], weights[test])
+    options |= weight_argument(estimator, in_train)
     fitted = clone_without_errors(estimator).fit(_safe_indexing(X, train), y[train], **options)
-    holdout = Holdout(fitted, _safe_indexing(X, test), y[test])
+    holdout = Holdout(fitted, _safe_indexing(X, test), y[test], in_test)
     table, names = tabulate(holdout), dict(enumerate(holdout.fit.specification.cause_names, 1))
     return table.assign(cause_name=table["cause"].map(names))
 
@@ -83,6 +87,7 @@ def _by_fold(
     y: Any,
     cv: Any,
     groups: ArrayLike | None,
+    sample_weight: ArrayLike | None,
     n_jobs: int | None,
     verbose: bool | None,
 ) -> pd.DataFrame:
@@ -92,8 +97,10 @@ def _by_fold(
     rows = rows_of(X, id_col)
     y = match_outcomes(y, rows).to_target()[rows.subject]
     by_row = read_groups(groups, rows)
+    weights = read_weights(sample_weight, rows)
+    weights = None if weights is None else weights[rows.subject]
     folds = make_folds(cv, X, y, by_row, id_col, has_groups=groups is not None)
-    tasks = [(tabulate, estimator, X, y, by_row, train, test) for train, test in folds]
+    tasks = [(tabulate, estimator, X, y, by_row, weights, train, test) for train, test in folds]
     frames = run_all(_fold, tasks, n_jobs, verbose, "fold")
     for fold, frame in enumerate(frames):
         frame.insert(0, "fold", fold)
@@ -105,7 +112,7 @@ def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFra
         {
             "metric": metric,
             **window,
-            "score": METRICS[metric][0](holdout.y, risk, **window),
+            "score": METRICS[metric][0](holdout.y, risk, **window, **holdout.follow_up),
             "n_at_risk": int(np.isfinite(risk).sum()),
             "converged": holdout.fit.converged,
         }
@@ -117,7 +124,9 @@ def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFra
 
 def _predictions(plan: _Plan, holdout: Holdout) -> pd.DataFrame:
     index = pd.Index(holdout.ids, name=holdout.fit.specification.schema.id_col)
-    outcomes = {"event": holdout.y["event"].astype(int), "time": holdout.y["time"]}
+    outcomes = {name: holdout.y[name] for name in holdout.y.dtype.names or ()}
+    outcomes["event"] = outcomes["event"].astype(int)
+    outcomes |= {name: given for name, given in holdout.follow_up.items() if given is not None}
     frames = [
         pd.DataFrame({**window, "risk": risk, **outcomes}, index)
         for window, risk in plan.risks(holdout)
@@ -137,6 +146,7 @@ def cross_validate_dynamic(
     metrics: str | Sequence[str] = ("mape", "brier", "auc", "concordance"),
     cv: Any = 4,
     groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     n_jobs: int | None = None,
     verbose: bool | None = None,
 ) -> pd.DataFrame:
@@ -163,6 +173,8 @@ def cross_validate_dynamic(
     groups : array-like, optional
         For a group splitter: a label, such as the centre, for each row of `X` or for each subject.
         By default each subject is a group.
+    sample_weight : array-like, optional
+        As for ``fit``. It weights each fold's fit and its scores.
     n_jobs : int, optional
         Folds to run at once, through joblib.
     verbose : bool, optional
@@ -178,7 +190,8 @@ def cross_validate_dynamic(
     for metric in metrics:
         check_choice("metric", metric, METRICS)
     tabulate = partial(_scores, _plan(landmarks, horizons, windows, causes), metrics)
-    return _by_fold(tabulate, estimator, X, y, cv, groups, n_jobs, verbose).reset_index(drop=True)
+    frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)
+    return frame.reset_index(drop=True)
 
 
 def cross_val_predict_dynamic(
@@ -192,6 +205,7 @@ def cross_val_predict_dynamic(
     causes: int | str | Sequence[int | str] | None = None,
     cv: Any = 4,
     groups: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     n_jobs: int | None = None,
     verbose: bool | None = None,
 ) -> pd.DataFrame:
@@ -199,7 +213,9 @@ def cross_val_predict_dynamic(
 
     Parameters
     ----------
-    estimator, X, y, landmarks, horizons, windows, causes, cv, groups, n_jobs, verbose
+    estimator, X, y, landmarks, horizons, windows, causes, cv, groups, sample_weight
+        As in :func:`cross_validate_dynamic`.
+    n_jobs, verbose
         As in :func:`cross_validate_dynamic`.
 
     Returns
@@ -207,8 +223,9 @@ def cross_val_predict_dynamic(
     DataFrame
         Indexed by id, with a row for each window and cause for which the subject is at risk.
         Columns ``fold``, ``landmark``, ``horizon``, ``cause``, ``risk`` (the cumulative incidence),
-        the observed ``event`` and ``time``, and ``cause_name``.
+        the observed ``event`` and ``time``, any ``left``, ``entry`` and ``sample_weight``, and
+        ``cause_name``.
     """
     tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
-    frame = _by_fold(tabulate, estimator, X, y, cv, groups, n_jobs, verbose)
+    frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)
     return frame.sort_values(["landmark", "horizon", "cause"], kind="stable")

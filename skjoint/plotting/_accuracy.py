@@ -25,6 +25,8 @@ def plot_calibration(
     horizon: float,
     cause: int | str = 1,
     cause_names: CauseNames = None,
+    entry: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
     n_groups: int = 4,
     label: str | None = None,
     ax: Axes | None = None,
@@ -33,8 +35,9 @@ def plot_calibration(
 
     Parameters
     ----------
-    y, risk, landmark, horizon, cause, cause_names
-        As in :func:`skjoint.metrics.mape_score`.
+    y, risk, landmark, horizon, cause, cause_names, entry, sample_weight
+        As in :func:`skjoint.metrics.mape_score`. For the intervals, whole-number weights count
+        subjects, and others are scaled to their effective sample size.
     n_groups : int, default=4
         Groups of equal size by predicted risk.
     label : str, optional
@@ -48,7 +51,8 @@ def plot_calibration(
         The axes drawn on.
     """
     check_number("n_groups", n_groups, 1, whole=True)
-    window = Window.of(y, risk, landmark, horizon, cause_code(cause, cause_names), probability=True)
+    code = cause_code(cause, cause_names)
+    window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=True)
     if not len(window):
         raise ValueError(f"There is nothing to draw: {NO_ONE_AT_RISK}.")
     window.warn_if_unobserved()

@@ -91,7 +91,10 @@ def test_mape_agrees_with_scikit_survivals_incidence():
 
 
 def test_variance_of_the_observed_incidence():
-    rows = [calibration(Window.of(*cohort(200, seed), 1, 4, 1, True), 1)[0] for seed in range(400)]
+    rows = [
+        calibration(Window.of(*cohort(200, seed), 1, 4, 1, probability=True), 1)[0]
+        for seed in range(400)
+    ]
     _, observed, variance = np.transpose(rows)
     assert variance.mean() == pytest.approx(observed.var(), rel=0.15)
 

@@ -26,7 +26,9 @@ def warn_of_tied_events(ids: Array, event: Array, ends: Array) -> None:
             f"The event times in y are heavily tied: {n_events} events fall on {len(times)} "
             f"distinct times, {counts.max()} of them at {busiest:g} "
             f"({subjects(ids[(event > 0) & (ends == busiest)])}). Such ties shrink associations "
-            "and hazard coefficients towards 0. Give more exact times if you have them.",
+            "and hazard coefficients towards 0. Give more exact times if you have them. If events "
+            "were only found at visits, give each one's interval with make_target(event, time, "
+            "left=), and use a smooth baseline.",
             DataWarning,
         )
 
@@ -78,8 +80,8 @@ def warn_of_late_entry(visits: Visits, ends: Array, time_col: str) -> None:
         warn(
             f"In column {time_col!r} the first visits are far from 0, typically at {start:.4g} "
             f"({subjects(visits.ids[first >= start])}), yet everyone counts as at risk from 0. If "
-            "the clock is age or calendar time, subtract each subject's entry time from its visit "
-            "times and from its time in y.",
+            "the clock is age or calendar time, name the column of entry times as entry_col=, or "
+            "subtract each subject's entry time from its visit times and from its time in y.",
             DataWarning,
         )
 
