@@ -250,7 +250,8 @@ def match_outcomes(y: Any, rows: Rows) -> Outcomes:
         subject = rows.subject if len(event) == len(rows.subject) else np.arange(n_subjects)
     used = subject >= 0
     # A record that repeats the one before it would pass or fail every check with that one.
-    used[1:] &= (subject[1:] != subject[:-1]) | (event[1:] != event[:-1]) | (time[1:] != time[:-1])
+    fields = [one for one in (subject, event, time, left) if one is not None]
+    used[1:] &= np.any([one[1:] != one[:-1] for one in fields], axis=0)
     owner = subject[used]
     left = None if left is None else left[used]
     records = _checked(event[used], time[used], left, lambda bad: rows.name(owner[bad]))

@@ -137,3 +137,13 @@ def test_only_comparable_likelihoods_are_tested(weighted):
     robust = clone(unweighted).set_params(se="robust").fit(X, y, weights)
     with pytest.warns(UserWarning, match="sampling weights"):
         likelihood_ratio_test(robust, model)
+
+
+def test_nesting_keeps_left_and_refuses_one_that_varies():
+    X, y = load_pbc()
+    y = make_target(y["event"], y["time"], left=y["time"] / 2)
+    _, ys = nest_visits(X, y)
+    np.testing.assert_allclose(ys["left"], ys["time"] / (1 + ys["event"]))
+    y["left"][1] /= 2
+    with pytest.raises(ValueError, match="differs between the rows"):
+        nest_visits(X, y)
