@@ -9,7 +9,6 @@ from skjoint._design.markers import measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.methods import draw_seed
-from skjoint._prediction.histories import Histories
 from skjoint._prediction.replicas import replicate
 from skjoint._prediction.residuals import marker_columns, posterior_summaries
 from skjoint._typing import Array
@@ -25,11 +24,12 @@ class DiagnosticsMixin(FittedMixin):
         )
         if training.outcomes.event.max() > len(specification.cause_names):
             raise ValueError(f"y has cause {training.outcomes.event.max()}, which fit did not see.")
+        if training.outcomes.has_intervals and specification.smooth is None:
+            raise ValueError(
+                "y has interval-censored events, which a model with the Cox baseline cannot weigh. "
+                "Fit it with baseline='weibull', 'piecewise' or 'spline'."
+            )
         return training
-
-    def _complete_histories(self, training: TrainingSet) -> Histories:
-        fit = self._fitted
-        return Histories(fit, training.visits, training.cohort(fit.specification), training.order)
 
     def marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
         """Return fitted values and residuals for every measurement.
@@ -49,14 +49,14 @@ class DiagnosticsMixin(FittedMixin):
             is right; compare them with those of :meth:`simulate`.
         """
         fit, training = self._fitted, self._observed(X, y)
-        histories, visits = self._complete_histories(training), training.visits
+        cohort, visits = training.cohort(fit.specification), training.visits
         frames, positions = [], []
-        effects, _ = posterior_summaries(histories)
+        effects, _ = posterior_summaries(fit, training)
         specification = fit.specification
         for marker, place, data in zip(
             specification.markers,
             specification.structure.markers,
-            histories.cohort.markers,
+            cohort.markers,
             strict=True,
         ):
             rows = measured_rows(marker.response.expression, visits, training.limits)
@@ -86,13 +86,13 @@ class DiagnosticsMixin(FittedMixin):
         -------
         DataFrame
             Indexed by id and ``cause``. ``cox_snell`` is the posterior mean of the subject's
-            cumulative hazard at its ``time``, and ``martingale`` is ``event`` (whether it had this
-            cause) less that. An exact fit's own martingale residuals sum to zero by cause.
+            cumulative hazard from entry to its ``time``, or to the unseen time of an
+            interval-censored event. ``martingale`` is ``event`` (whether it had this cause) less
+            that. An exact fit's own martingale residuals, times any weights, sum to zero by cause;
+            under ``truncation="population"`` they do so only on average.
         """
         training, names = self._observed(X, y), self._fitted.specification.cause_names
-        hazards = training.restore(
-            posterior_summaries(self._complete_histories(training))[1]
-        ).ravel()
+        hazards = training.restore(posterior_summaries(self._fitted, training)[1]).ravel()
         event, time = map(training.restore, (training.outcomes.event, training.outcomes.time))
         failed = (event[:, None] == np.arange(1, len(names) + 1)).ravel()
         index = pd.MultiIndex.from_product(
@@ -104,8 +104,9 @@ class DiagnosticsMixin(FittedMixin):
     def simulate(self, X: Any, y: Any, *, random_state: Any = None) -> tuple[pd.DataFrame, Array]:
         """Draw new random effects, measurements and events for these subjects, at the estimates.
 
-        Covariates, visit times and censoring are kept. A subject who now outlives its real event
-        takes its censoring time and later visits from someone who was followed for longer.
+        Covariates, entry, visit times and censoring are kept. A subject who now outlives its real
+        event takes its censoring time and later visits from someone who was followed for longer.
+        Everyone is event-free at entry. Where `y` has intervals, events are found between visits.
 
         Parameters
         ----------

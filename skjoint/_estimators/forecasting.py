@@ -14,25 +14,28 @@ from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.bands import simulate_band
 from skjoint._prediction.curves import Curves, is_small, predict_curves
+from skjoint._prediction.histories import Histories
 from skjoint._prediction.support import warn_if_no_events
-from skjoint._prediction.times import read_times, warn_if_beyond
+from skjoint._prediction.times import read_times, usual_span, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
 from skjoint._typing import Array
 
 _DEFAULT_TIMES = 51
 
 
+def _band_times(histories: Histories, times: ArrayLike | None) -> Array:
+    return (
+        np.linspace(*usual_span(histories), _DEFAULT_TIMES) if times is None else read_times(times)
+    )
+
+
 class BandsMixin(PredictionMixin):
     """Curves and forecasts with their uncertainty."""
 
-    def _band_settings(
-        self, times: ArrayLike | None, level: float, n_draws: int, random_state: Any
-    ) -> tuple[Array, int]:
+    def _band_seed(self, level: float, n_draws: int, random_state: Any) -> int:
         check_level(level)
         check_number("n_draws", n_draws, 2, whole=True)
-        whole = np.linspace(0, self._fitted.specification.follow_up, _DEFAULT_TIMES)
-        seed = next((s for s in (random_state, self.random_state) if s is not None), 0)
-        return whole if times is None else read_times(times), draw_seed(seed)
+        return draw_seed(next((s for s in (random_state, self.random_state) if s is not None), 0))
 
     def _band_frame(
         self, ids: Array, levels: dict[str, Any], estimate: Array, limits: Array
@@ -59,15 +62,17 @@ class BandsMixin(PredictionMixin):
         """Predict survival, or a cause's cumulative incidence, with a pointwise band.
 
         The band is for the subject's own true probability. It carries the uncertainty of the
-        parameters, of the baseline hazard and of the subject's random effects. Where training had
-        no event since the landmark it has no width, and a warning says so.
+        parameters, of the baseline hazard and of the subject's random effects. Under the Cox
+        baseline it has no width where training had no event since the landmark, and a warning
+        says so.
 
         Parameters
         ----------
         X, landmark, cause
             As in :meth:`predict_survival_function`.
         times : array-like, optional
-            By default 51 even steps from 0 to the end of follow-up.
+            By default 51 even steps from 0 to the end of follow-up. With ``entry_col`` they start
+            at these subjects' first visit, entry or landmark.
         level : float, default=0.95
             Coverage of the band.
         n_draws : int, default=200
@@ -80,8 +85,10 @@ class BandsMixin(PredictionMixin):
         DataFrame
             Indexed by id and ``time``, with columns ``estimate``, ``lower`` and ``upper``.
         """
-        axis, seed = self._band_settings(times, level, n_draws, random_state)
-        outcome, histories = self._outcome(cause), self._histories(X, landmark).reaching(axis)
+        seed = self._band_seed(level, n_draws, random_state)
+        outcome, histories = self._outcome(cause), self._histories(X, landmark)
+        axis = _band_times(histories, times)
+        histories = histories.reaching(axis)
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
         warn_if_no_events(histories, axis, outcome)
@@ -127,8 +134,11 @@ class BandsMixin(PredictionMixin):
             ``upper``.
         """
         check_choice("band", band, ("mean", "measurement"))
-        axis, seed = self._band_settings(times, level, n_draws, random_state)
-        histories = self._histories(X, landmark)
+        seed, histories = (
+            self._band_seed(level, n_draws, random_state),
+            self._histories(X, landmark),
+        )
+        axis = _band_times(histories, times)
         names = [marker.name for marker in self._fitted.specification.markers]
         estimate = expected_trajectories(histories, axis)
         drawn = Trajectories(histories, axis, seed if band == "measurement" else None)

@@ -2,15 +2,18 @@
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from skjoint._estimators.fitted import FittedMixin
-from skjoint._fitting.baselines import cumulative_baseline, is_representable
+from skjoint._fitting.baselines import cumulative_baseline, is_representable, log_smooth_hazard
 from skjoint._fitting.standardised import associations_per_deviation
 from skjoint._messages import DataWarning, check_choice, check_number, few, warn
+from skjoint._prediction.times import read_times
 from skjoint._typing import Array
 
 _LARGEST_LOG_RATIO = 100
+_HAZARD_TIMES = 100
 
 
 def check_level(level: float) -> None:
@@ -43,8 +46,8 @@ class InferenceMixin(FittedMixin):
         DataFrame
             Indexed by ``block``, ``outcome`` and ``term``, with columns ``estimate``, ``se``,
             ``z``, ``p``, ``lower`` and ``upper``. The blocks are ``mean``, ``dispersion`` (on its
-            predictor's scale), ``hazard``, ``association`` and ``covariance`` (the random
-            effects' lower triangle, row by row).
+            predictor's scale), ``hazard``, ``association``, ``covariance`` (the random
+            effects' lower triangle, row by row) and, if it is smooth, ``baseline``.
         """
         params = self.params_
         se = np.sqrt(np.maximum(np.diag(self.params_covariance_), 0))
@@ -92,6 +95,55 @@ class InferenceMixin(FittedMixin):
         return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
             p=table["p"], per=table["per"]
         )
+
+    def baseline_hazard(
+        self, times: ArrayLike | None = None, level: float = 0.95, *, typical: bool = False
+    ) -> pd.DataFrame:
+        """Return a smooth baseline's hazard, with a pointwise interval.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            Any times from 0 on. By default 100 even steps over the time at risk.
+        level : float, default=0.95
+            Coverage of the intervals, which are symmetric for the log hazard.
+        typical : bool, default=False
+            Whether every term of the log hazard is at its average in the training data, with
+            random effects of zero. By default every term is zero.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``stratum`` if there are strata, ``cause`` and ``time``, with columns
+            ``estimate``, ``lower`` and ``upper``. A cause that a stratum never had has a hazard
+            of 0 there, and no interval.
+        """
+        check_level(level)
+        fit, specification = self._fitted, self._fitted.specification
+        if (smooth := specification.smooth) is None:
+            raise ValueError(
+                "The Cox baseline has jumps, and no hazard between them. Read "
+                "cumulative_baseline_hazard_, or fit with baseline='weibull', 'piecewise' or "
+                "'spline'."
+            )
+        whole = np.linspace(smooth.start, smooth.end, _HAZARD_TIMES + 1)[1:]
+        axis = whole if times is None else read_times(times)
+        if axis.min() < 0:
+            raise ValueError(f"The hazard starts at time 0, but times has {axis.min():g}.")
+        logs, errors = log_smooth_hazard(fit, smooth.curves, axis, typical)
+        if not typical and np.abs(logs[np.isfinite(logs)]).max() > _LARGEST_LOG_RATIO:
+            warn(
+                "The baseline hazard is for a subject whose covariates and markers are all 0, "
+                "which is far from the data. Use typical=True, or centre the columns.",
+                DataWarning,
+            )
+        strata = {"stratum": specification.strata.labels} if specification.strata.labels else {}
+        levels = [*strata.values(), specification.cause_names, axis]
+        index = pd.MultiIndex.from_product(levels, names=[*strata, "cause", "time"])
+        margin = special.ndtri((1 + level) / 2) * errors
+        columns = {"estimate": logs, "lower": logs - margin, "upper": logs + margin}
+        with np.errstate(over="ignore"):
+            return pd.DataFrame({name: np.exp(v.ravel()) for name, v in columns.items()}, index)
 
     @property
     def params_(self) -> pd.Series:
@@ -174,7 +226,7 @@ class InferenceMixin(FittedMixin):
 
     @property
     def cumulative_baseline_hazard_(self) -> pd.DataFrame:
-        """Breslow's estimate for each cause, where every term of the log hazard is zero.
+        """The cumulative hazard of each cause, where every term of the log hazard is zero.
 
         It is indexed by time, or by stratum and time. If zero is so far from the data that the
         values under- or overflow, a warning says so.

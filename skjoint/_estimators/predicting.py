@@ -11,11 +11,13 @@ from skjoint._data.visits import read_visits
 from skjoint._design.arguments import cause_index
 from skjoint._design.training import read_test_set
 from skjoint._estimators.fitted import FittedMixin
-from skjoint._messages import check_number
+from skjoint._messages import check_number, subjects
 from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
+from skjoint._prediction.functions import smooth_functions
 from skjoint._prediction.histories import Histories, read_landmarks
 from skjoint._prediction.leakage import warn_if_subjects_are_split
 from skjoint._prediction.ranking import rank_by_incidence
+from skjoint._prediction.restricted_mean import restricted_mean
 from skjoint._prediction.times import read_times, step_functions, warn_if_beyond
 from skjoint._typing import Array
 
@@ -52,6 +54,8 @@ class PredictionMixin(FittedMixin):
         if as_array:
             return predict_curves(histories, axis, outcomes, hazard)
         axis = np.union1d(axis, [0])
+        if histories.fit.specification.smooth:
+            return smooth_functions(histories, axis, outcomes, hazard)
         values = predict_curves(histories, axis, outcomes, hazard)
         return step_functions(axis, values, histories.follow_up if times is None else None)
 
@@ -103,8 +107,9 @@ class PredictionMixin(FittedMixin):
         landmark : float or array-like of shape (n_subjects,), optional
             As in :meth:`predict`.
         times : array-like, optional
-            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. Step
-            functions built on chosen times are exact at those times only.
+            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. Under the
+            Cox baseline, step functions built on chosen times are exact at those times only. Under
+            a smooth one, calling a function gives the exact value at any time.
         cause : int or str, optional
             Return this cause's cumulative incidence instead of survival.
 
@@ -168,6 +173,38 @@ class PredictionMixin(FittedMixin):
         """
         outcomes = slice(None) if cause is None else self._outcome(cause)
         return self._curves(X, return_array, landmark, times, outcomes)
+
+    def predict_restricted_mean(
+        self, X: Any, *, landmark: ArrayLike | None = None, horizon: float
+    ) -> Array:
+        r"""Predict the expected event-free time between the landmark and the horizon.
+
+        With landmark :math:`s` and horizon :math:`h`, this is
+
+        .. math:: \int_s^h P(T > t \mid T > s, Y(s)) \, dt.
+
+        Parameters
+        ----------
+        X, landmark
+            As in :meth:`predict`.
+        horizon : float
+            The end of the window, on the study's clock. It must be after every landmark.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects,)
+            From 0 to the length of the window, in the units of time.
+        """
+        check_number("horizon", horizon, -1e300, 1e300)
+        histories = self._histories(X, landmark)
+        if (late := histories.landmarks >= horizon).any():
+            raise ValueError(
+                f"The horizon ({horizon:g}) is not after the landmark of "
+                f"{subjects(histories.visits.ids[late])}. Both are times on the study's clock: "
+                "give a later horizon or an earlier landmark."
+            )
+        warn_if_beyond(np.array([horizon]), histories.follow_up)
+        return restricted_mean(histories, float(horizon))
 
     def predict_random_effects(self, X: Any, *, landmark: ArrayLike | None = None) -> pd.DataFrame:
         """Return the posterior of the random effects, given history and survival to the landmark.

@@ -58,7 +58,8 @@ class Curves:
         exact: bool,
         as_hazards: bool = False,
     ) -> "Curves":
-        wanted = rank_among(times, form.grid.slots.times)
+        slots = form.grid.slots  # a smooth baseline's are quadrature nodes, which no time ties with
+        wanted = slots.rank(times) if form.baseline.n_reported else rank_among(times, slots.times)
         n_steps = _MANY_STEPS if as_hazards or len(wanted) > _MANY_STEPS else _FEW_STEPS
         return cls(form, cohort, wanted, by_cause, as_hazards, None if exact else n_steps)
 
@@ -239,7 +240,7 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     fit, cohort = histories.fit, histories.cohort
     parts = []
     for block, nodes in histories.posteriors():
-        times = cohort.end[block.subjects]
+        times = histories.landmarks[block.subjects]
         points = cohort.hazard_design(cohort.intervals.last[block.subjects, None], times[:, None])
         offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
         reference = fit.specification.reference_log_hazard(

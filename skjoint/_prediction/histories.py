@@ -102,6 +102,7 @@ class Histories:
     cohort: Cohort
     order: Array
     times: Array = field(default_factory=lambda: np.zeros(0))  # at which curves are wanted
+    limits: Array | None = None  # the landmarks, where the cohort may end later, at entry
 
     @classmethod
     def at(cls, fit: Fit, visits: Visits, landmarks: Array) -> "Histories":
@@ -115,7 +116,11 @@ class Histories:
         specification = fit.specification
         cohort = specification.cohort(visits, landmarks)
         warn_of_implausible_values(visits, landmarks, specification.ranges, specification.schema)
-        return cls(fit, visits, cohort, order)
+        return cls(fit, visits, cohort, order, limits=landmarks)
+
+    @property
+    def landmarks(self) -> Array:
+        return self.cohort.end if self.limits is None else self.limits
 
     def reaching(self, times: Array) -> "Histories":
         """Return the same subjects, with a baseline that is exact at these times too."""
@@ -124,6 +129,10 @@ class Histories:
     @cached_property
     def form(self) -> StandardForm:
         intervals = self.cohort.intervals
+        if self.cohort.copies:  # weighing them needs the baseline at their events too
+            fitted, baseline = self.fit.form, self.fit.baseline.for_cohort(self.cohort)
+            grid = fitted.grid.moved_to(baseline.slots)
+            return StandardForm(fitted.structure, fitted.parameters, baseline, grid)
         return self.fit.form_covering(np.concatenate([intervals.start, intervals.stop, self.times]))
 
     @property
@@ -147,7 +156,9 @@ class Histories:
     def take(self, chosen: Array) -> "Histories":
         """Return the subjects at some positions of the cohort, as a batch of their own."""
         visits, cohort = self.visits.of_subjects(chosen), self.cohort.take(chosen)
-        return Histories(self.fit, visits, cohort, np.arange(len(chosen)))
+        return Histories(
+            self.fit, visits, cohort, np.arange(len(chosen)), limits=self.landmarks[chosen]
+        )
 
     def _weighed(
         self, form: StandardForm, rule: Rule, span: slice, partitions: dict[StandardForm, Partition]

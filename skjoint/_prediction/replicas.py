@@ -11,42 +11,38 @@ from skjoint._design.markers import Response
 from skjoint._design.training import TrainingSet
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import ranges
-from skjoint._prediction.simulation import draw_failures, draw_marker
-from skjoint._prediction.steps import EXACT_UP_TO
+from skjoint._prediction.follow_up import draw_donors, draw_outcomes
+from skjoint._prediction.simulation import draw_marker, found_at_visits
 from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
 
 
-def _donors(outcomes: Outcomes, rng: np.random.Generator) -> Array:
-    """Give each subject with an event a later one's censoring, by its Kaplan-Meier curve."""
-    order = np.lexsort((outcomes.event == 0, outcomes.time))
-    censored, n = outcomes.event[order] == 0, len(order)
-    uncensored = np.cumprod(1 - censored / np.arange(n, 0, -1))
-    drawn = np.minimum(np.searchsorted(-uncensored, -uncensored * rng.random(n)), n - 1)
-    return order[np.where(censored, np.arange(n), np.maximum(drawn, np.arange(n)))][
-        np.argsort(order)
-    ]
-
-
-def _draw_outcomes(
-    fit: Fit, training: TrainingSet, effects: Array, ends: Array, rng: np.random.Generator
+def _as_examined(
+    exact: Outcomes,
+    real: Outcomes,
+    visits: tuple[Array, Array],
+    donated: tuple[Array, Array, Array],
+    rng: np.random.Generator,
 ) -> Outcomes:
-    slots, specification = fit.baseline.slots, fit.specification
-    # In a large study neighbouring event times share a step, which keeps the cost linear.
-    cuts = np.unique(np.linspace(0, len(slots.times), EXACT_UP_TO + 1).astype(int))
-    masses = np.zeros((slots.n_strata, len(cuts) - 1, slots.n_processes))
-    step = np.searchsorted(cuts, slots.time_index, "right") - 1
-    np.add.at(masses, (slots.stratum, step, slots.process), fit.form.masses)
-    times = slots.times[None, (cuts[:-1] + cuts[1:] - 1) // 2]
-    cohort = training.cohort(specification)
-    step, cause, share = draw_failures(
-        specification, fit.parameters, cohort, effects, times, masses, rng
-    )
-    time = slots.times[
-        np.minimum(cuts[step] + (share * np.diff(cuts)[step]).astype(int), cuts[step + 1] - 1)
-    ]
-    cause[time > ends] = 0
-    return Outcomes(cause, np.where(cause > 0, time, ends))
+    """Widen events to the examinations around them, as often as the real ones of their cause.
+
+    The examinations are the ``visits`` (subjects and times), and the ends of the subject's real
+    interval and of its donor's. ``donated`` holds the donors, their shifts and the censoring times.
+    """
+    (donors, shifts, ends), n = donated, len(exact.time)
+    bounds = np.column_stack([real.earliest, real.time])
+    bounds[real.earliest == real.time] = -np.inf  # an exact event is no examination
+    later = bounds[donors] + shifts[:, None]
+    bounds = np.hstack([bounds, np.where(later > real.time[:, None], later, -np.inf)])
+    subject, times = np.append(visits[0], np.repeat(np.arange(n), 4)), np.append(visits[1], bounds)
+    entry = np.zeros(n) if real.entry is None else real.entry
+    found = found_at_visits(exact, subject, times, entry, ends)
+    size = max(exact.event.max(), real.event.max()) + 1
+    counts = np.bincount(real.event, minlength=size)
+    shares = np.bincount(real.event, real.earliest < real.time, size) / np.maximum(counts, 1)
+    is_wide = rng.random(n) < shares[exact.event]
+    time, left = (np.where(is_wide, end, exact.time) for end in (found.time, found.earliest))
+    return Outcomes(exact.event, time, left)
 
 
 def _invert(response: Response, observed: Array, values: Array) -> Array | None:
@@ -90,24 +86,38 @@ def replicate(
     """Return new visits, with the outcome on each, in order of the subjects' first appearance."""
     specification, real, n = fit.specification, training.visits, len(training.order)
     schema, root = specification.schema, fit.parameters.root
-    effects, donors = rng.standard_normal((n, len(root))) @ root, _donors(training.outcomes, rng)
-    outcomes = _draw_outcomes(fit, training, effects, training.outcomes.time[donors], rng)
+    seen, effects = training.outcomes, rng.standard_normal((n, len(root))) @ root
+    donors, shifts = draw_donors(seen, rng)
+    ends = np.clip(seen.time[donors] + shifts, seen.time, seen.time.max())
+    outcomes, effects = draw_outcomes(fit, training, effects, ends, rng)
 
     # Each subject keeps its own visits, and past its real end takes those of its donor.
     counts = np.diff(real.offsets)[donors]
     subject = np.concatenate([real.subject, np.repeat(np.arange(n), counts)])
     source = np.concatenate([np.arange(len(real.time)), ranges(real.first[donors], counts)])
     is_own, time = np.arange(len(source)) < len(real.time), real.time[source]
-    in_time = time <= outcomes.time[subject]
-    kept = in_time & (
-        is_own | (time > np.maximum(training.outcomes.time, real.time[real.last])[subject])
+    time = np.where(is_own, time, time + shifts[subject])
+    is_after = np.where(
+        (seen.earliest < seen.time)[subject], time >= seen.time[subject], time > seen.time[subject]
     )
+    is_planned = is_own | (is_after & (time > real.time[real.last][subject]))
+    last_measured = outcomes.time
+    if seen.has_intervals:
+        planned = subject[is_planned], time[is_planned]
+        outcomes = _as_examined(outcomes, seen, planned, (donors, shifts, ends), rng)
+        # Some studies also measure the markers at the visit that finds the event.
+        if (real.time[real.last] >= seen.time)[seen.earliest < seen.time].mean() > 0.5:
+            last_measured = outcomes.time
+    in_time = time <= last_measured[subject]
+    kept = in_time & is_planned
     kept[real.first] = True
     kept = np.flatnonzero(kept)[np.lexsort((time[kept], subject[kept]))]
     visits = visits_at(real, subject[kept], time[kept], schema.time_col)
 
     columns = {schema.id_col: real.ids[visits.subject], schema.time_col: visits.time}
     frame = pd.DataFrame(columns | visits.data(schema.covariates, slice(None)))
+    if seen.entry is not None:
+        frame[schema.entry_col] = seen.entry[visits.subject]
     for index, marker in enumerate(specification.markers):
         rows = np.flatnonzero(
             (real.measured(marker.response.expression.columns)[source] & in_time)[kept]

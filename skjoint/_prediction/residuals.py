@@ -1,10 +1,15 @@
 """Fitted values and residuals for subjects whose outcomes are known."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from skjoint._design.training import TrainingSet
 from skjoint._engine.nodes import hermite
+from skjoint._engine.posterior import Posterior
 from skjoint._engine.scores import expected_events
-from skjoint._model.cohort import MarkerData
+from skjoint._fitting.result import Fit
+from skjoint._model.cohort import Cohort, Intervals, MarkerData
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.histories import Histories
@@ -14,14 +19,48 @@ from skjoint._typing import Array
 _ORDER = 31
 
 
+def _cut_at(cohort: Cohort, entry: Array) -> Cohort:
+    """Cut every interval in two: interval 2k lies before entry, and 2k + 1 after it."""
+    old = cohort.intervals
+    middle = np.clip(entry[old.subject], old.start, old.stop)
+    start, stop = np.column_stack([old.start, middle]), np.column_stack([middle, old.stop])
+    return replace(
+        cohort,
+        intervals=Intervals(2 * old.offsets, start.ravel(), stop.ravel(), old.stratum.repeat(2)),
+        events=replace(cohort.events, interval=2 * cohort.events.interval + 1),
+        hazard_design=lambda interval, times: cohort.hazard_design(interval // 2, times),
+    )
+
+
+def _after_entry(cohort: Cohort, posterior: Posterior) -> Array:
+    """Flag a block's (subjects, 1, points) that follow entry, in a cohort from ``_cut_at``."""
+    block, grid = posterior.placed.block, posterior.placed.form.grid
+    cells = grid.cells(cohort.take(np.arange(block.subjects.start, block.subjects.stop)).intervals)
+    flags = np.arange(block.hazard.panel.shape[1]) < np.diff(cells.offsets)[:, None]
+    flags[flags.copy()] = cells.interval % 2 == 1
+    return flags.repeat(grid.n_points, axis=1)[:, None]
+
+
 @one_blas_thread()
-def posterior_summaries(histories: Histories) -> tuple[Array, Array]:
-    """Return the mean effects and expected cumulative hazards, in the cohort's own order."""
-    parts = [
-        (nodes.posterior.mean, expected_events(nodes.posterior).sum(axis=2))
-        for _, nodes in histories.posteriors()
-    ]
-    effects, hazards = map(np.concatenate, zip(*parts, strict=True))
+def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
+    """Return the mean effects and expected hazards since entry, in the training set's order.
+
+    Both are averaged over the unseen time of an interval-censored event.
+    """
+    specification, entry = fit.specification, training.outcomes.entry
+    cohort = specification.with_unseen_times(training.cohort(specification), training.outcomes)
+    # In a truncated population the hazard before entry informs the posterior, but is not counted.
+    if is_cut := entry is not None and specification.truncation == "population":
+        cohort = _cut_at(cohort, np.asarray(entry)[cohort.owner])
+    visits, parts = training.visits.of_subjects(cohort.owner), []
+    for _, nodes in Histories(fit, visits, cohort, np.arange(len(cohort))).posteriors():
+        posterior = nodes.posterior
+        expected = expected_events(posterior) * (_after_entry(cohort, posterior) if is_cut else 1)
+        parts.append((posterior.mean, expected.sum(axis=2), posterior.log_likelihood))
+    effects, hazards, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
+    if cohort.copies:
+        average = cohort.copies.averaging(log_likelihood)
+        return average @ effects, average @ hazards
     return effects, hazards
 
 

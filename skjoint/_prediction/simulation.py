@@ -41,7 +41,8 @@ def _intervals_at(intervals: Intervals, subjects: slice, times: Array) -> Array:
     if offsets[-1] - offsets[0] == len(offsets) - 1:
         return offsets[:-1, None]
     times = times[owners(offsets)] if len(times) > 1 else times
-    begun = intervals.start[offsets[0] : offsets[-1], None] < times
+    start = intervals.start[offsets[0] : offsets[-1], None]
+    begun = (start < times) | (start == intervals.start[offsets[owners(offsets)], None])
     return offsets[:-1, None] - 1 + np.add.reduceat(begun, offsets[:-1] - offsets[0], dtype=int)
 
 
@@ -53,13 +54,16 @@ def draw_failures(
     times: Array,
     masses: Array,
     rng: np.random.Generator,
+    opening: Array | None = None,
 ) -> Failures:
     """Draw events from a baseline with masses at (subjects or 1, steps) times.
 
     The masses are (strata, steps, causes), or by subject in place of strata if the times are.
+    A subject is at risk only after ``opening`` steps, which need not be a whole number.
     """
     structure, n = specification.structure, len(cohort)
     thresholds, uniforms = rng.exponential(size=n), rng.random(n)
+    opening = np.zeros(n) if opening is None else opening
     size, parts = max(1, BLOCK_SIZE // (4 * masses[0].size)), []
     for start in range(0, n, size):
         subjects = slice(start, min(start + size, n))
@@ -71,12 +75,14 @@ def draw_failures(
         relative = safe_exp(offset + np.einsum("...kct,...k->...ct", loadings, effects[subjects]))
         row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.intervals.stratum[interval]
         hazards = relative.swapaxes(1, 2) * masses[row, np.arange(times.shape[1])]
+        exposed = np.clip(np.arange(1, times.shape[1] + 1) - opening[subjects, None], 0, 1)
+        hazards = hazards * exposed[:, :, None]
         cumulative, threshold = hazards.sum(axis=2).cumsum(axis=1), thresholds[subjects]
         step = (cumulative[:, :-1] < threshold[:, None]).sum(axis=1)
         at = np.arange(len(step)), step
         by_cause = hazards[at].cumsum(axis=1)
         cause = 1 + (by_cause[:, :-1] < uniforms[subjects, None] * by_cause[:, -1:]).sum(axis=1)
-        share = 1 - (cumulative[at] - threshold) / np.maximum(by_cause[:, -1], 1e-200)
+        share = 1 - exposed[at] * (cumulative[at] - threshold) / np.maximum(by_cause[:, -1], 1e-200)
         parts.append((step, cause * (cumulative[at] >= threshold), np.clip(share, 0, 1)))
     return Failures(*map(np.concatenate, zip(*parts, strict=True)))
 

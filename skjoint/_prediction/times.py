@@ -9,6 +9,7 @@ from skjoint._data.columns import check_not_dates
 from skjoint._data.nested import object_column
 from skjoint._data.ties import snap, time_scale
 from skjoint._messages import warn
+from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
 
 
@@ -21,6 +22,21 @@ def read_times(times: Any, argument: str = "times") -> Array:
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"{argument} must be one or more finite numbers; got {times!r}.")
     return values
+
+
+def usual_span(histories: Histories) -> tuple[float, float]:
+    """Return the times between which curves are shown, unless others are asked for.
+
+    With late entry, as on an age scale, they start when the first of these subjects is seen.
+    """
+    specification, visits = histories.fit.specification, histories.visits
+    start, end, latest = 0.0, specification.follow_up, float(histories.cohort.end.max())
+    if entry_col := specification.schema.entry_col:
+        seen = [visits.time, histories.landmarks, np.asarray(visits.columns[entry_col])]
+        start = max(float(np.nanmin(np.concatenate(seen))), 0)
+    if specification.smooth and latest >= end:
+        end = latest + (end - specification.smooth.start) / 4
+    return start if start < end else 0.0, end
 
 
 def rank_among(times: Array, event_times: Array) -> Array:

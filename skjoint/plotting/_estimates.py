@@ -1,9 +1,10 @@
 """Figures of a fit's estimates, and of how it reached them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
@@ -13,6 +14,7 @@ from skjoint._fitting.baselines import (
     is_representable,
     typical_cumulative_hazard,
 )
+from skjoint._fitting.result import Fit
 from skjoint._messages import check_choice
 from skjoint._typing import Array
 from skjoint.plotting._style import (
@@ -26,6 +28,7 @@ from skjoint.plotting._style import (
     style,
 )
 
+_SMOOTH_TIMES = 200
 _LARGEST_BASELINE = 1e30  # beyond this or its inverse, the axis would tell a reader nothing
 
 
@@ -133,8 +136,66 @@ def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = 
     return finish(ax, "subjects, in order of their effect", name)
 
 
-def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
-    """Draw the cumulative baseline hazard of each cause and stratum.
+def _baseline_times(fit: Fit) -> Array:
+    """Return the jumps of a Cox baseline, or times that trace a smooth one and its corners."""
+    smooth = fit.specification.smooth
+    if smooth is None:
+        return fit.unique_times
+    even = np.linspace(smooth.start, smooth.end, _SMOOTH_TIMES)
+    return np.unique(np.concatenate([even, smooth.jumps, np.nextafter(smooth.jumps, np.inf)]))
+
+
+def _baseline_curves(fit: Fit, table: pd.DataFrame) -> Iterator[tuple[Any, str, dict[str, Any]]]:
+    """Yield each stratum's rows within its follow-up, once for each cause and with its style."""
+    strata = fit.specification.strata
+    labels: list[Any] = [*strata.labels] or [None]
+    for index, (label, end) in enumerate(zip(labels, strata.follow_up, strict=True)):
+        own = table if label is None else table.xs(label, level="stratum")
+        for position, cause in enumerate(fit.specification.cause_names):
+            name = cause if label is None else f"{cause}, {' | '.join(strata.columns)} = {label}"
+            dash = style(position if label is None else index)["linestyle"]
+            look = style(position) | {"linestyle": dash, "label": plain(name)}
+            yield own[own.index.get_level_values(-1) <= end], cause, look
+
+
+def _draw_cumulative(ax: Axes, fit: Fit, typical: bool) -> str:
+    """Draw the cumulative hazards over the time at risk, and return the label of their axis."""
+    specification, times = fit.specification, _baseline_times(fit)
+    table = (typical_cumulative_hazard if typical else cumulative_baseline)(fit, times)
+    for own, cause, look in _baseline_curves(fit, table):
+        curve = own[cause] - own[cause].iloc[0] * bool(specification.smooth)
+        ax.plot(curve, drawstyle="default" if specification.smooth else "steps-post", **look)
+    if specification.schema.entry_col and not specification.smooth:  # it is flat from 0 to here
+        ax.set_xlim(left=max(times[1] - (times[-1] - times[1]) / 20, ax.get_xlim()[0]))
+    label = "cumulative hazard of a typical subject" if typical else "cumulative baseline hazard"
+    return label + (f", from {times[0]:.3g}" if times[0] > 0 else "")
+
+
+def _draw_hazard(ax: Axes, model: Any, typical: bool, level: float) -> str:
+    """Draw the hazards with their bands, and return the label of their axis."""
+    times = _baseline_times(model._fitted)
+    table = model.baseline_hazard(times[times > 0], level, typical=typical)
+    for own, cause, look in _baseline_curves(model._fitted, table):
+        curve = own.xs(cause, level="cause")
+        ax.plot(curve["estimate"], **look)
+        band = curve["lower"], curve["upper"]
+        ax.fill_between(curve.index, *band, color=look["color"], alpha=0.15, linewidth=0)
+    # Where few are at risk the band can be wide enough to flatten the curves.
+    highest = max(np.max(line.get_ydata()) for line in ax.lines)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest))
+    label = "hazard of a typical subject" if typical else "baseline hazard"
+    return f"{label} ({100 * level:g}% band)"
+
+
+def plot_baseline_hazards(
+    model: Any,
+    *,
+    cumulative: bool = True,
+    typical: bool = False,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the baseline hazard of each cause and stratum.
 
     A baseline is the hazard where every term is zero. Write ``center(age)`` in the formula to
     make that a typical subject. If zero is so far from the data that the baseline is of no use,
@@ -144,6 +205,12 @@ def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
     ----------
     model : fitted joint model, Pipeline or search
         The fit.
+    cumulative : bool, default=True
+        If false, draw the hazard itself with a pointwise band. That needs a smooth baseline.
+    typical : bool, default=False
+        Draw it for average covariates and random effects of zero in any case.
+    level : float, default=0.95
+        Coverage of the band.
     ax : Axes, optional
         Where to draw.
 
@@ -152,23 +219,16 @@ def plot_baseline_hazards(model: Any, *, ax: Axes | None = None) -> Axes:
     Axes
         The axes drawn on.
     """
-    fit, ax = unwrap(model)[1]._fitted, one_axes(ax)
-    specification, table = fit.specification, cumulative_baseline(fit)
+    model = unwrap(model)[1]
+    fit, table = model._fitted, cumulative_baseline(model._fitted)
     is_moderate = table.max().between(1 / _LARGEST_BASELINE, _LARGEST_BASELINE).all()
-    y_label = "cumulative baseline hazard"
-    if not (is_moderate and is_representable(fit, table)):
-        table, y_label = typical_cumulative_hazard(fit), "cumulative hazard of a typical subject"
-    strata = specification.strata
-    labels: list[Any] = [*strata.labels] or [None]
-    for index, (label, end) in enumerate(zip(labels, strata.follow_up, strict=True)):
-        own = table if label is None else table.loc[label]
-        for position, (cause, curve) in enumerate(own[own.index <= end].items()):
-            name = cause if label is None else f"{cause}, {' | '.join(strata.columns)} = {label}"
-            look = style(position) | {
-                "linestyle": style(position if label is None else index)["linestyle"]
-            }
-            ax.step(curve.index, curve, where="post", label=plain(name), **look)
-    return finish(ax, specification.schema.time_col, y_label, legend=True)
+    typical, ax = typical or not (is_moderate and is_representable(fit, table)), one_axes(ax)
+    label = (
+        _draw_cumulative(ax, fit, typical)
+        if cumulative
+        else _draw_hazard(ax, model, typical, level)
+    )
+    return finish(ax, fit.specification.schema.time_col, label, legend=True)
 
 
 def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array:

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from skjoint._data.follow_up import read_weights
 from skjoint._data.visits import read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._messages import check_choice
 from skjoint._typing import Array
-from skjoint.metrics._window import risk_table
 from skjoint.plotting._style import COLOURS, GREY, binned_means, finish, one_axes
 
 _DOTS: dict[str, Any] = {
@@ -23,23 +23,33 @@ _DOTS: dict[str, Any] = {
 }
 
 
-def _scatter(ax: Axes, x: Array, y: Array, x_label: str, y_label: str) -> Axes:
+def _scatter(ax: Axes, x: Array, y: Array, weights: Array, x_label: str, y_label: str) -> Axes:
     ax.plot(x, y, **_DOTS, markeredgewidth=0, rasterized=len(x) > 5000)
-    ax.plot(*binned_means(x, y), color=COLOURS[1], linewidth=2, label="mean")
+    ax.plot(*binned_means(x, y, weights), color=COLOURS[1], linewidth=2, label="mean")
     ax.axhline(0, color=GREY, linestyle=":", linewidth=1)
     return finish(ax, x_label, y_label, legend=True)
 
 
-def _normal_quantiles(ax: Axes, values: Array, label: str) -> Axes:
-    ax.plot(special.ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values), **_DOTS)
-    ax.axline((0, values.mean()), slope=values.std(), color=GREY, linestyle=":", linewidth=1)
+def _normal_quantiles(ax: Axes, values: Array, weights: Array, label: str) -> Axes:
+    order, mean = np.argsort(values), np.average(values, weights=weights)
+    shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    ax.plot(special.ndtri(shares), values[order], **_DOTS)
+    spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+    ax.axline((0, mean), slope=spread, color=GREY, linestyle=":", linewidth=1)
     return finish(ax, "normal quantile", label)
 
 
+def _weighted(residuals: pd.DataFrame, weights: pd.Series) -> pd.DataFrame:
+    """Add each subject's weight, and leave out those who have none."""
+    own = weights.loc[residuals.index.get_level_values(0)].to_numpy()
+    return residuals.assign(weight=own)[own > 0]
+
+
 def _cox_snell(ax: Axes, residuals: pd.DataFrame, cause: str) -> Axes:
-    values = residuals["cox_snell"].to_numpy()
-    rank, at_risk = risk_table(values)
-    hazard = np.cumsum(np.bincount(rank, residuals["event"].to_numpy()) / at_risk)
+    values, weights = residuals["cox_snell"].to_numpy(), residuals["weight"].to_numpy()
+    rank = np.unique(values, return_inverse=True)[1]
+    at_risk = np.bincount(rank, weights)[::-1].cumsum()[::-1]
+    hazard = np.cumsum(np.bincount(rank, weights * residuals["event"].to_numpy()) / at_risk)
     ax.step(
         np.unique(values), hazard, where="post", color=COLOURS[0], label="Nelson-Aalen estimate"
     )
@@ -55,6 +65,7 @@ def plot_residuals(
     *,
     marker: int | str = 0,
     cause: int | str = 1,
+    sample_weight: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the residuals of a marker or of a cause.
@@ -73,6 +84,8 @@ def plot_residuals(
         By position or by name.
     cause : int or str, default=1
         By code or by name.
+    sample_weight : array-like, optional
+        As for ``fit``. It weighs the means, the quantiles and the cumulative hazard.
     ax : Axes, optional
         Where to draw.
 
@@ -84,33 +97,42 @@ def plot_residuals(
     check_choice("kind", kind, ("fitted", "time", "qq", "martingale", "cox_snell"))
     transformers, model = unwrap(model)
     X, specification = transform(transformers, X), model._fitted.specification
+    visits, rows = read_visits(X, specification.schema)
+    given = read_weights(sample_weight, rows)
+    weights = pd.Series(1.0 if given is None else given, model._by_id(visits.ids))
     if kind in ("martingale", "cox_snell"):
         name = specification.cause_names[model._outcome(cause) - 1]
         residuals = model.event_residuals(X, y).xs(name, level="cause")
+        residuals = residuals.assign(weight=weights.to_numpy())
+        counted = weights.to_numpy() > 0
         if kind == "cox_snell":
-            return _cox_snell(one_axes(ax), residuals, name)
-        visits, _ = read_visits(X, specification.schema)
+            return _cox_snell(one_axes(ax), residuals[counted], name)
         risk = model.predict(X, landmark=visits.time[visits.first], cause=cause)
         return _scatter(
             one_axes(ax),
-            risk,
-            residuals["martingale"].to_numpy(),
+            risk[counted],
+            residuals["martingale"].to_numpy()[counted],
+            weights.to_numpy()[counted],
             "risk score at the first visit",
             f"martingale residual, {name}",
         )
     names = [one.name for one in specification.markers]
     name = marker if isinstance(marker, str) else names[marker]
     check_choice("marker", name, names)
-    residuals = model.marker_residuals(X, y).xs(name, level="marker")
+    residuals = _weighted(model.marker_residuals(X, y).xs(name, level="marker"), weights)
+    own = residuals["weight"].to_numpy()
     pearson, label = residuals["pearson"].to_numpy(), f"Pearson residual, {name}"
     if kind == "qq":
-        return _normal_quantiles(one_axes(ax), pearson, label)
+        return _normal_quantiles(one_axes(ax), pearson, own, label)
     if kind == "time":
         return _scatter(
             one_axes(ax),
             residuals.index.get_level_values(-1).to_numpy(),
             pearson,
+            own,
             specification.schema.time_col,
             label,
         )
-    return _scatter(one_axes(ax), residuals["fitted"].to_numpy(), pearson, f"fitted {name}", label)
+    return _scatter(
+        one_axes(ax), residuals["fitted"].to_numpy(), pearson, own, f"fitted {name}", label
+    )

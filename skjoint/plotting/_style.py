@@ -57,10 +57,12 @@ def label_shared(panels: Array, x_label: str) -> None:
         ax.set_xlabel(plain(x_label), visible=bool(ax.get_xticklabels()))
 
 
-def binned_means(x: Array, y: Array) -> tuple[Array, Array]:
+def binned_means(x: Array, y: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """Return the means of both in up to eight groups of about equal size along ``x``."""
     n_groups = int(np.clip(len(x) // 40, 1, 8))
     group = np.unique(
         np.searchsorted(np.quantile(x, np.arange(1, n_groups) / n_groups), x), return_inverse=True
     )[1]
-    return np.bincount(group, x) / np.bincount(group), np.bincount(group, y) / np.bincount(group)
+    weights = np.ones(len(x)) if weights is None else weights
+    totals = np.bincount(group, weights)
+    return np.bincount(group, weights * x) / totals, np.bincount(group, weights * y) / totals

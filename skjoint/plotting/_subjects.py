@@ -14,6 +14,7 @@ from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._formula.parser import parse
 from skjoint._model.families import DEFAULT_FAMILY
+from skjoint._prediction.times import usual_span
 from skjoint._typing import Array
 from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window
@@ -69,18 +70,19 @@ def plot_dynamic_prediction(
     histories, specification = model._histories(X, landmark), model._fitted.specification
     if len(histories.ids) != 1:
         raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
-    visits, landmark = histories.visits, float(histories.cohort.end[0])
-    horizon = float(histories.follow_up[0]) if horizon is None else horizon
+    visits, landmark = histories.visits, float(histories.landmarks[0])
+    start, end = usual_span(histories)
+    horizon = min(float(histories.follow_up[0]), end) if horizon is None else horizon
     check_window(landmark, horizon)
     axes = stacked_axes(axes, len(specification.markers) + 1).tolist()
-    times = np.union1d(np.linspace(min(0, visits.time[0], landmark), horizon, 60), [landmark])
+    times = np.union1d(np.linspace(min(start, visits.time[0], landmark), horizon, 60), [landmark])
     forecast = model.predict_trajectory(X, landmark=landmark, times=times, level=level)
     for ax, marker, data in zip(
         axes, specification.markers, histories.cohort.markers, strict=False
     ):
         own = forecast.xs(marker.name, level="marker")
         measured = visits.time[
-            measured_rows(marker.response.expression, visits, histories.cohort.end)
+            measured_rows(marker.response.expression, visits, histories.landmarks)
         ]
         ax.plot(measured, data.y, "o", color="black", markersize=4, label="measured", zorder=3)
         for index, (label, part) in enumerate(
@@ -97,13 +99,24 @@ def plot_dynamic_prediction(
         )
         finish(ax, "", marker.name)
 
-    jumps = model.unique_times_
+    smooth = specification.smooth
+    jumps = (
+        np.append(np.linspace(landmark, horizon, 100), smooth.jumps)
+        if smooth
+        else model.unique_times_
+    )
     jumps = jumps[(jumps > landmark) & (jumps < horizon)]
     times = np.union1d(jumps[:: 1 + len(jumps) // 300], [landmark, horizon])
     curve = model.predict_interval(X, landmark=landmark, times=times, cause=cause, level=level)
     last = axes[-1]
-    last.step(times, curve["estimate"], where="post", color=COLOURS[1], label="prediction")
-    band: dict[str, Any] = {"step": "post", "color": COLOURS[1], "alpha": 0.2, "linewidth": 0}
+    steps = "default" if smooth else "steps-post"
+    last.plot(times, curve["estimate"], drawstyle=steps, color=COLOURS[1], label="prediction")
+    band: dict[str, Any] = {
+        "step": None if smooth else "post",
+        "color": COLOURS[1],
+        "alpha": 0.2,
+        "linewidth": 0,
+    }
     last.fill_between(times, curve["lower"], curve["upper"], **band, label=f"{100 * level:g}% band")
     last.set_ylim(-0.02, 1.02)
     for ax in axes:
