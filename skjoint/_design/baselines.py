@@ -9,6 +9,10 @@ from skjoint._model.cohort import Events, Intervals
 from skjoint._typing import Array
 
 
+def _name(process: str, strata: list[str], code: int) -> str:
+    return f"The baseline of {process!r}" + (f" in stratum {strata[code]!r}" if strata else "")
+
+
 @dataclass(frozen=True)
 class SmoothDesign:
     """A curve without events has no basis, and a hazard of zero."""
@@ -24,22 +28,36 @@ class SmoothDesign:
         form: SmoothForm,
         intervals: Intervals,
         events: Events,
+        left: Array,
         weights: Array,
         processes: list[str],
         strata: list[str],
     ) -> "SmoothDesign":
+        """Choose the bases. Each event lies between its ``left`` and its time."""
+        # An interval that crosses strata counts for the last of them.
+        left = np.maximum(left, intervals.start[events.interval])
+        bounds, middles = np.column_stack([left, events.time]), (left + events.time) / 2
         is_used = (intervals.stop > intervals.start) & (weights[intervals.subject] > 0)
         starts, stops = np.maximum(intervals.start, 0), intervals.stop
         stratum, weights, curves = intervals.stratum[events.interval], weights[events.subject], []
         pairs = np.column_stack([events.process, stratum])[weights > 0]
         for process, code in np.unique(pairs, axis=0).tolist():
             own = np.flatnonzero((events.process == process) & (stratum == code) & (weights > 0))
-            own, at_risk = own[np.argsort(events.time[own])], is_used & (intervals.stratum == code)
-            name = repr(processes[process]) + (f" in stratum {strata[code]!r}" if strata else "")
+            own, at_risk = own[np.argsort(middles[own])], is_used & (intervals.stratum == code)
+            name = _name(processes[process], strata, code)
             span = float(starts[at_risk].min()), float(stops[at_risk].max())
-            seen = CurveEvents(f"The baseline of {name}", events.time[own], weights[own], *span)
+            seen = CurveEvents(name, middles[own], bounds[own], weights[own], *span)
             curves.append(CurveBasis(process, code, form._basis(seen)))
         return cls(form._name, curves, float(starts[is_used].min()), float(stops[is_used].max()))
+
+    def check(self, values: Array, processes: list[str], strata: list[str]) -> None:
+        """Refuse estimates that describe no distribution."""
+        ends = np.cumsum([len(curve.basis.constant) for curve in self.curves])
+        for curve, own in zip(self.curves, np.split(values, ends[:-1]), strict=True):
+            if objection := curve.basis.objection(own):
+                raise ValueError(
+                    f"{_name(processes[curve.process], strata, curve.stratum)} {objection}"
+                )
 
     @property
     def jumps(self) -> Array:

@@ -128,11 +128,14 @@ def _smooth_design(
     visits, outcomes = training.visits, training.outcomes
     rows = interval_rows(visits, strata.columns, outcomes.time, through_end=False)
     intervals = make_intervals(visits, rows, outcomes.time, strata.codes(visits, rows))
-    intervals = after_entry(intervals, outcomes.entry if request.truncation == "entrants" else None)
-    events = terminal_events(intervals, outcomes.event, (outcomes.earliest + outcomes.time) / 2)
-    return SmoothDesign.fit(
-        request.smooth, intervals, events, outcomes.weights, names, strata.labels
+    # Under either truncation, so that a spline has no freedom where nobody was seen.
+    intervals = after_entry(intervals, outcomes.entry)
+    events = terminal_events(intervals, outcomes.event, outcomes.time)
+    left = outcomes.earliest[events.subject]
+    design = SmoothDesign.fit(
+        request.smooth, intervals, events, left, outcomes.weights, names, strata.labels
     )
+    return replace(design, start=0.0) if request.truncation == "population" else design
 
 
 def fit_specification(

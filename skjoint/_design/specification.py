@@ -154,7 +154,8 @@ class Specification:
         """Replace each subject whose event is interval-censored by a mixture of copies."""
         if not outcomes.has_intervals or self.smooth is None:
             return cohort
-        return with_interval_censoring(cohort, outcomes.earliest, self.smooth.jumps)
+        curves = np.array([(curve.process, curve.stratum) for curve in self.smooth.curves])
+        return with_interval_censoring(cohort, outcomes.earliest, self.smooth.jumps, curves)
 
     def for_fitting(self, cohort: Cohort, outcomes: Outcomes) -> Cohort:
         """Return the cohort whose likelihood is the model's, with weights that average one."""

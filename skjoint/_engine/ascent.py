@@ -154,7 +154,7 @@ class Ascent:
         self._highest = max(self._highest, self.evaluation.log_likelihood)
         if refine_grid(self.problem, self.evaluation):
             correction = self.evaluation.correction
-            self.switch(self.evaluation.rule)
+            self.switch(self.evaluation.rule, fresh=True)  # a rough grid's curvatures can be wild
             self.restart(replace(self.evaluation, correction=correction))
         return True
 

@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of
+from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, ranges
 from skjoint._typing import Array
 
-_NARROW = 0.06  # of the span of follow-up
+_NARROW, _WIDEST = 0.06, 0.2  # of the time from the first entry to the last open interval's end
 # The nodes, and the power that crowds them to the left, where the density can be steep.
 _RULES = {"narrow": (4, 1), "wide": (8, 2), "from zero": (12, 4)}
 
@@ -27,8 +27,12 @@ def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, Arr
     pairs = np.unique(np.column_stack([subject[inside], low[inside]]), axis=0)
     subject, low = pairs[:, 0].astype(int), pairs[:, 1]
     width = np.where(np.diff(subject, append=-1) == 0, np.roll(low, -1), end[subject]) - low
-    span = end.max() - max(intervals.start.min(), 0)
-    kind = np.where(low == 0, "from zero", np.where(width > _NARROW * span, "wide", "narrow"))
+    span = end[everyone].max() - max(intervals.start.min(), 0)
+    count = np.ceil(width / (_WIDEST * span)).astype(int)  # a sharp peak could hide in a wider one
+    subject, low, width = (np.repeat(values, count) for values in (subject, low, width / count))
+    low = low + width * ranges(np.zeros_like(count), count)
+    is_wide = (width > _NARROW * span) | (low < width / 2)
+    kind = np.where(low < width / 100, "from zero", np.where(is_wide, "wide", "narrow"))
     parts = []
     for name, (order, power) in _RULES.items():
         own, (x, w) = kind == name, np.polynomial.legendre.leggauss(order)
@@ -46,8 +50,11 @@ def _ending_at(cohort: Cohort, ends: Array) -> Cohort:
     return replace(cohort, intervals=replace(intervals, start=start, stop=stop))
 
 
-def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array) -> Cohort:
-    """Let each subject's last event lie in (left, end], where the baseline jumps at ``breaks``."""
+def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array, curves: Array) -> Cohort:
+    """Let each subject's last event lie in (left, end], where the baseline jumps at ``breaks``.
+
+    ``curves`` holds the (process, stratum) pairs that have a hazard.
+    """
     exact = np.flatnonzero(left >= cohort.end)
     if len(exact) == len(cohort):
         return cohort
@@ -66,7 +73,11 @@ def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array) -> Cohor
         time[moved],
         (intervals.offsets[:-1] + n_begun - 1)[moved],
     )
-    return replace(copies, copies=Copies(owner, owner, np.log(weight)))
+    copies = replace(copies, copies=Copies(owner, owner, np.log(weight)))
+    pairs = np.column_stack([events.process[last], intervals.stratum[events.interval[last]]])
+    scale = [intervals.stratum.max() + curves.max() + 1, 1]
+    impossible = moved[~np.isin(pairs @ scale, curves @ scale) & (copies.weights[moved] > 0)]
+    return copies.take(np.delete(np.arange(len(owner)), impossible)) if len(impossible) else copies
 
 
 def with_truncation(cohort: Cohort, entry: Array) -> Cohort:

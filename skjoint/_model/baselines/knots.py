@@ -7,6 +7,7 @@ import numpy as np
 
 from skjoint._messages import check_number
 from skjoint._model.baselines.smooth import CurveEvents
+from skjoint._model.cohort import ranges
 from skjoint._typing import Array
 
 
@@ -38,7 +39,12 @@ def place_knots(knots: Any, events: CurveEvents, default: int) -> Array:
         given = np.full(1, np.nan)
     if given.ndim != 1 or not (np.diff(given, prepend=0) > 0).all() or np.isinf(given).any():
         raise ValueError(f"knots must be a count, or increasing times after 0; got {knots!r}.")
-    counts = np.bincount(np.searchsorted(given, events.times), minlength=len(given) + 1)
+    left, right = events.bounds.T  # an interval-censored event may be in any piece that it meets
+    first = np.where(
+        left < right, np.searchsorted(given, left, side="right"), np.searchsorted(given, left)
+    )
+    met = ranges(first, np.searchsorted(given, right) - first + 1)
+    counts = np.bincount(met, minlength=len(given) + 1)
     if not counts.all():
         edges, empty = [0, *given, np.inf], counts.argmin()
         raise ValueError(

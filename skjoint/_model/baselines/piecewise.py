@@ -52,6 +52,4 @@ class PiecewiseBaseline(SmoothForm):
         self.knots = knots
 
     def _basis(self, events: CurveEvents) -> Basis:
-        return PiecewiseBasis(
-            place_knots(self.knots, events, min(len(np.unique(events.times)) // 10, 6))
-        )
+        return PiecewiseBasis(place_knots(self.knots, events, min(len(events.times) // 10, 6)))

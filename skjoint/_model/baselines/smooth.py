@@ -54,12 +54,17 @@ class Basis(ABC):
         """Turn coefficients, on the last axis, into the parameters that are reported."""
         return values
 
+    def objection(self, values: Array) -> str | None:
+        """Say why these coefficients describe no distribution, if they do not."""
+        return None
+
 
 class CurveEvents(NamedTuple):
     """What the training data hold on one process in one stratum."""
 
     name: str
-    times: Array  # of its events, sorted
+    times: Array  # of its events, sorted, with an interval-censored one at its midpoint
+    bounds: Array  # (events, 2) of those intervals
     weights: Array
     start: float  # the first time at which anyone is at risk
     end: float  # and the last

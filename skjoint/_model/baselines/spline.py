@@ -39,13 +39,13 @@ class SplineBasis(Basis):
 class SplineBaseline(SmoothForm):
     """A hazard whose log is an unpenalised cubic B-spline: ``baseline="spline"``.
 
-    It is constant after the last follow-up, and before anyone is at risk.
+    It is constant after the last follow-up, and before the first entry.
 
     Parameters
     ----------
     knots : list of float or int, optional
         The interior knots, or how many to place at the quantiles of the event times of each cause
-        and stratum. By default there is one for every 30 events, and three at most.
+        and stratum. By default there is one for every 30 distinct event times, and three at most.
 
     Examples
     --------

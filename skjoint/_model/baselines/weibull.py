@@ -36,6 +36,15 @@ class WeibullBasis(Basis):
         log_shape = np.log(np.maximum(1 + b, 1e-300))
         return np.stack([a - b * np.log(self.unit) - log_shape, log_shape], axis=-1)
 
+    def objection(self, values: Array) -> str | None:
+        """Late entry hides the infinite cumulative hazard of a shape of 0 or less."""
+        if values[1] > -1:
+            return None
+        return (
+            f"falls faster than any Weibull hazard can: its shape would be {1 + values[1]:.2g}. "
+            "Use baseline='piecewise' or 'spline'."
+        )
+
 
 class WeibullBaseline(SmoothForm):
     """What ``baseline="weibull"`` stands for. It has no options."""
