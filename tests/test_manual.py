@@ -18,6 +18,7 @@ PAGES = [
 ]
 EXPECTED = {
     "against_a_cox_model": "Cox at entry",
+    "age_as_the_clock": "Alive at 60, patient 2 reaches 70",
     "bootstrap_intervals": "0 replicates failed",
     "mixed_families": "Association of hepato",
     "pipeline_and_grid_search": "On the test patients",

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._messages import DataWarning, warn
 from skjoint._model.baselines.smooth import CurveBasis, CurveEvents, SmoothForm
 from skjoint._model.cohort import Events, Intervals
 from skjoint._typing import Array
@@ -58,6 +59,19 @@ class SmoothDesign:
                 raise ValueError(
                     f"{_name(processes[curve.process], strata, curve.stratum)} {objection}"
                 )
+
+    def warn_of_unseen_years(self, first_entry: float) -> None:
+        """Warn if a truncated population's hazard is held level long before anyone is seen."""
+        early = first_entry * np.array([0.01, 0.99])
+        is_level = all(np.allclose(*curve.basis.columns(early)) for curve in self.curves)
+        if is_level and first_entry > self.end / 4:
+            warn(
+                f"Nobody enters before {first_entry:.4g}, so truncation='population' holds the "
+                f"{self.name} baseline at its first level all the way from 0. The estimates lean "
+                "on that, and the fit may be slow or not converge. Start the clock near the first "
+                "entry, or use truncation='entrants'.",
+                DataWarning,
+            )
 
     @property
     def jumps(self) -> Array:

@@ -36,5 +36,8 @@ def review_training_set(
             clocks.warn_of_late_entry(visits, ends, schema.time_col)
         clocks.warn_of_functions_of_time(visits, schema, markers)
         rows.warn_of_doubled_rows(visits, schema, markers)
+    smooth, entry = specification.smooth, training.outcomes.entry
+    if smooth and entry is not None and specification.truncation == "population":
+        smooth.warn_of_unseen_years(entry.min())
     suspicious_values.warn_of_markers_in_hazard(visits, specification, markers)
     suspicious_values.warn_of_outliers(visits, training.limits, specification)

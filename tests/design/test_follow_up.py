@@ -207,12 +207,12 @@ def test_intervals_and_errors_against_brute_force(data, knots, truncation):
     assert model.log_likelihood_ == pytest.approx(weights @ peak, abs=0.02)
 
     # Along a column of the covariance over its standard error, the curvature is -1.
-    steps = 0.02 * observed / np.sqrt(np.diag(observed))[:, None]
+    steps = 0.005 * observed / np.sqrt(np.diag(observed))[:, None]
     up, down = (
         np.array([by_brute_force(params + sign * step) for step in steps]) for sign in (1, -1)
     )
-    np.testing.assert_allclose((up - down) @ weights / 0.04, 0, atol=0.01)
-    np.testing.assert_allclose((up + down - 2 * peak) @ weights / 0.02**2, -1, atol=0.01)
+    np.testing.assert_allclose((up - down) @ weights / 0.01, 0, atol=0.01)
+    np.testing.assert_allclose((up + down - 2 * peak) @ weights / 0.005**2, -1, atol=0.01)
     scores = np.linalg.solve(steps, (up - down) / 2)
     expected = {
         "robust": observed @ (scores * weights**2) @ scores.T @ observed,
@@ -228,7 +228,7 @@ def test_intervals_undo_the_bias_of_coarse_times():
     model, row = joint(baseline="weibull", tol=1e-3), ("baseline", "event", "log(shape)")
     coarse = make_target(y["event"], y["time"])
     right = model.fit(X, y).summary().loc[row]
-    with pytest.warns(DataWarning, match="tied.*left"):
+    with pytest.warns(DataWarning, match="heavily tied"):
         wrong = model.fit(X, coarse).summary().loc[row]
     assert right["lower"] < np.log(1.5) < right["upper"]
     assert wrong["estimate"] > np.log(1.5) + 5 * wrong["se"]
@@ -332,6 +332,17 @@ def test_a_hazard_that_falls_too_fast_for_a_weibull_is_refused():
     X = X.assign(time=X["time"] + 10, entry=10)
     with pytest.raises(ValueError, match=r"falls faster than.*'piecewise'"):
         joint(baseline="weibull", entry_col="entry").fit(X, make_target(y["event"], y["time"] + 10))
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "spline"])
+def test_a_population_that_is_long_unseen_is_warned_of(baseline):
+    X, y = cohort()
+    model = joint(association=None, baseline=baseline, entry_col="entry", truncation="population")
+    X, later = X.assign(time=X["time"] + 5, entry=5), make_target(y["event"], y["time"] + 5)
+    with pytest.warns(DataWarning, match="Nobody enters before 5.*Start the clock"):
+        model.fit(X, later)
+    # Without an association nobody is selected, so the two truncations agree.
+    assert_same(model, clone(model).set_params(truncation="entrants").fit(X, later))
 
 
 @pytest.mark.parametrize("seed", range(16))
