@@ -12,7 +12,7 @@ import numpy as np
 from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, ranges
 from skjoint._typing import Array
 
-_NARROW, _WIDEST = 0.06, 0.2  # of the time from the first entry to the last open interval's end
+_NARROW, _WIDEST = 0.06, 0.1  # of the time from the first entry to the last open interval's end
 # The nodes, and the power that crowds them to the left, where the density can be steep.
 _RULES = {"narrow": (4, 1), "wide": (8, 2), "from zero": (12, 4)}
 
