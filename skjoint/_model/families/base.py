@@ -76,6 +76,17 @@ class Family(ABC):
         """Return the variance of a measurement."""
 
     @abstractmethod
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        """Return P(Y <= y), for values within the support."""
+
+    def probability_range(self, y: Array, at: Predictors) -> tuple[Array, Array]:
+        """Return P(Y < y) and P(Y <= y): where in its distribution a measurement lies."""
+        upper = self.cdf(y, at)
+        if self.is_continuous:
+            return upper, upper
+        return np.where(y > 0, self.cdf(np.maximum(y - 1, 0), at), 0.0), upper
+
+    @abstractmethod
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         """Draw one measurement for each ``eta``."""
 

@@ -47,6 +47,9 @@ class Binomial(Family):
         mean = self.mean(at)
         return mean * (1 - mean)
 
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        return np.where(y >= 1, 1.0, 1 / (1 + safe_exp(at.eta)))
+
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         return (rng.random(at.eta.shape) < self.mean(at)).astype(float)
 

@@ -46,6 +46,10 @@ class Gamma(Family):
     def variance(self, at: Predictors) -> Array:
         return self.mean(at) ** 2 / np.exp(at.zeta)
 
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        shape = safe_exp(at.zeta)
+        return np.asarray(special.gammainc(shape, shape * y / self.mean(at)))
+
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         shape = np.exp(at.zeta)
         return np.maximum(rng.gamma(shape, self.mean(at) / shape), np.finfo(float).tiny)

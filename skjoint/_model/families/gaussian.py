@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy import special
 
 from skjoint._model.families.base import (
     Curvature,
@@ -39,6 +40,9 @@ class Gaussian(Family):
 
     def variance(self, at: Predictors) -> Array:
         return np.exp(at.zeta) * np.ones_like(at.eta)
+
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        return np.asarray(special.ndtr((y - at.eta) * safe_exp(-at.zeta / 2)))
 
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         return rng.normal(at.eta, np.exp(at.zeta / 2))

@@ -47,6 +47,17 @@ class GeneralizedPoisson(Count):
     def variance(self, at: Predictors) -> Array:
         return self.mean(at) * (1 + at.zeta) ** 2
 
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        # There is no closed form, so the probabilities are added up.
+        y, eta, zeta = np.broadcast_arrays(y, at.eta, np.maximum(at.zeta, -0.999))
+        total = np.zeros(y.shape)
+        for count in range(int(y.max(initial=0)) + 1):
+            reached = y >= count
+            value = np.array([float(count)])
+            density = self.evaluate(value, Predictors(eta[reached], zeta[reached]))[0]
+            total[reached] += np.exp(density + self.constant(value, {}))
+        return np.minimum(total, 1.0)
+
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         # A normal random effect can take the dispersion past its bound of -1.
         mean, zeta = np.broadcast_arrays(self.mean(at), np.maximum(at.zeta, -0.999))

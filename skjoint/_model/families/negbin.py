@@ -47,6 +47,10 @@ class NegativeBinomial(Count):
         mean = self.mean(at)
         return mean + mean**2 / np.exp(at.zeta)
 
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        size = _size(at.zeta)
+        return np.asarray(special.betainc(size, y + 1, special.expit(np.log(size) - at.eta)))
+
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         size = np.exp(at.zeta)
         return draw_poisson(rng, rng.gamma(size, self.mean(at) / size))

@@ -1,6 +1,7 @@
 """Counts whose variance is their mean."""
 
 import numpy as np
+from scipy import special
 
 from skjoint._model.families.base import (
     Count,
@@ -32,6 +33,9 @@ class Poisson(Count):
 
     def variance(self, at: Predictors) -> Array:
         return self.mean(at)
+
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        return np.asarray(special.gammaincc(y + 1, self.mean(at)))
 
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         return draw_poisson(rng, self.mean(at))
