@@ -108,7 +108,7 @@ class Steps:
         """Yield the steps in order, in the precision of (subjects, effects, nodes) ``effects``."""
         form, grid, slots = self.form, self.grid, self.form.grid.slots
         n, _, n_nodes = effects.shape
-        affine = np.concatenate([np.ones_like(effects[:, :1]), effects], axis=1)
+        affine = np.concatenate([np.ones((n, 1, n_nodes), effects.dtype), effects], axis=1)
         interval = cohort.intervals.last[subjects]
         stratum, start = cohort.intervals.stratum[interval], slots.rank(cohort.end[subjects])
         if np.ptp(stratum) == 0 and np.ptp(start) == 0:

@@ -246,10 +246,10 @@ def test_an_interrupted_fit_changes_nothing(model, pbc, monkeypatch):
     fitted, unfitted, before = clone(model).fit(X, y), clone(model), X.copy()
     evaluate, calls = Problem.evaluate, iter(range(100))
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if next(calls) % 8 == 7:
             raise KeyboardInterrupt
-        return evaluate(*arguments)
+        return evaluate(*arguments, **options)
 
     monkeypatch.setattr(Problem, "evaluate", interrupted)
     for one in (fitted, unfitted):
