@@ -127,6 +127,11 @@ class Labels:
         ranked = [at for at in np.argsort(-sizes)[:4] if sizes[at] >= 0.3 * sizes.max()]
         return [self.describe(at) for at in ranked]
 
+    def moved_by(self, axes: Array) -> Array:
+        """Return the positions of the parameters that change along some orthonormal axes."""
+        sizes = np.linalg.norm(self._map @ axes, axis=1) / np.linalg.norm(self._map, axis=1)
+        return np.flatnonzero(sizes[self._order] > 0.01)
+
     def describe(self, position: int) -> str:
         block, outcome, term = self._labels[position]
         if block == "covariance":

@@ -131,7 +131,7 @@ class Response:
         if bad.any():
             raise ValueError(
                 f"A {self.family!r} marker takes {family.support}, but {text} is {few(y[bad])} for "
-                f"{visits.who(rows[bad])}. Recode those values, or choose another family."
+                f"{visits.who(rows[bad])}. {family.remedy}"
             )
         return y
 

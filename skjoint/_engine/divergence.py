@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from skjoint._engine.boundaries import boundaries_reached, boundary_predictors, level_axes
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.update import Update
 from skjoint._model.covariance import VARIANCE_FLOOR
@@ -24,6 +25,7 @@ class Watchdog:
 
     def __init__(self, problem: Problem, rough: Parameters) -> None:
         self.structure, self._origin = problem.structure, rough.fixed
+        self._problem = problem
         self._on_link_scale = np.zeros(self.structure.n_fixed, dtype=bool)
         self._variances: list[tuple[slice, Array, float]] = []
         for marker, data in zip(self.structure.markers, problem.cohort.markers, strict=True):
@@ -49,6 +51,14 @@ class Watchdog:
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
         return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
 
+    def _excuse_boundaries(self, shifts: Array) -> None:
+        """Clear the large shifts that lead only towards a simpler family."""
+        for marker, data in zip(self.structure.markers, self._problem.cohort.markers, strict=True):
+            for boundary, _, span, design in boundary_predictors(marker, data):
+                is_large = np.abs(shifts[span]).max() > _LARGE_SHIFT
+                if is_large and (boundary.side * design @ shifts[span]).min() > -_LARGE_SHIFT:
+                    shifts[span] = 0
+
     def out_of_bounds(self, update: Update) -> Array | None:
         """Check the parameters' sizes.
 
@@ -58,6 +68,7 @@ class Watchdog:
         structure, parameters = self.structure, update.evaluation.parameters
         shifts = np.zeros(structure.n_parameters)
         shifts[structure.spans.fixed] = (parameters.fixed - self._origin) * self._on_link_scale
+        self._excuse_boundaries(shifts)
         hazard = parameters.hazard[structure.in_hazard]
         shifts[structure.spans.hazard] = hazard * self._hazard_scales(parameters)
         for effects, products, limit in self._variances:
@@ -80,9 +91,11 @@ class Watchdog:
         sizes = np.abs(parameters.hazard[structure.in_hazard]) * self._hazard_scales(parameters)
         # An association with an effect of no variance is flat too, but stays moderate; the
         # warning of a singular fit covers it.
-        excused = np.zeros(structure.n_fixed, dtype=bool), is_association & (sizes < 5)
+        associations = np.eye(len(sizes))[:, is_association & (sizes < 5)]
+        level = level_axes(self._problem, boundaries_reached(self._problem, update.evaluation))
+        excused = level[structure.spans.fixed], associations
         for span, block, own in zip(structure.spans, update.curvatures, excused, strict=False):
-            flat = (block.values < 1 / _FLAT) & ((block.axes[own] ** 2).sum(axis=0) < 0.01)
+            flat = (block.values < 1 / _FLAT) & (((own.T @ block.axes) ** 2).sum(axis=0) < 0.01)
             if flat.any():
                 direction = np.zeros(structure.n_parameters)
                 direction[span] = block.axes[:, flat.argmax()]

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.ascent import Breakdown
+from skjoint._engine.boundaries import boundaries_reached, level_axes
 from skjoint._engine.divergence import singular_effects
 from skjoint._engine.errors import covariances
 from skjoint._engine.errors.observed import final_information
@@ -27,6 +28,7 @@ from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
 from skjoint._parallel import count_threads
 from skjoint._threads import one_blas_thread
+from skjoint._typing import Array
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,8 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
     """Return an earlier fit's estimates in this problem's scaling, if it has the same terms."""
     parameters = previous.parameters
     if not previous.converged and np.abs(parameters.hazard).max(initial=0) > 20:  # it diverged
+        return None
+    if previous.on_boundary is not None:  # too level there for other data to lead it back
         return None
     if previous.specification is not specification:
         labels = Labels(specification)
@@ -147,21 +151,19 @@ def _history(run: Run, mean_weight: float) -> History:
     return History(mean_weight * log_likelihood, distance, n_nodes, values)
 
 
-def _with_errors(fit: Fit, run: Run, evaluation: Evaluation) -> Fit:
+def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit:
     """The engine's weights average one, which matters to all but the robust errors."""
     problem, mean_weight = run.problem, fit.weights[0]
     if not problem.baseline.n_reported:
         slopes = covariances.baseline_slopes(evaluation).astype(np.float32)
         fit = replace(fit, baseline_slopes=slopes)
     if fit.se == "empirical":
-        empirical = covariances.empirical_covariance(problem, evaluation)
+        empirical = covariances.empirical_covariance(problem, evaluation, held)
         return replace(fit, covariance=empirical / mean_weight)
     found = run.information or final_information(problem, evaluation, fit.se)
-    observed, robust = covariances.observed_and_robust(problem, evaluation, found)
+    observed, robust = covariances.observed_and_robust(problem, evaluation, found, held)
     observed = observed / mean_weight
-    variances = [
-        np.diag(fit.labels.covariance_to_user(one, fit.vector)) for one in (robust, observed)
-    ]
+    variances = [np.diag(fit.covariance_to_user(one)) for one in (robust, observed)]
     return replace(
         fit,
         covariance=robust if fit.se == "robust" else observed,
@@ -200,7 +202,11 @@ def fit_model(
             fingerprints=data.fingerprints,
             weights=(mean_weight, float(np.mean(data.weights**2))),
         )
+        reached = boundaries_reached(run.problem, evaluation)
+        held = level_axes(run.problem, reached)
+        if reached:
+            fit = replace(fit, on_boundary=fit.labels.moved_by(held))
         if controls.se is not None:
-            fit = _with_errors(fit, run, evaluation)
-    warn_of_trouble(fit, run, evaluation, singular)
+            fit = _with_errors(fit, run, evaluation, held)
+    warn_of_trouble(fit, run, evaluation, singular, reached)
     return fit

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from skjoint._engine.boundaries import Reached
 from skjoint._engine.evaluation import Evaluation
 from skjoint._engine.progress import Ending, Run
 from skjoint._fitting.result import Fit
@@ -22,8 +23,8 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
             "or NaN. "
             "The usual causes are separation (a term that predicts the "
             "events or a binary marker perfectly), subjects with constant values under a random "
-            "variance, 'negbin' counts that are no more spread than 'poisson', and too few events "
-            "for the terms. Remove or merge the term, correct those values, or use 'poisson'."
+            "variance, a group whose counts are all zero, and too few events for the terms. "
+            "Remove or merge the term, or correct those values."
         )
     if run.ending is Ending.UNSETTLED_INTEGRAL:
         return (
@@ -58,7 +59,33 @@ def _warn_of_families(fit: Fit, run: Run, evaluation: Evaluation) -> None:
             warn(caution)
 
 
-def warn_of_trouble(fit: Fit, run: Run, evaluation: Evaluation, singular: Array) -> None:
+def _warn_of_boundaries(fit: Fit, reached: list[Reached]) -> None:
+    """Say which simpler family the data mean."""
+    for number, marker in enumerate(fit.specification.markers):
+        own = [one for one in reached if one.marker == number]
+        if whole := [one.boundary for one in own if one.share == 1]:
+            simpler = marker.response.distribution.simplest if whole[1:] else whole[0].simpler
+            warn(
+                f"{marker.name} shows {' and '.join(one.finding for one in whole)}, so its "
+                f"{marker.response.family!r} fit is on the boundary where it equals {simpler!r}. "
+                f"The estimates of its {' and '.join(one.block for one in whole)} stand for "
+                "infinity, and their standard errors are NaN; the other results hold. Use the "
+                f"family {simpler!r}."
+            )
+        for part in (one for one in own if one.share < 1):
+            names = few([fit.labels.describe(at) for at in fit.labels.moved_by(part.axes)])
+            warn(
+                f"{part.share:.0%} of the measurements of {marker.name} show "
+                f"{part.boundary.finding}, so for them the fit is on the boundary where it equals "
+                f"{part.boundary.simpler!r}. The estimates of {names} stand for infinity, and "
+                "their standard errors are NaN; the other results hold. You may simplify the "
+                "dispersion formula."
+            )
+
+
+def warn_of_trouble(
+    fit: Fit, run: Run, evaluation: Evaluation, singular: Array, reached: list[Reached]
+) -> None:
     """Warn of non-convergence, a singular covariance and missing standard errors."""
     if not fit.converged:
         warn(f"The fit did not converge: {_why_not_converged(fit, run)}", ConvergenceWarning)
@@ -77,6 +104,7 @@ def warn_of_trouble(fit: Fit, run: Run, evaluation: Evaluation, singular: Array)
             f"data may not determine associations with those effects. You may {_SIMPLIFY}."
         )
     _warn_of_families(fit, run, evaluation)
+    _warn_of_boundaries(fit, reached)
     if fit.converged and fit.covariance is not None and np.isnan(fit.covariance).any():
         unknown = np.flatnonzero(
             np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance, fit.vector)))

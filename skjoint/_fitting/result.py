@@ -63,6 +63,9 @@ class Fit:
     fingerprints: list[Fingerprint] | None = None  # models stored without them have None
     robust_ratios: Array | None = None  # robust over observed errors, by row of the summary
     weights: tuple[float, float] = (1.0, 1.0)  # the subjects' mean weight and mean square weight
+    # The positions in the summary of estimates that stand for infinity. ``covariance`` takes
+    # them as known, which is right for the other estimates and for bands.
+    on_boundary: Array | None = None
 
     @cached_property
     def labels(self) -> Labels:
@@ -74,9 +77,14 @@ class Fit:
 
     @property
     def user_covariance(self) -> Array | None:
-        if self.covariance is None:
-            return None
-        return self.labels.covariance_to_user(self.covariance, self.vector)
+        return None if self.covariance is None else self.covariance_to_user(self.covariance)
+
+    def covariance_to_user(self, covariance: Array) -> Array:
+        """Convert a covariance of the estimates, with NaN for those on a boundary."""
+        converted = self.labels.covariance_to_user(covariance, self.vector)
+        if self.on_boundary is not None:
+            converted[self.on_boundary] = converted[:, self.on_boundary] = np.nan
+        return converted
 
     @property
     def is_weighted(self) -> bool:

@@ -60,6 +60,7 @@ def _to_format_2(state: State) -> None:
     for fit in each(state, "Fit"):
         _give_each_cause_its_slots(fit)
     add(state, "Fit", fingerprints=None, robust_ratios=None, weights=(1.0, 1.0))
+    add(state, "Fit", on_boundary=None)
 
     add(state, "Specification", ranges=[], smooth=None, truncation="entrants")
     add(state, "Curves", shift=None)

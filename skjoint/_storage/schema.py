@@ -15,7 +15,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         """
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
-        median_visit_time fingerprints robust_ratios weights
+        median_visit_time fingerprints robust_ratios weights on_boundary
         """,
     ),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),

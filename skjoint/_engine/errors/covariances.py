@@ -1,5 +1,6 @@
 """The three sampling covariances of the estimates, ordered as ``Parameters.reported``."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,16 @@ def _without_noise(information: Array) -> Array:
     return (axes * np.where(np.abs(values) < _LEVEL, np.abs(values).clip(1e-8), values)) @ axes.T
 
 
+def _holding(information: Array, held: Array, invert: Callable[[Array], Array]) -> Array:
+    """Invert as if the parameters were known along some orthonormal directions."""
+    if not held.size:
+        return invert(information)
+    along = np.zeros(information.shape)
+    along[: len(held), : len(held)] = held @ held.T
+    across = np.eye(len(along)) - along
+    return carry_covariance(across, invert(across @ information @ across + along))
+
+
 def _to_reported(evaluation: Evaluation, follow: Array) -> Array:
     """Return the Jacobian from the parameters of ``projected_scores`` to those reported."""
     k = evaluation.form.baseline.n_reported
@@ -59,7 +70,7 @@ def _to_reported(evaluation: Evaluation, follow: Array) -> Array:
     return np.asarray(jacobian)
 
 
-def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
+def empirical_covariance(problem: Problem, evaluation: Evaluation, held: Array) -> Array:
     """Invert sum_i w_i (s_i - mean)(s_i - mean)', over the papers' profile scores.
 
     A smooth baseline needs no profiling, and its own scores join the others.
@@ -73,15 +84,18 @@ def empirical_covariance(problem: Problem, evaluation: Evaluation) -> Array:
     for scores, weights in by_real_subject(problem, evaluation, blocks):
         products += WeightedSum(weights).outer(scores, scores)
         sums += WeightedSum(weights).of(scores)
-    inverse = _invert(products - np.outer(sums, sums) / evaluation.totals.weight)
+    inverse = _holding(products - np.outer(sums, sums) / evaluation.totals.weight, held, _invert)
     return carry_covariance(_to_reported(evaluation, still), inverse) if k else inverse
 
 
-def observed_and_robust(problem: Problem, evaluation: Evaluation, found: Observed) -> Covariances:
+def observed_and_robust(
+    problem: Problem, evaluation: Evaluation, found: Observed, held: Array
+) -> Covariances:
     """Return V = I^-1 and V (sum_i w_i^2 s_i s_i') V, with s projected off the baseline's."""
     k = problem.baseline.n_reported
     in_baseline = found.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
-    inverse = block_diag(_invert(_without_noise(found.profile)), in_baseline)
+    profiled = _holding(found.profile, held, lambda matrix: _invert(_without_noise(matrix)))
+    inverse = block_diag(profiled, in_baseline)
     products, blocks = np.zeros(inverse.shape), projected_scores(problem, evaluation, found.follow)
     for scores, weights in by_real_subject(problem, evaluation, blocks):
         products += WeightedSum(weights**2).outer(scores, scores)

@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
+from skjoint._model.families.gammas import trigamma as trigamma
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -24,6 +25,15 @@ class Predictors(NamedTuple):
     given: Mapping[str, Array] = MappingProxyType({})  # known numbers that go with a measurement
 
 
+class Boundary(NamedTuple):
+    """An infinite value of a predictor, at which a family becomes a simpler one."""
+
+    block: str  # "dispersion" or "shape"
+    side: int  # 1 for plus infinity, -1 for minus infinity
+    finding: str  # what the data then show
+    simpler: str  # the name of the family that remains
+
+
 class Family(ABC):
     """A marker's distribution.
 
@@ -32,6 +42,7 @@ class Family(ABC):
     """
 
     support: ClassVar = "finite numbers"
+    remedy: ClassVar = "Recode those values, or choose another family."  # for values outside it
     examples: ClassVar[tuple[float, ...]] = (1, 0)  # values within the support
     has_dispersion: ClassVar = True
     is_continuous: ClassVar = False
@@ -46,6 +57,8 @@ class Family(ABC):
     # Where Murray and Philipson's EM takes the score: at the posterior "mode", as its "mean", or
     # None for a family that they do not cover.
     published_score: ClassVar[str | None] = None
+    boundaries: ClassVar[tuple[Boundary, ...]] = ()
+    simplest: ClassVar[str | None] = None  # the family that remains at two boundaries at once
 
     def constant(self, y: Array, given: Mapping[str, Array]) -> Array:
         """Return the part of the log density that no parameter changes."""
@@ -140,10 +153,6 @@ class Count(Family):
 
     def outside_support(self, y: Array, given: Mapping[str, Array]) -> Array:
         return (y < 0) | (y != np.floor(y))
-
-
-def trigamma(values: Array) -> Array:
-    return np.asarray(special.zeta(2, values))
 
 
 def draw_poisson(rng: np.random.Generator, mean: Array) -> Array:

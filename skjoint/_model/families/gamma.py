@@ -5,12 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import (
-    Curvature,
-    Family,
-    Predictors,
-    trigamma,
-)
+from skjoint._model.families.base import Curvature, Family, Predictors
+from skjoint._model.families.gammas import trigamma
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 

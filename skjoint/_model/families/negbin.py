@@ -3,32 +3,31 @@
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import (
-    Count,
-    Curvature,
-    Predictors,
-    draw_poisson,
-    trigamma,
+from skjoint._model.families.base import Boundary, Count, Curvature, Predictors, draw_poisson
+from skjoint._model.families.gammas import (
+    digamma_difference,
+    gammaln_difference,
+    trigamma_difference,
 )
 from skjoint._model.linalg import EXPONENT_LIMIT, safe_exp
 from skjoint._typing import Array
 
 
 def _size(zeta: Array) -> Array:
-    # Past this size the distribution is Poisson, and the log gammas would cancel to noise.
-    return np.exp(np.clip(zeta, -EXPONENT_LIMIT, 18.0))
+    return np.exp(np.clip(zeta, -EXPONENT_LIMIT, EXPONENT_LIMIT))
 
 
 class NegativeBinomial(Count):
     """Negative binomial, with ``zeta`` the log size."""
+
+    boundaries = (Boundary("dispersion", 1, "no overdispersion", "poisson"),)
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         size = _size(at.zeta)
         log_odds = at.eta - np.log(size)
         odds = safe_exp(log_odds)
         softplus = np.log1p(odds)
-        gammas = special.gammaln(y + size) - special.gammaln(size)
-        digammas = special.digamma(y + size) - special.digamma(size)
+        gammas, digammas = gammaln_difference(size, y), digamma_difference(size, y)
         slope = y - (y + size) * (odds / (1 + odds))
         density = gammas + y * log_odds - (y + size) * softplus
         return density, [slope, size * (digammas - softplus) - slope]
@@ -39,7 +38,7 @@ class NegativeBinomial(Count):
         in_mean = (y + size) * share * (1 - share)
         mixed = size * share - in_mean
         d_eta, d_zeta = self.evaluate(y, at)[1]
-        trigammas = size**2 * (trigamma(y + size) - trigamma(size))
+        trigammas = size**2 * trigamma_difference(size, y)
         in_size = -(d_zeta + d_eta + trigammas + size * share + mixed)
         return {(0, 0): in_mean, (0, 1): mixed, (1, 1): in_size}
 
@@ -52,7 +51,7 @@ class NegativeBinomial(Count):
         return np.asarray(special.betainc(size, y + 1, special.expit(np.log(size) - at.eta)))
 
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
-        size = np.exp(at.zeta)
+        size = _size(at.zeta)
         return draw_poisson(rng, rng.gamma(size, self.mean(at) / size))
 
     def starting_dispersion(self, y: Array, within: float) -> tuple[float, float]:

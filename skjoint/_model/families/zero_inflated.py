@@ -1,0 +1,73 @@
+"""What the families of counts with extra zeros share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from skjoint._model.families.base import Count, Curvature, Predictors
+from skjoint._typing import Array
+
+
+class ZeroInflated(Count):
+    """An extra zero with probability expit(``zeta``), and otherwise a draw from ``counts``.
+
+    A dispersion of ``counts`` is this family's shape, so its predictors 0 and 1 are 0 and 2 here.
+    """
+
+    counts: ClassVar[Count]
+    is_log_concave = False
+
+    @abstractmethod
+    def _of_counts(self, at: Predictors) -> Predictors:
+        """Return the predictors of ``counts``."""
+
+    def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
+        density, slopes = self.counts.evaluate(y, self._of_counts(at))
+        either = np.where(y == 0, np.logaddexp(density, at.zeta), density)
+        counted = np.exp(density - either)  # the probability that this is no extra zero
+        d_zeta = (y == 0) * np.exp(np.minimum(at.zeta - either, 0)) - special.expit(at.zeta)
+        d_eta, *d_shape = (counted * slope for slope in slopes)
+        return either - np.logaddexp(0, at.zeta), [d_eta, d_zeta, *d_shape]
+
+    def curvature(self, y: Array, at: Predictors) -> Curvature:
+        inner = self._of_counts(at)
+        density, slopes = self.counts.evaluate(y, inner)
+        log_odds = np.where(y == 0, at.zeta - density, -np.inf)  # that this is an extra zero
+        counted = special.expit(-log_odds)
+        doubt = counted * special.expit(log_odds)
+        curvature = {
+            (2 * i, 2 * j): counted * values - doubt * slopes[i] * slopes[j]
+            for (i, j), values in self.counts.curvature(y, inner).items()
+        }
+        for pair, slope in zip([(0, 1), (1, 2)], slopes, strict=False):
+            curvature[pair] = doubt * slope
+        curvature[1, 1] = special.expit(at.zeta) * special.expit(-at.zeta) - doubt
+        return curvature
+
+    def mean(self, at: Predictors) -> Array:
+        return np.asarray(special.expit(-at.zeta) * super().mean(at))
+
+    def variance(self, at: Predictors) -> Array:
+        between = special.expit(at.zeta) * super().mean(at) ** 2
+        within = self.counts.variance(self._of_counts(at))
+        return np.asarray(special.expit(-at.zeta) * (within + between))
+
+    def cdf(self, y: Array, at: Predictors) -> Array:
+        extra = special.expit(at.zeta)
+        return np.asarray(extra + (1 - extra) * self.counts.cdf(y, self._of_counts(at)))
+
+    def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
+        counts = self.counts.sample(rng, self._of_counts(at))
+        return np.where(rng.random(counts.shape) < special.expit(at.zeta), 0.0, counts)
+
+    def working_response(self, y: Array, given: Mapping[str, Array]) -> Array:
+        # Among large counts a zero is an extra one, and says nothing of the mean.
+        logs = super().working_response(y, given)
+        typical = np.median(y[y > 0]) if (y > 0).any() else 0
+        return np.where(y > 0, logs, np.log(typical)) if typical >= 5 else logs
+
+    def starting_dispersion(self, y: Array, within: float) -> tuple[float, float]:
+        return float(special.logit(np.clip(np.mean(y == 0) / 2, 0.01, 0.5))), 0.3

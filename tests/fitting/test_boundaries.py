@@ -1,0 +1,83 @@
+"""A family that runs to its boundary gives the fit of the simpler family, and names it."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from skjoint.datasets import make_joint_data
+
+MARKER = "y ~ time + (1 | id)"
+
+
+def cohort(family, seed=0, marker=MARKER, **options):
+    X, y, truth = make_joint_data(
+        150, markers=marker, families=family, return_truth=True, random_state=seed, **options
+    )
+    return X, y, truth.model
+
+
+@pytest.mark.parametrize(
+    ("simple", "rich", "se", "seed"),
+    [
+        ("poisson", "negbin", "empirical", 0),
+        ("poisson", "zip", "robust", 0),
+        ("poisson", "zinb", "observed", 0),
+        ("zip", "zinb", "observed", 0),
+        ("negbin", "zinb", "observed", 1),
+    ],
+)
+def test_the_simpler_family_is_found_and_named(simple, rich, se, seed):
+    X, y, model = cohort(simple, seed)
+    model.set_params(se=se).fit(X, y)
+    with pytest.warns(UserWarning, match=f"Use the family '{simple}'"):
+        large = clone(model).set_params(families=rich).fit(X, y)
+    large = pickle.loads(pickle.dumps(large))
+    assert large.converged_
+    assert large.log_likelihood_ == pytest.approx(model.log_likelihood_, abs=0.01)
+    table, wanted = large.summary().dropna(), model.summary()
+    np.testing.assert_allclose(table["se"], wanted["se"], rtol=0.01)
+    assert (np.abs(table["estimate"].to_numpy() - wanted["estimate"]) < 0.02 * wanted["se"]).all()
+
+
+def test_bands_hold_the_boundary_fixed():
+    X, y, model = cohort("poisson")
+    with pytest.warns(UserWarning, match="no extra zeros"):
+        large = clone(model).set_params(families="zip").fit(X, y)
+    bands = [
+        one.predict_mean_trajectory(X[X["id"] == 1], times=[1, 3])[["lower", "upper"]]
+        for one in (model.fit(X, y), large)
+    ]
+    np.testing.assert_allclose(*bands, rtol=0.05)
+
+
+def test_one_group_may_be_on_the_boundary_alone():
+    params = {"dispersion": [-0.5, -30], "mean": [2, 0.1]}
+    X, y, model = cohort("zip", dispersion="~ x2", params=params)
+    with pytest.warns(UserWarning, match="% of the measurements of y show no extra zeros"):
+        model.fit(X, y)
+    se = model.summary()["se"]
+    assert model.converged_
+    assert list(se.index[se.isna()]) == [("dispersion", "y", "x2")]
+
+
+def test_a_group_of_nothing_but_zeros_still_diverges():
+    X, y, model = cohort("zip", dispersion="~ x2")
+    with pytest.warns(ConvergenceWarning, match="no finite maximum.*x2"):
+        model.fit(X.assign(y=X["y"] * (1 - X["x2"])), y)
+
+
+def test_a_warm_start_leaves_the_boundary():
+    X, y, model = cohort("poisson")
+    with pytest.warns(UserWarning, match="no extra zeros"):
+        model.set_params(families="zip", warm_start=True).fit(X, y)
+    X = X.assign(y=X["y"] * (np.arange(len(X)) % 5 > 0))
+    assert model.fit(X, y).params_["dispersion"].item() == pytest.approx(np.log(1 / 4), abs=0.2)
+
+
+def test_a_proportion_of_exactly_one_is_refused_with_a_remedy():
+    X, y, model = cohort("beta")
+    with pytest.raises(ValueError, match=r"strictly between 0 and 1.* 7\b.*score \+ 0.5"):
+        model.fit(X.assign(y=X["y"].where(X["id"] != 7, 1.0)), y)
