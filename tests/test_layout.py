@@ -45,7 +45,8 @@ def test_no_family_is_named_outside_its_package():
     names = {*FAMILIES, *(type(family).__name__ for family in FAMILIES.values())}
     for path in sources("_engine", "_data", "_formula", "_design", "_fitting", "_prediction"):
         used = {node.value for node in nodes(path, ast.Constant)}
-        assert not names & (used | {node.id for node in nodes(path, ast.Name)}), path
+        used |= {node.id for node in nodes(path, ast.Name)} - {"zip"}  # Python's own function
+        assert not names & used, path
 
 
 def test_the_engine_creates_attributes_in_constructors_only():

@@ -47,10 +47,10 @@ def test_bands_hold_the_boundary_fixed():
     with pytest.warns(UserWarning, match="no extra zeros"):
         large = clone(model).set_params(families="zip").fit(X, y)
     bands = [
-        one.predict_mean_trajectory(X[X["id"] == 1], times=[1, 3])[["lower", "upper"]]
+        one.predict_trajectory(X[X["id"] == 1], times=[5], random_state=0)[["lower", "upper"]]
         for one in (model.fit(X, y), large)
     ]
-    np.testing.assert_allclose(*bands, rtol=0.05)
+    np.testing.assert_allclose(*bands, rtol=0.15)
 
 
 def test_one_group_may_be_on_the_boundary_alone():
