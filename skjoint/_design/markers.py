@@ -228,7 +228,7 @@ class Marker:
 
     def planned(self, visits: Visits, rows: Array, with_dispersion: bool = True) -> MarkerData:
         """Return the designs at these visits, where nothing has been measured yet."""
-        if with_dispersion:
+        if with_dispersion or self.response.distribution.mean_needs_dispersion:
             dispersion = self.dispersion.arrays(visits, rows)
         else:
             sizes = len(self.dispersion.fixed.columns), len(self.dispersion.random.columns)

@@ -53,6 +53,16 @@ def test_bands_hold_the_boundary_fixed():
     np.testing.assert_allclose(*bands, rtol=0.15)
 
 
+def test_a_forecast_allows_for_the_extra_zeros():
+    X, y, model = cohort("zip", marker="y ~ time", dispersion="~ time", association=None)
+    params, times = model.fit(X, y).params_, np.array([1.0, 4.0])
+    eta, zeta = (
+        np.polyval(params[block].to_numpy()[::-1], times) for block in ("mean", "dispersion")
+    )
+    forecast = model.predict_trajectory(X[X["id"] == 1], landmark=0, times=times, n_draws=20)
+    np.testing.assert_allclose(forecast["estimate"], np.exp(eta) / (1 + np.exp(zeta)))
+
+
 def test_one_group_may_be_on_the_boundary_alone():
     params = {"dispersion": [-0.5, -30], "mean": [2, 0.1]}
     X, y, model = cohort("zip", dispersion="~ x2", params=params)

@@ -45,6 +45,7 @@ class Family(ABC):
     remedy: ClassVar = "Recode those values, or choose another family."  # for values outside it
     examples: ClassVar[tuple[float, ...]] = (1, 0)  # values within the support
     has_dispersion: ClassVar = True
+    mean_needs_dispersion: ClassVar = False
     is_continuous: ClassVar = False
     is_bounded: ClassVar = False  # so that no value can be a gross outlier
     is_normal: ClassVar = False  # so that its effects can be integrated in closed form

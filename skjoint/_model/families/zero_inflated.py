@@ -18,6 +18,7 @@ class ZeroInflated(Count):
     """
 
     counts: ClassVar[Count]
+    mean_needs_dispersion = True
     is_log_concave = False
 
     @abstractmethod
