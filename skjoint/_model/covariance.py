@@ -7,12 +7,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from skjoint._typing import Array
 
 VARIANCE_FLOOR = 1e-8
 _SMALLEST_ROOT = 1e-7
+_MANY_COORDINATES = 150
 _MAX_STEPS = 200
 
 Entries = tuple[Array, Array]  # rows and columns in the lower triangle
@@ -136,7 +138,10 @@ class CovariancePattern:
         """Return 2 trace(gradient dR dR') for each pair of coordinates."""
         moves = self.directions(root)
         size = len(moves), root.size
-        return 2 * (moves @ gradient).reshape(size) @ moves.reshape(size).T
+        flat = moves.reshape(size)
+        if len(moves) > _MANY_COORDINATES:  # each moves only a few entries
+            flat = sparse.csr_array(flat)
+        return 2 * (flat @ (moves @ gradient).reshape(size).T)
 
     def bend_of_ties(self, root: Array, gradient: Array) -> Array:
         """Return the information that ties add, as they make R curve with the coordinates."""

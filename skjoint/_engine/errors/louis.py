@@ -160,9 +160,9 @@ def _expected_curvature(
             moved = (transpose(shifts[:, channels]) @ by_effect).reshape(n, linear.n_own, k, q)
             with_effects[:, channels] -= moved.swapaxes(1, 2)
             net = move.net[:, channels]
-            with_squares = (h @ transpose(pairs(e.values, e.values))).reshape(n, k, k, q * q)
-            half = (transpose(net)[:, None] @ with_squares).reshape(n, k, size * q * q)
-            in_k += total.stacked(net, half).reshape(in_k.shape)
+            with_squares = h @ transpose(pairs(e.values, e.values))
+            net_squares = (net[:, :, None, :, None] * net[:, None, :, None]).reshape(n, k * k, -1)
+            in_k += total.stacked(net_squares, with_squares)
     mixed = total.stacked(with_effects.reshape(n, size, linear.n_own * q), move.net)
     mixed += total.outer(transpose(move.by_own), gradient[:, :, 0])
     times_effects = gradient @ transpose(e.frame) - move.in_channels @ linear.channels @ e.closed
