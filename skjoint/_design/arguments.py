@@ -7,11 +7,12 @@ from typing import Any
 from skjoint._data.visits import Schema
 from skjoint._design.associations import read_association
 from skjoint._design.associations.base import Association
+from skjoint._design.naming import REQUIRED, in_marker_order, split_names
 from skjoint._formula.parser import MixedFormula, Term, parse
 from skjoint._messages import check_choice, few, suggest
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
-from skjoint._model.families import FAMILIES
+from skjoint._model.families import DEFAULT_FAMILY, FAMILIES
 
 # In this formula alone, ``id`` stands for whatever the id column is called.
 RANDOM_INTERCEPT = "~ 1 + (1 | id)"
@@ -23,6 +24,7 @@ class MarkerRequest:
     dispersion: MixedFormula
     family: str
     associations: tuple[Association, ...]
+    label: str | None = None  # its key, if ``markers`` is a dict
 
 
 @dataclass(frozen=True)
@@ -208,10 +210,11 @@ def make_request(
     truncation: Any,
 ) -> Request:
     """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
-    texts = [markers] if isinstance(markers, str) else markers
+    labels, texts = split_names(markers)
     if not isinstance(texts, Sequence) or not texts:
         raise ValueError(
-            f"markers must be a formula such as 'y ~ time + (1 | id)', or a list; got {markers!r}."
+            "markers must be a formula such as 'y ~ time + (1 | id)', or a list or a dict of "
+            f"them; got {markers!r}."
         )
     means = [parse(text, "markers", response=True) for text in texts]
     responses = [mean.response.text for mean in means if mean.response]
@@ -219,6 +222,12 @@ def make_request(
         raise ValueError(
             f"markers has more than one formula for {max(responses, key=responses.count)}."
         )
+    names, (argument, formulas) = labels or responses, dispersion
+    families = in_marker_order("families", families, names, DEFAULT_FAMILY)
+    association = in_marker_order("association", association, names)
+    # A variance that is left out could mean a constant or the default, which is random.
+    omitted = None if argument == "dispersion" else REQUIRED
+    dispersion = argument, in_marker_order(argument, formulas, names, omitted)
     families = _per_marker("families", families, len(means))
     for family in families:
         check_choice("family", family, FAMILIES)
@@ -226,6 +235,8 @@ def make_request(
     entries = map(_associations, _per_marker("association", association, len(means), list))
     parts = zip(means, _dispersions(*dispersion, families), families, entries, strict=True)
     requests = [MarkerRequest(*part) for part in parts]
+    if labels:
+        requests = [replace(one, label=name) for one, name in zip(requests, labels, strict=True)]
     strata = (
         [] if strata is None else list(strata) if isinstance(strata, (list, tuple)) else [strata]
     )

@@ -57,6 +57,8 @@ class Labels:
         self._order = np.argsort([BLOCKS.index(label[0]) for label in labels], kind="stable")
         self._labels = [labels[position] for position in self._order]
         self._map: Array = block_diag(*(block.scaling for block in blocks))
+        fixed = specification.structure.spans.fixed
+        self._map[fixed, fixed] = specification.fixed_scaling  # thresholds draw on two blocks
         self._specification, strata = specification, specification.strata.labels
         self._curves = specification.smooth.curves if specification.smooth else []
         for curve in self._curves:

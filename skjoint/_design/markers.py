@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from skjoint._data.columns import label_key
 from skjoint._data.visits import Visits
 from skjoint._design.arguments import MarkerRequest
+from skjoint._design.grades import fit_grades
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor, UnseenLevel, as_labels, match_levels
 from skjoint._formula.matrix import Design
-from skjoint._formula.parser import MixedFormula
+from skjoint._formula.parser import MixedFormula, Term
 from skjoint._messages import few
 from skjoint._model.cohort import MarkerData, offsets_of
 from skjoint._model.families import FAMILIES, Family
@@ -79,10 +81,17 @@ class Predictor:
     fixed_scaling: Array
     random_scales: Array
     unit: float  # the size of a typical change in the predictor
+    centring: Array | None = None  # added to the scaled columns, if thresholds hold the intercept
+
+    def without_intercept(self) -> "Predictor":
+        """Drop the intercept, but keep the engine's columns centred as they were beside it."""
+        fixed, scaling = self.fixed.without_intercept(), self.fixed_scaling
+        return replace(self, fixed=fixed, fixed_scaling=scaling[1:, 1:], centring=scaling[0, 1:])
 
     def arrays(self, visits: Visits, rows: Array) -> tuple[Array, Array]:
+        fixed = _scaled_design(self.fixed, self.fixed_scaling, visits, rows)
         return (
-            _scaled_design(self.fixed, self.fixed_scaling, visits, rows),
+            fixed if self.centring is None else fixed + self.centring,
             _scaled_design(self.random, np.diag(self.random_scales), visits, rows),
         )
 
@@ -93,8 +102,9 @@ class Response:
 
     expression: Expression
     state: dict[str, Any]
-    levels: list[str] | None  # the labels that stand for 0 and 1
+    levels: list[str] | None  # the labels that stand for 0, 1, ...
     family: str
+    label: str | None = None  # its key, if ``markers`` is a dict
 
     @property
     def distribution(self) -> Family:
@@ -102,7 +112,13 @@ class Response:
 
     @property
     def name(self) -> str:
-        return self.expression.text + (f"={self.levels[1]}" if self.levels else "")
+        return self.label or self.default_name
+
+    @property
+    def default_name(self) -> str:
+        if self.levels and not self.distribution.has_thresholds:
+            return f"{self.expression.text}={self.levels[1]}"
+        return self.expression.text
 
     def values(self, visits: Visits, rows: Array) -> Array:
         text, family = self.expression.text, self.distribution
@@ -145,11 +161,13 @@ def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Respon
     if not expression.is_name:
         Factor.fit(expression, data)  # checks it goes row by row
     labels, family = as_labels(result), FAMILIES[request.family]
-    if labels and family.takes_labels:
+    if family.has_thresholds:
+        levels = fit_grades(result, expression.text, family)
+    elif labels and family.takes_labels:
         is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
         found = [label_key(level) for level in labels.ordered_levels]
         levels = family.order_labels(expression.text, found, is_ordered)
-    return Response(expression, state, levels, request.family)
+    return Response(expression, state, levels, request.family, label=request.label)
 
 
 def _fit_predictor(
@@ -190,6 +208,15 @@ class Marker:
         ]
 
     @property
+    def fixed_scaling(self) -> Array:
+        """The map from the engine's fixed effects to the user's."""
+        blocks = self.fixed_blocks
+        scaling: Array = block_diag(*(block[2] for block in blocks))
+        if (centring := self.mean.centring) is not None:  # the thresholds give back its shift
+            scaling[-len(blocks[-1][1]) :, : len(centring)] = -centring
+        return scaling
+
+    @property
     def effect_names(self) -> list[str]:
         return [f"{self.name}: {term}" for term in self.mean.random.names] + [
             f"{self.name} dispersion: {term}" for term in self.dispersion.random.names
@@ -205,8 +232,12 @@ class Marker:
         response = _fit_response(request, visits, rows)
         y = response.values(visits, rows)
         if y.min() == y.max():
-            raise ValueError(f"The marker {text} is constant ({y[0]:g}). Remove its formula.")
-        mean, dispersion = fit_designs([request.mean, request.dispersion], visits, rows)
+            value = response.levels[int(y[0])] if response.levels else f"{y[0]:g}"
+            raise ValueError(f"The marker {text} is constant ({value}). Remove its formula.")
+        formula = request.mean
+        if response.distribution.has_thresholds:  # terms are coded as beside an intercept
+            formula = replace(formula, fixed=[Term(()), *(t for t in formula.fixed if t.factors)])
+        mean, dispersion = fit_designs([formula, request.dispersion], visits, rows)
         check_effect_count(len(mean[1].columns) + len(dispersion[1].columns))
         family = response.distribution
         if family.has_dispersion and not dispersion[0].columns:
@@ -220,9 +251,10 @@ class Marker:
                 "from noise. Check the id column, or use it as a covariate instead."
             )
         in_units = y if family.in_marker_units else None
+        in_mean = _fit_predictor(mean, visits, rows, repr(request.mean.text), in_units)
         return cls(
             response,
-            _fit_predictor(mean, visits, rows, repr(request.mean.text), in_units),
+            in_mean.without_intercept() if family.has_thresholds else in_mean,
             _fit_predictor(dispersion, visits, rows, repr(request.dispersion.text), None),
         )
 

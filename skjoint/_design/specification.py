@@ -108,7 +108,7 @@ class Specification:
     @cached_property
     def fixed_scaling(self) -> Array:
         """The map from the engine's fixed effects to the user's."""
-        return np.asarray(block_diag(*(part[2] for m in self.markers for part in m.fixed_blocks)))
+        return np.asarray(block_diag(*(marker.fixed_scaling for marker in self.markers)))
 
     @cached_property
     def effect_scales(self) -> Array:
@@ -118,6 +118,12 @@ class Specification:
     @property
     def effect_names(self) -> list[str]:
         return [name for marker in self.markers for name in marker.effect_names]
+
+    @property
+    def forecast_names(self) -> list[list[str]]:
+        """For each marker, the quantities that its forecast gives."""
+        responses = [marker.response for marker in self.markers]
+        return [one.distribution.forecast_names(one.name, one.levels) for one in responses]
 
     def cohort(self, visits: Visits, limits: Array, outcomes: Outcomes | None = None) -> Cohort:
         """Use measurements up to ``limits``, and follow-up as far as the outcomes.

@@ -257,6 +257,15 @@ class WeightedNodes:
         """Return (subjects, effects, nodes) values of b, with the closed effects at their mean."""
         return np.ascontiguousarray(self.posterior.moved_frame) @ self.nodes.points
 
+    def draw_independently(self, rng: np.random.Generator) -> Array:
+        """Draw (subjects, effects) values of b, every subject with numbers of its own."""
+        n, placed = len(self.weights), self.posterior.placed
+        chosen = (np.cumsum(self.weights, axis=1)[:, :-1] < rng.random((n, 1))).sum(axis=1)
+        n_closed = placed.form.n_closed
+        noise = placed.closed.root @ rng.standard_normal((n, n_closed, 1))
+        closed = (placed.form.factor[:, :n_closed] @ noise)[:, :, 0]
+        return np.asarray(self.effects()[np.arange(n), :, chosen] + closed)
+
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         """Draw (subjects, effects, size) values of b, every subject with the same numbers."""
         uniforms = (np.arange(size) + rng.random()) / size

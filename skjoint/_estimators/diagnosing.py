@@ -1,16 +1,24 @@
 """The estimators' residuals and simulations, for checking a fit against data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skjoint._design.markers import measured_rows
+from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.methods import draw_seed
+from skjoint._model.cohort import MarkerData
+from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.replicas import replicate
-from skjoint._prediction.residuals import marker_columns, posterior_summaries
+from skjoint._prediction.residuals import (
+    draw_effects,
+    marker_columns,
+    normal_scores,
+    posterior_summaries,
+)
 from skjoint._typing import Array
 
 
@@ -31,6 +39,31 @@ class DiagnosticsMixin(FittedMixin):
             )
         return training
 
+    def _by_measurement(
+        self,
+        training: TrainingSet,
+        columns: Callable[[Marker, MarkerStructure, MarkerData], dict[str, Array]],
+    ) -> pd.DataFrame:
+        """Gather every marker's columns, with subjects in order of first appearance."""
+        specification, visits = self._fitted.specification, training.visits
+        frames, positions = [], []
+        for marker, place, data in zip(
+            specification.markers,
+            specification.structure.markers,
+            training.cohort(specification).markers,
+            strict=True,
+        ):
+            rows = measured_rows(marker.response.expression, visits, training.limits)
+            labels = (
+                self._by_id(visits.ids[data.subject]),
+                pd.Index([marker.name] * len(rows), name="marker"),
+                pd.Index(visits.time[rows], name="time"),
+            )
+            index = pd.MultiIndex.from_arrays(labels)
+            frames.append(pd.DataFrame(columns(marker, place, data), index))
+            positions.append(training.order[data.subject])
+        return pd.concat(frames).iloc[np.argsort(np.concatenate(positions), kind="stable")]
+
     def marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
         """Return fitted values and residuals for every measurement.
 
@@ -46,33 +79,47 @@ class DiagnosticsMixin(FittedMixin):
             ``residual`` and ``pearson``, at the subject's posterior mean effects, and the same
             three with the prefix ``population_``, from the mean and variance over all subjects.
             Population residuals drift with time when a marker predicts dropout, even if the model
-            is right; compare them with those of :meth:`simulate`.
+            is right; compare them with those of :meth:`simulate`. An ordinal level counts as its
+            own number or, if the levels are text, as its position from 0.
         """
         fit, training = self._fitted, self._observed(X, y)
-        cohort, visits = training.cohort(fit.specification), training.visits
-        frames, positions = [], []
         effects, _ = posterior_summaries(fit, training)
-        specification = fit.specification
-        for marker, place, data in zip(
-            specification.markers,
-            specification.structure.markers,
-            cohort.markers,
-            strict=True,
-        ):
-            rows = measured_rows(marker.response.expression, visits, training.limits)
-            labels = (
-                self._by_id(visits.ids[data.subject]),
-                pd.Index([marker.name] * len(rows), name="marker"),
-                pd.Index(visits.time[rows], name="time"),
-            )
-            frames.append(
-                pd.DataFrame(
-                    marker_columns(place, data, fit.parameters, effects),
-                    pd.MultiIndex.from_arrays(labels),
-                )
-            )
-            positions.append(training.order[data.subject])
-        return pd.concat(frames).iloc[np.argsort(np.concatenate(positions), kind="stable")]
+
+        def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
+            return marker_columns(place, data, fit.parameters, effects, marker.response.levels)
+
+        return self._by_measurement(training, columns)
+
+    def quantile_residuals(self, X: Any, y: Any, *, random_state: Any = None) -> pd.Series:
+        """Return a randomised quantile residual for every measurement.
+
+        They are independent and standard normal if the model is right, whatever the family. Each is
+        the normal quantile of the measurement's place in its own distribution, given one draw of
+        the subject's random effects from their posterior. A count, a level or a censored value
+        covers a range of places, from which one is drawn.
+
+        Parameters
+        ----------
+        X, y
+            As in :meth:`fit`.
+        random_state : int, RandomState or Generator, optional
+            By default the estimator's, or else a fixed seed.
+
+        Returns
+        -------
+        Series
+            Indexed as :meth:`marker_residuals`. Values beyond 8.2 either way are cut there.
+        """
+        fit, training = self._fitted, self._observed(X, y)
+        seeds = random_state, getattr(self, "random_state", None), 0
+        # A stream of its own, lest it repeat the numbers that simulated the data.
+        rng = np.random.default_rng([draw_seed(next(s for s in seeds if s is not None)), 1])
+        effects = draw_effects(fit, training, rng)
+
+        def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
+            return {"quantile": normal_scores(place, data, fit.parameters.fixed, effects, rng)}
+
+        return self._by_measurement(training, columns)["quantile"]
 
     def event_residuals(self, X: Any, y: Any) -> pd.DataFrame:
         """Return Cox-Snell and martingale residuals for each subject and cause.

@@ -118,7 +118,8 @@ class BandsMixin(PredictionMixin):
         """Forecast each marker from the history, and survival, up to the landmark.
 
         Values are on the scale of the formula's left side: a probability for a binary marker, a
-        mean count for counts. Covariates keep their last value known at the landmark.
+        mean count for counts. An ordinal marker gives the probability of each level, labelled as in
+        ``"stage=3"``. Covariates keep their last value known at the landmark.
 
         Parameters
         ----------
@@ -139,7 +140,7 @@ class BandsMixin(PredictionMixin):
             self._histories(X, landmark),
         )
         axis = _band_times(histories, times)
-        names = [marker.name for marker in self._fitted.specification.markers]
+        names = [name for own in self._fitted.specification.forecast_names for name in own]
         estimate = expected_trajectories(histories, axis)
         drawn = Trajectories(histories, axis, seed if band == "measurement" else None)
         limits = simulate_band(histories, drawn, estimate.shape[1], level, n_draws, seed)

@@ -10,8 +10,10 @@ from skjoint._model.baselines.smooth import SmoothForm
 
 Model = TypeVar("Model", bound=type[JointModel])
 
-_FORMULAS = """markers : str or list of str
-        A formula for each marker, such as ``"log(bili) ~ time + (1 + time | id)"``.
+_FORMULAS = """markers : str, list or dict
+        A formula for each marker, such as ``"log(bili) ~ time + (1 + time | id)"``. The keys
+        of a dict name the markers in tables and plots. Any argument that takes a list with an entry
+        for each marker also takes a dict by name.
     survival : str, dict or None, default=None
         The hazard's covariates, such as ``"age + drug"``, or a dict from cause to formula. A
         covariate that changes within a subject holds from just after each visit to the next."""
@@ -100,7 +102,7 @@ class MultivariateJointModel(JointModel):
 
     def __init__(
         self,
-        markers: str | Sequence[str] | None = None,
+        markers: str | Sequence[str] | Mapping[str, str] | None = None,
         survival: str | Mapping[Any, str | None] | None = None,
         *,
         association: Any = "latent",
@@ -175,11 +177,11 @@ class GLMMJointModel(JointModel):
 
     def __init__(
         self,
-        markers: str | Sequence[str] | None = None,
+        markers: str | Sequence[str] | Mapping[str, str] | None = None,
         survival: str | Mapping[Any, str | None] | None = None,
         *,
-        families: str | Sequence[str] = "gaussian",
-        dispersion: str | Sequence[str | None] | None = None,
+        families: str | Sequence[str] | Mapping[str, str] = "gaussian",
+        dispersion: str | Sequence[str | None] | Mapping[str, str | None] | None = None,
         association: Any = "latent",
         baseline: str | SmoothForm = "cox",
         entry_col: str | None = None,
@@ -254,10 +256,10 @@ class HeterogeneousVarianceJointModel(JointModel):
 
     def __init__(
         self,
-        markers: str | Sequence[str] | None = None,
+        markers: str | Sequence[str] | Mapping[str, str] | None = None,
         survival: str | Mapping[Any, str | None] | None = None,
         *,
-        variance: str | Sequence[str | None] | None = RANDOM_INTERCEPT,
+        variance: str | Sequence[str | None] | Mapping[str, str | None] | None = RANDOM_INTERCEPT,
         association: Any = "shared",
         baseline: str | SmoothForm = "cox",
         entry_col: str | None = None,

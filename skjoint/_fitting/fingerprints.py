@@ -129,7 +129,7 @@ def take_fingerprints(specification: Specification, training: TrainingSet) -> li
         totals = np.bincount(visits.subject[at], _standardise(values)[2], n)
         subject_keys += 0.1 * totals / np.maximum(np.bincount(visits.subject[at], minlength=n), 1)
         is_measured[at] = True
-        responses.append((marker.name, values, at))
+        responses.append((marker.response.default_name, values, at))
     weights = _weights(subject_keys[visits.subject] + visits.time / span)
     subject_weights = _weights(subject_keys)
     measured = visits.index(np.flatnonzero(is_measured))

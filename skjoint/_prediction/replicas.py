@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 
+from skjoint._data.columns import label_key
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Visits
 from skjoint._design.markers import Response
@@ -65,9 +66,32 @@ def _invert(response: Response, observed: Array, values: Array) -> Array | None:
     return None
 
 
+def _as_grades(response: Response, real: Visits, values: Array) -> tuple[str, object]:
+    """Turn positions into the user's levels, in their own column unless the formula alters them."""
+    expression, levels = response.expression, response.levels or []
+    name, codes = expression.columns[0], np.nan_to_num(values, nan=-1).astype(int)
+    observed, rows = real.columns[name], np.flatnonzero(real.measured(expression.columns))
+    if not expression.is_name:
+        result = expression.evaluate(
+            real.data(expression.columns, rows), copy.deepcopy(response.state)
+        )
+        if list(map(label_key, getattr(result, "values", result))) != list(
+            map(label_key, observed[rows])
+        ):
+            return expression.text, pd.Categorical.from_codes(codes, pd.Index(levels), ordered=True)
+    if not isinstance(observed, pd.Categorical):
+        return name, np.array([*levels, np.nan], dtype=float)[codes]
+    own = {label_key(level): level for level in observed.categories}
+    categories = pd.Index([own.get(level, level) for level in levels])
+    drawn = pd.Categorical.from_codes(codes, categories, ordered=True)
+    return name, drawn.set_categories(observed.categories) if observed.ordered else drawn
+
+
 def _as_column(response: Response, real: Visits, values: Array) -> tuple[str, object]:
     """Put simulated values back in the marker's own column, where its formula can be undone."""
     expression = response.expression
+    if response.distribution.has_thresholds:
+        return _as_grades(response, real, values)
     if response.levels:
         codes = np.nan_to_num(values, nan=-1).astype(int)
         return expression.text, pd.Categorical.from_codes(codes, response.levels)

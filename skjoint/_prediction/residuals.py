@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from skjoint._design.training import TrainingSet
 from skjoint._engine.nodes import hermite
@@ -17,6 +18,7 @@ from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 _ORDER = 31
+_LEAST_TAIL = 2.0**-53  # the least that can be told from a probability of one
 
 
 def _cut_at(cohort: Cohort, entry: Array) -> Cohort:
@@ -64,6 +66,32 @@ def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
     return effects, hazards
 
 
+@one_blas_thread()
+def draw_effects(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> Array:
+    """Draw each subject's effects once from its posterior, in the training set's order."""
+    specification = fit.specification
+    cohort = specification.with_unseen_times(training.cohort(specification), training.outcomes)
+    visits, parts = training.visits.of_subjects(cohort.owner), []
+    for _, nodes in Histories(fit, visits, cohort, np.arange(len(cohort))).posteriors():
+        parts.append((nodes.draw_independently(rng), nodes.posterior.log_likelihood))
+    effects, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
+    if not cohort.copies:
+        return effects
+    # The copy with the largest log weight plus Gumbel noise is a draw of the unseen event time.
+    keys = log_likelihood + cohort.copies.log_weight + rng.gumbel(size=len(cohort))
+    order = np.lexsort((-keys, cohort.owner))
+    return effects[order[np.diff(cohort.owner[order], prepend=-1) > 0]]
+
+
+def normal_scores(
+    place: MarkerStructure, data: MarkerData, fixed: Array, effects: Array, rng: np.random.Generator
+) -> Array:
+    """Return the normal quantile of a uniform draw between P(Y < y) and P(Y <= y)."""
+    lower, upper = place.family.probability_range(data.y, place.predictors(data, fixed, effects))
+    share = lower + rng.random(len(data.y)) * (upper - lower)
+    return np.asarray(special.ndtri(np.clip(share, _LEAST_TAIL, 1 - _LEAST_TAIL)))
+
+
 def population_moments(
     place: MarkerStructure, data: MarkerData, parameters: Parameters
 ) -> tuple[Array, Array]:
@@ -88,9 +116,15 @@ def population_moments(
 
 
 def marker_columns(
-    place: MarkerStructure, data: MarkerData, parameters: Parameters, effects: Array
+    place: MarkerStructure,
+    data: MarkerData,
+    parameters: Parameters,
+    effects: Array,
+    labels: list[str] | None,
 ) -> dict[str, Array]:
     """Return the columns of ``marker_residuals`` for one marker."""
+    y, family = place.family.as_reported(data.y, labels)
+    place, data = replace(place, family=family), replace(data, y=y)
     at = place.predictors(data, parameters.fixed, effects)
     levels = {
         "": (place.family.mean(at), place.family.variance(at)),

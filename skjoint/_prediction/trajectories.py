@@ -33,7 +33,7 @@ def visits_at(visits: Visits, subject: Array, times: Array, time_col: str) -> Vi
 
 
 class Trajectories:
-    """The markers of some subjects at some times. Quantities run over markers, then times."""
+    """The markers of some subjects at some times. Quantities run over forecasts, then times."""
 
     def __init__(self, histories: Histories, times: Array, seed: int | None = None) -> None:
         self._histories, self._times, self._seed = histories, times, seed
@@ -55,22 +55,21 @@ class Trajectories:
         rows = self._rows(start, block.subjects.stop)
         for index, (place, data) in enumerate(zip(form.structure.markers, rows, strict=True)):
             at = place.predictors(data, form.parameters.fixed, effects)
-            if self._seed is None:
-                value = place.family.mean(at)
-            else:
+            rng = None
+            if self._seed is not None:
                 rng = np.random.default_rng([self._seed, self._calls[start], index])
-                value = place.family.sample(rng, at)
-            values.append(value.reshape(len(block), len(self._times), -1))
+            for value in place.family.forecast(at, rng):
+                values.append(value.reshape(len(block), len(self._times), -1))
         return np.concatenate(values, axis=1)
 
 
 def expected_trajectories(histories: Histories, times: Array) -> Array:
-    """Return (subjects, markers times times) posterior means.
+    """Return (subjects, forecasts times times) posterior means.
 
     Only Gaussian markers have effects outside the nodes, and their means are linear in them.
     """
     trajectories, parts = Trajectories(histories, times), []
-    size = len(times) * len(histories.fit.specification.markers)
+    size = len(times) * sum(map(len, histories.fit.specification.forecast_names))
     for block, nodes in histories.posteriors(extra_rows=size):
         values = trajectories(block, histories.form, nodes.effects())
         parts.append((values @ nodes.weights[:, :, None])[:, :, 0])

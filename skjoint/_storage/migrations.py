@@ -67,6 +67,8 @@ def _to_format_2(state: State) -> None:
     add(state, "Strata", quotes=False)
 
     add(state, "Design", groups=None)
+    add(state, "Predictor", centring=None)
+    add(state, "Response", label=None)
 
     add(state, "Schema", orders={}, entry_col=None)
 

@@ -42,8 +42,11 @@ RECORDS: dict[str, tuple[str, str]] = {
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),
-    "Response": ("_design.markers:Response", "expression state levels family"),
-    "Predictor": ("_design.markers:Predictor", "fixed random fixed_scaling random_scales unit"),
+    "Response": ("_design.markers:Response", "expression state levels family label"),
+    "Predictor": (
+        "_design.markers:Predictor",
+        "fixed random fixed_scaling random_scales unit centring",
+    ),
     "Curves": (
         "_design.curves:Curves",
         "design operation time_col follow_up centre transform shift",

@@ -11,6 +11,7 @@ from sklearn.utils import Bunch
 
 from skjoint._data.targets import Outcomes, make_target
 from skjoint._data.visits import Visits, read_visits
+from skjoint._design.arguments import Request
 from skjoint._design.freezing import fit_specification
 from skjoint._design.labels import BLOCKS, Labels
 from skjoint._design.specification import Specification
@@ -39,15 +40,33 @@ _FEWEST_ENTRANTS = 1e-3  # as a share of the population
 _TEMPLATE_SUBJECTS = 400
 
 
-def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int) -> Specification:
+def _count_thresholds(request: Request, shape: Any) -> dict[int, int]:
+    """Return how many thresholds the true ``shape`` block gives each marker that has any."""
+    families = [FAMILIES[marker.family] for marker in request.markers]
+    graded = [at for at, family in enumerate(families) if family.has_thresholds]
+    if shape is None or not graded:
+        return {}
+    others = [len(family.shape_names(None)) for family in families]
+    shaped = [at for at, size in enumerate(others) if size or at in graded]
+    if isinstance(shape, (list, tuple)) and len(graded) > 1:
+        nested = [part for part in map(_flatten, shape) if part]
+        if len(nested) == len(shaped):
+            return {at: len(nested[shaped.index(at)]) for at in graded}
+    return dict.fromkeys(graded, max((len(_flatten(shape)) - sum(others)) // len(graded), 1))
+
+
+def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int, shape: Any) -> Specification:
     """Build the model's designs on a stand-in cohort, so that terms are ordered as a fit's are."""
     rng, request = np.random.default_rng(0), model._request()
     frame = schedule.frame(rng, np.arange(_TEMPLATE_SUBJECTS))
-    for marker in request.markers:
+    n_thresholds = _count_thresholds(request, shape)
+    for index, marker in enumerate(request.markers):
         response = marker.mean.response
         if response is None or not response.is_name:
             raise ValueError(f"To simulate, give {marker.mean.text!r} a plain name on its left.")
         frame[response.text] = rng.choice(FAMILIES[marker.family].examples, len(frame))
+        if index in n_thresholds:
+            frame[response.text] = np.arange(len(frame)) % (n_thresholds[index] + 1)
     ends = np.linspace(0, schedule.follow_up, _TEMPLATE_SUBJECTS + 1)[1:]
     # Events run to the end of follow-up, since the designs are frozen up to the last one.
     y = make_target(np.append(0, np.arange(_TEMPLATE_SUBJECTS - 1) % n_causes + 1), ends)
@@ -81,6 +100,10 @@ def _true_values(
     values[(blocks == "dispersion") & (terms == "Intercept")] = 0.5
     is_variance = (blocks == "covariance") & (outcomes == terms)
     values[is_variance] = np.where(terms[is_variance].str.endswith("Intercept"), 0.5, 0.05)
+    graded = [one.name for one in specification.markers if one.response.distribution.has_thresholds]
+    thresholds = {name: (blocks == "shape") & (outcomes == name) for name in graded}
+    for own in thresholds.values():
+        values[own] = 1.5 * np.arange(own.sum())
     for block, entry in given.items():
         if block == "covariance":
             entry = _triangle(specification, entry)
@@ -91,6 +114,9 @@ def _true_values(
                 f"{few(outcomes[own] + ' ' + terms[own], 20)}; got {numbers}."
             )
         values[own] = numbers
+    for name, own in thresholds.items():
+        if (np.diff(values[own]) <= 0).any():
+            raise ValueError(f"The thresholds of {name} must rise; got {values[own].tolist()}.")
     return pd.Series(values, index, name="truth")
 
 
@@ -169,7 +195,7 @@ class _Simulator:
         entered = entry < time
         rows = np.flatnonzero((visits.time <= time[visits.subject]) & entered[visits.subject])
         values = {
-            marker.name: draw_marker(
+            marker.response.expression.text: draw_marker(
                 specification, index, self.parameters.fixed, effects, visits, rows, rng
             )
             for index, marker in enumerate(specification.markers)
@@ -220,10 +246,10 @@ def _with_smooth_baseline(
 def make_joint_data(
     n_subjects: int = 200,
     *,
-    markers: str | Sequence[str] = "y ~ time + x1 + x2 + (1 + time | id)",
+    markers: str | Sequence[str] | Mapping[str, str] = "y ~ time + x1 + x2 + (1 + time | id)",
     survival: str | Mapping[int, str | None] | None = "x1 + x2",
-    families: str | Sequence[str] = "gaussian",
-    dispersion: str | Sequence[str | None] | None = None,
+    families: str | Sequence[str] | Mapping[str, str] = "gaussian",
+    dispersion: str | Sequence[str | None] | Mapping[str, str | None] | None = None,
     association: Any = "latent",
     params: Mapping[str, Any] | None = None,
     baseline: Hazard | Sequence[Hazard] = 0.1,
@@ -252,7 +278,8 @@ def make_joint_data(
     params : dict, optional
         True values by block of ``summary()``, each in that table's order; lists may be nested by
         marker or cause. ``"covariance"`` is a matrix, or the variances of independent effects.
-        A block that is left out gets moderate values.
+        A block that is left out gets moderate values. An ordinal marker takes the levels 0, 1, ...,
+        one more than its thresholds in ``"shape"``, and three by default.
     baseline : float, callable or list of these, default=0.1
         The baseline hazard, as a constant or a function of time. A list gives competing causes.
     covariates : dict, optional
@@ -320,7 +347,7 @@ def make_joint_data(
     model = GLMMJointModel(
         markers, survival, families=families, dispersion=dispersion, association=association
     )
-    specification = _freeze(model, schedule, len(baselines))
+    specification = _freeze(model, schedule, len(baselines), (params or {}).get("shape"))
     labels = Labels(specification)
     truth = _true_values(specification, labels.index, params or {})
     parameters = Parameters.from_vector(

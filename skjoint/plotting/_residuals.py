@@ -39,6 +39,23 @@ def _normal_quantiles(ax: Axes, values: Array, weights: Array, label: str) -> Ax
     return finish(ax, "normal quantile", label)
 
 
+def _against_standard_normal(ax: Axes, values: Array, weights: Array, label: str) -> Axes:
+    """Draw a Q-Q plot, with the band in which each standard normal order statistic lies."""
+    order, size = np.argsort(values), weights.sum() ** 2 / (weights**2).sum()
+    shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    expected, rank = special.ndtri(shares), size * shares + 0.5
+    shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
+    lower, upper = (
+        special.ndtri(special.betaincinv(rank[shown], size + 1 - rank[shown], tail))
+        for tail in (0.025, 0.975)
+    )
+    band = "95% pointwise band"
+    ax.fill_between(expected[shown], lower, upper, color=GREY, alpha=0.2, linewidth=0, label=band)
+    ax.plot(expected, values[order], **_DOTS, rasterized=len(values) > 5000)
+    ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, label="standard normal")
+    return finish(ax, "normal quantile", label, legend=True)
+
+
 def _weighted(residuals: pd.DataFrame, weights: pd.Series) -> pd.DataFrame:
     """Add each subject's weight, and leave out those who have none."""
     own = weights.loc[residuals.index.get_level_values(0)].to_numpy()
@@ -66,6 +83,7 @@ def plot_residuals(
     marker: int | str = 0,
     cause: int | str = 1,
     sample_weight: Any = None,
+    random_state: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the residuals of a marker or of a cause.
@@ -76,8 +94,9 @@ def plot_residuals(
         The fit.
     X, y
         As for ``fit``.
-    kind : {"fitted", "time", "qq", "martingale", "cox_snell"}, default="fitted"
+    kind : {"fitted", "time", "qq", "quantile", "martingale", "cox_snell"}, default="fitted"
         A marker's subject-level Pearson residuals against fitted values, time or normal quantiles;
+        a Q-Q plot of its randomised quantile residuals, which suits every family;
         a cause's martingale residuals against the risk score at each subject's first visit; or the
         cumulative hazard of its Cox-Snell residuals, which should follow the diagonal.
     marker : int or str, default=0
@@ -86,6 +105,8 @@ def plot_residuals(
         By code or by name.
     sample_weight : array-like, optional
         As for ``fit``. It weighs the means, the quantiles and the cumulative hazard.
+    random_state : int, RandomState or Generator, optional
+        As for the estimator's ``quantile_residuals``.
     ax : Axes, optional
         Where to draw.
 
@@ -94,7 +115,7 @@ def plot_residuals(
     Axes
         The axes drawn on.
     """
-    check_choice("kind", kind, ("fitted", "time", "qq", "martingale", "cox_snell"))
+    check_choice("kind", kind, ("fitted", "time", "qq", "quantile", "martingale", "cox_snell"))
     transformers, model = unwrap(model)
     X, specification = transform(transformers, X), model._fitted.specification
     visits, rows = read_visits(X, specification.schema)
@@ -119,6 +140,10 @@ def plot_residuals(
     names = [one.name for one in specification.markers]
     name = marker if isinstance(marker, str) else names[marker]
     check_choice("marker", name, names)
+    if kind == "quantile":
+        table = model.quantile_residuals(X, y, random_state=random_state).to_frame()
+        values, own = _weighted(table.xs(name, level="marker"), weights).to_numpy().T
+        return _against_standard_normal(one_axes(ax), values, own, f"quantile residual, {name}")
     residuals = _weighted(model.marker_residuals(X, y).xs(name, level="marker"), weights)
     own = residuals["weight"].to_numpy()
     pearson, label = residuals["pearson"].to_numpy(), f"Pearson residual, {name}"

@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from skjoint._data.columns import label_key
+from skjoint._data.frames import as_pandas
 from skjoint._data.targets import match_outcomes
 from skjoint._data.visits import Schema, read_visits
 from skjoint._design.arguments import default_cause_names
@@ -29,6 +33,36 @@ from skjoint.plotting._style import (
     stacked_axes,
     style,
 )
+
+
+def _draw_levels(
+    ax: Axes, response: Response, forecast: pd.DataFrame, times: Array, y: Array
+) -> None:
+    """Stack the probabilities of a marker's levels, and mark each measurement in its own level."""
+    levels = response.levels or []
+    names = response.distribution.forecast_names(response.name, levels)
+    shares = np.array([forecast["estimate"].xs(name, level="marker") for name in names])
+    axis = forecast.index.unique("time").to_numpy()
+    colours = colormaps["Blues"](np.linspace(0.15, 0.8, len(levels)))
+    areas = ax.stackplot(axis, shares, colors=colours, edgecolor="white", linewidth=0.5)
+    middles = shares.cumsum(axis=0) - shares / 2
+    heights = [
+        np.interp(time, axis, middles[int(level)]) for time, level in zip(times, y, strict=True)
+    ]
+    ax.scatter(
+        times, heights, 25, colours[y.astype(int)], edgecolors="black", zorder=3, clip_on=False
+    )
+    ax.set_ylim(0, 1)
+    finish(ax, "", f"{response.name}\n(probability)")
+    ax.legend(
+        areas[::-1],
+        [plain(level) for level in levels[::-1]],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+        fontsize="small",
+        ncols=1 + len(levels) // 9,
+    )
 
 
 def plot_dynamic_prediction(
@@ -80,10 +114,13 @@ def plot_dynamic_prediction(
     for ax, marker, data in zip(
         axes, specification.markers, histories.cohort.markers, strict=False
     ):
-        own = forecast.xs(marker.name, level="marker")
         measured = visits.time[
             measured_rows(marker.response.expression, visits, histories.landmarks)
         ]
+        if marker.response.distribution.has_thresholds:
+            _draw_levels(ax, marker.response, forecast, measured, data.y)
+            continue
+        own = forecast.xs(marker.name, level="marker")
         ax.plot(measured, data.y, "o", color="black", markersize=4, label="measured", zorder=3)
         for index, (label, part) in enumerate(
             [("fitted", times <= landmark), ("forecast", times >= landmark)]
@@ -121,7 +158,8 @@ def plot_dynamic_prediction(
     last.set_ylim(-0.02, 1.02)
     for ax in axes:
         ax.axvline(landmark, color=GREY, linestyle=":", linewidth=1)
-    axes[0].legend(frameon=False, ncols=3, fontsize="small")
+    for ax in [one for one in axes[:-1] if one.get_legend() is None][:1]:
+        ax.legend(frameon=False, ncols=3, fontsize="small")
     axes[0].set_title(
         plain(
             f"Subject {histories.ids[0]}, as known at {specification.schema.time_col} {landmark:g}"
@@ -156,7 +194,7 @@ def plot_trajectories(
     X, y
         As for ``fit``.
     marker : str
-        A numeric column, or an expression such as ``"log(bili)"``.
+        A numeric or ordered categorical column, or an expression such as ``"log(bili)"``.
     id_col, time_col : str
         The columns of the subject and the time.
     cause_names : list of str or dict, optional
@@ -174,13 +212,17 @@ def plot_trajectories(
     expression = parse(f"{marker} ~ 1", "marker", response=True).response
     assert expression is not None
     kinds = dict.fromkeys([*expression.columns, time_col], "numbers")
+    X, levels = as_pandas(X), None
+    dtype = X.dtypes.get(expression.text)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        kinds[expression.text], levels = "labels", [label_key(one) for one in dtype.categories]
     visits, rows = read_visits(X, Schema(id_col, time_col, expression.columns, [], kinds, []))
     event = match_outcomes(y, rows).event
     measured = np.flatnonzero(visits.measured(expression.columns))
     points = np.column_stack(
         [
             visits.time[measured],
-            Response(expression, {}, None, DEFAULT_FAMILY).values(visits, measured),
+            Response(expression, {}, levels, DEFAULT_FAMILY).values(visits, measured),
         ]
     )
     subject, ax = visits.subject[measured], one_axes(ax)
@@ -202,4 +244,6 @@ def plot_trajectories(
             linewidth=2.5,
             label=plain(f"{names[code]} ({len(lines)})"),
         )
+    if levels:
+        ax.set_yticks(range(len(levels)), [plain(level) for level in levels])
     return finish(ax, time_col, expression.text, legend=True)

@@ -7,6 +7,7 @@ from skjoint._model.families.gamma import Gamma
 from skjoint._model.families.gaussian import Gaussian
 from skjoint._model.families.genpois import GeneralizedPoisson
 from skjoint._model.families.negbin import NegativeBinomial
+from skjoint._model.families.ordinal import Ordinal
 from skjoint._model.families.poisson import Poisson
 from skjoint._model.families.zinb import ZeroInflatedNegativeBinomial
 from skjoint._model.families.zip import ZeroInflatedPoisson
@@ -14,6 +15,7 @@ from skjoint._model.families.zip import ZeroInflatedPoisson
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),
     "binomial": Binomial(),
+    "ordinal": Ordinal(),
     "poisson": Poisson(),
     "negbin": NegativeBinomial(),
     "zip": ZeroInflatedPoisson(),

@@ -54,6 +54,7 @@ class Family(ABC):
     dispersion_on_link_scale: ClassVar = True  # where a change of 20 can only be divergence
     needs_repeats: ClassVar = False  # to tell random effects from noise
     takes_labels: ClassVar = False
+    has_thresholds: ClassVar = False  # its shape parameters part its levels, and hold the intercept
     precision_power: ClassVar = 0  # the information in ``eta`` is exp(this * zeta), if it is such
     # Where Murray and Philipson's EM takes the score: at the posterior "mode", as its "mean", or
     # None for a family that they do not cover.
@@ -111,6 +112,18 @@ class Family(ABC):
     def order_labels(self, name: str, labels: list[str], is_ordered: bool) -> list[str] | None:
         """Return the labels that stand for 0, 1, ..., or None to read them as numbers."""
         return None
+
+    def forecast_names(self, name: str, levels: list[str] | None) -> list[str]:
+        """Name the quantities that ``forecast`` returns."""
+        return [name]
+
+    def forecast(self, at: Predictors, rng: np.random.Generator | None) -> list[Array]:
+        """Return what is expected of a measurement or, given a generator, a draw of it."""
+        return [self.mean(at) if rng is None else self.sample(rng, at)]
+
+    def as_reported(self, y: Array, levels: list[str] | None) -> tuple[Array, "Family"]:
+        """Return measurements as the user's numbers, and the family with moments on that scale."""
+        return y, self
 
     def working_response(self, y: Array, given: Mapping[str, Array]) -> Array:
         """Put measurements roughly on the scale of ``eta``, for starting values."""
