@@ -12,7 +12,7 @@ from skjoint._formula.parser import MixedFormula, Term, parse
 from skjoint._messages import check_choice, few, suggest
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
-from skjoint._model.families import DEFAULT_FAMILY, FAMILIES
+from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
 
 # In this formula alone, ``id`` stands for whatever the id column is called.
 RANDOM_INTERCEPT = "~ 1 + (1 | id)"
@@ -118,6 +118,21 @@ def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFo
     return formulas
 
 
+def _check_option(formula: MixedFormula, family: str) -> None:
+    option, needed = formula.option, FAMILIES[family].needs_option
+    if option and family not in WITH_OPTION[option]:
+        suited = " or ".join(map(repr, WITH_OPTION[option]))
+        raise ValueError(
+            f"{formula.text!r} has {option}(), which a {family!r} marker cannot take. Remove it, "
+            f"or give that marker the family {suited}, by families= in GLMMJointModel."
+        )
+    if needed and not option:
+        raise ValueError(
+            f"A {family!r} marker needs its {needed}, but {formula.text!r} has none. Write "
+            f"y | {needed}(n) ~, where n is a number or a column."
+        )
+
+
 def _survival(text: Any, time_col: str, smooth: SmoothForm | None) -> MixedFormula:
     formula = parse("1" if text is None else text, "survival", response=False, random=False)
     # The baseline is the intercept, whether or not the formula removes it.
@@ -171,9 +186,8 @@ def _schema(
             if name not in kinds:
                 measured.append(name)
                 converts = "as.numeric" in response.compile().functions.values()
-                kinds[name] = (
-                    "unknown" if converts or FAMILIES[marker.family].takes_labels else "numbers"
-                )
+                takes_labels = FAMILIES[marker.family].takes_labels and not marker.mean.option
+                kinds[name] = "unknown" if converts or takes_labels else "numbers"
                 if name in response.compile().labels:
                     kinds[name] = "declared"
     kinds[time_col] = "numbers"
@@ -229,8 +243,9 @@ def make_request(
     omitted = None if argument == "dispersion" else REQUIRED
     dispersion = argument, in_marker_order(argument, formulas, names, omitted)
     families = _per_marker("families", families, len(means))
-    for family in families:
+    for mean, family in zip(means, families, strict=True):
         check_choice("family", family, FAMILIES)
+        _check_option(mean, family)
     check_choice("covariance", covariance, ("full", "block"))
     entries = map(_associations, _per_marker("association", association, len(means), list))
     parts = zip(means, _dispersions(*dispersion, families), families, entries, strict=True)

@@ -13,6 +13,7 @@ from skjoint._data.columns import label_key
 from skjoint._data.visits import Visits
 from skjoint._design.arguments import MarkerRequest
 from skjoint._design.grades import fit_grades
+from skjoint._design.known import Known, censor
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor, UnseenLevel, as_labels, match_levels
@@ -20,7 +21,7 @@ from skjoint._formula.matrix import Design
 from skjoint._formula.parser import MixedFormula, Term
 from skjoint._messages import few
 from skjoint._model.cohort import MarkerData, offsets_of
-from skjoint._model.families import FAMILIES, Family
+from skjoint._model.families import FAMILIES, WITH_OPTION, Family
 from skjoint._typing import Array
 
 MAX_EFFECTS = 64
@@ -105,10 +106,12 @@ class Response:
     levels: list[str] | None  # the labels that stand for 0, 1, ...
     family: str
     label: str | None = None  # its key, if ``markers`` is a dict
+    known: Known | None = None
 
     @property
     def distribution(self) -> Family:
-        return FAMILIES[self.family]
+        option = self.known.option if self.known else None
+        return (WITH_OPTION[option] if option else FAMILIES)[self.family]
 
     @property
     def name(self) -> str:
@@ -119,6 +122,10 @@ class Response:
         if self.levels and not self.distribution.has_thresholds:
             return f"{self.expression.text}={self.levels[1]}"
         return self.expression.text
+
+    def given(self, visits: Visits, rows: Array) -> dict[str, Array]:
+        """Return the trials, limits and offset at these visits, if the formula has any."""
+        return self.known.at(self.expression.text, visits, rows) if self.known else {}
 
     def values(self, visits: Visits, rows: Array) -> Array:
         text, family = self.expression.text, self.distribution
@@ -138,12 +145,15 @@ class Response:
             y = np.zeros(0)
         if y.shape != rows.shape:
             raise ValueError(f"The marker {text} must give one number for each measurement.")
+        given = self.given(visits, rows)
+        y = censor(y, given, not self.expression.is_name)
         if not np.isfinite(y).all():
             raise ValueError(
                 f"The marker {text} is not finite for {visits.who(rows[~np.isfinite(y)])}. Correct "
-                "those values or set them to NaN; before the log of a zero, add a constant."
+                "those values or set them to NaN. For the log of a zero, give the detection limit, "
+                "as in log(y) | limits(lower=log(0.1)) ~, or add a constant."
             )
-        bad = family.outside_support(y, {})
+        bad = family.outside_support(y, given)
         if bad.any():
             raise ValueError(
                 f"A {self.family!r} marker takes {family.support}, but {text} is {few(y[bad])} for "
@@ -163,7 +173,7 @@ def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Respon
     labels, family = as_labels(result), FAMILIES[request.family]
     if family.has_thresholds:
         levels = fit_grades(result, expression.text, family)
-    elif labels and family.takes_labels:
+    elif labels and family.takes_labels and not request.mean.option:
         is_ordered = labels.levels is not None or pd.Categorical(labels.values).ordered
         found = [label_key(level) for level in labels.ordered_levels]
         levels = family.order_labels(expression.text, found, is_ordered)
@@ -230,7 +240,10 @@ class Marker:
         if not len(rows):
             raise ValueError(f"The marker {text} has no measurements. Remove its formula.")
         response = _fit_response(request, visits, rows)
-        y = response.values(visits, rows)
+        response = replace(response, known=Known.fit(request.mean, visits, rows))
+        y, given = response.values(visits, rows), response.given(visits, rows)
+        if objection := response.distribution.objection(y, given):
+            raise ValueError(f"The marker {text} {objection}.")
         if y.min() == y.max():
             value = response.levels[int(y[0])] if response.levels else f"{y[0]:g}"
             raise ValueError(f"The marker {text} is constant ({value}). Remove its formula.")
@@ -250,7 +263,7 @@ class Marker:
                 f"No subject has two measurements of {text}, so its random effects cannot be told "
                 "from noise. Check the id column, or use it as a covariate instead."
             )
-        in_units = y if family.in_marker_units else None
+        in_units = y - given.get("offset", 0) if family.in_marker_units else None
         in_mean = _fit_predictor(mean, visits, rows, repr(request.mean.text), in_units)
         return cls(
             response,
@@ -270,6 +283,7 @@ class Marker:
             np.broadcast_to(np.nan, len(rows)),
             *self.mean.arrays(visits, rows),
             *dispersion,
+            self.response.given(visits, rows),
         )
 
     def data(self, visits: Visits, rows: Array) -> MarkerData:

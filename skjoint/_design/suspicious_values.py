@@ -70,7 +70,7 @@ def warn_of_outliers(visits: Visits, limits: Array, specification: Specification
     for marker in specification.markers:
         designs += [marker.mean.fixed, marker.mean.random, marker.dispersion.fixed]
         response = marker.response
-        if not response.distribution.is_bounded:
+        if not (response.distribution.is_bounded or response.distribution.expects_outliers):
             rows = measured_rows(response.expression, visits, limits)
             gap = _GAP if response.distribution.in_marker_units else _GAP_IF_SKEWED
             values = response.values(visits, rows)

@@ -21,7 +21,14 @@ from skjoint._messages import few, suggest
 _BUILTINS = {
     name: getattr(builtins, name) for name in ("int", "float", "bool", "str", "list", "range")
 }
-_FROM_R = {"strata": "Use the argument strata=", "Surv": "The outcome is y"}
+_FROM_R = {
+    "strata": "Use the argument strata=",
+    "Surv": "The outcome is y",
+    "cbind": "For successes out of n trials, write y | trials(n) ~",
+    "trials": "It follows the marker and a bar, as in y | trials(n) ~",
+    "limits": "It follows the marker and a bar, as in y | limits(lower=0.1) ~",
+    "offset": "It is a fixed term of its own, as in y ~ time + offset(log(weeks))",
+}
 _LABELLING = ("C", "factor", "as.factor", "relevel")
 _LOGIC = {
     "_And": lambda *tests: reduce(np.logical_and, tests),

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import numpy as np
 from formulaic import Formula
 
 from skjoint._formula.expressions import Expression
 from skjoint._formula.spelling import NAME, STRING, standard_spelling
 
+_OPTIONS = {"trials": ["trials"], "limits": ["lower", "upper"]}  # with their arguments
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _FACTOR_START = re.compile(rf"{STRING}|%in%|(?P<factor>`[^`]*`|{NAME}|(?=\{{))")
@@ -35,11 +37,14 @@ class MixedFormula:
     fixed: list[Term]
     random: list[Term]
     group: str | None
+    option: str | None = None  # what follows the response and a bar: "trials" or "limits"
+    known: tuple[tuple[str, Expression | float], ...] = ()  # its arguments, and the offsets
 
     @property
     def expressions(self) -> list[Expression]:
-        """The factors of the right-hand side."""
-        return [factor for term in self.fixed + self.random for factor in term.factors]
+        """All that is read from the data, but for the response."""
+        factors = [factor for term in self.fixed + self.random for factor in term.factors]
+        return factors + [source for _, source in self.known if isinstance(source, Expression)]
 
 
 class _Malformed(Exception):
@@ -183,6 +188,70 @@ def _response(text: str) -> Expression:
     return terms[0].factors[0]
 
 
+def _as_call(text: str) -> tuple[str, str]:
+    """Return the name and the inside of ``name(inside)``, or blanks for anything else."""
+    match = re.fullmatch(r"(?s)(\w+)\s*\((.*)\)", text := text.strip())
+    closers = [at for at, found, depth in _outside_quotes(text) if found == ")" and not depth]
+    return (match[1], match[2]) if match and len(closers) == 1 else ("", "")
+
+
+def _source(text: str) -> Expression | float:
+    """Read a column, an expression over columns, or a constant such as ``log(0.5)``."""
+    text = standard_spelling(text.strip())
+    probe = Expression(f"({text}) + _zero_", False)
+    if probe.columns != ["_zero_"]:
+        is_name = text.strip("`") in probe.columns
+        return Expression(text.strip("`") if is_name else text, is_name)
+    try:
+        (value,) = np.asarray(probe.evaluate({"_zero_": np.zeros(1)}, {}), dtype=float)
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        raise _Malformed(f"{text} is neither a finite number nor a column")
+    return float(value)
+
+
+def _option(text: str, marker: Expression) -> tuple[str, dict[str, Expression | float]]:
+    """Read what follows the marker's bar."""
+    option, inside = _as_call(text)
+    usage = _Malformed(
+        "the marker's | must be followed by trials(n) or by limits(lower=, upper=), with numbers "
+        "or columns, and with one limit or both"
+    )
+    if option not in _OPTIONS:
+        raise usage
+    names, sources = _OPTIONS[option], {}
+    for argument in _split(inside, ","):
+        named = re.fullmatch(r"(?s)\s*(\w+)\s*=(?!=)(.*)", argument)
+        # A limit must name its side.
+        name, value = named.groups() if named else (option, argument)
+        if name not in names or name in sources or not value.strip():
+            raise usage
+        if value.strip() != "None":
+            sources[name] = source = _source(value)
+            if isinstance(source, Expression) and set(source.columns) >= set(marker.columns):
+                raise _Malformed(
+                    f"{option}() must be known before the marker is, so it cannot read "
+                    f"{marker.text}. Compute {source.text} as a column of its own"
+                )
+    if not sources:
+        raise usage
+    return option, sources
+
+
+def _take_offsets(terms: tuple[Term, ...]) -> tuple[list[Term], list[Expression | float]]:
+    """Separate the ``offset()`` terms from the others."""
+    kept, offsets = [], []
+    for term in terms:
+        is_call = len(term.factors) == 1 and term.multiplier == 1 and not term.factors[0].is_name
+        name, inside = _as_call(term.factors[0].text) if is_call else ("", "")
+        if name == "offset" and inside.strip():
+            offsets.append(_source(inside))
+        else:
+            kept.append(term)
+    return kept, offsets
+
+
 def parse(text: object, argument: str, *, response: bool, random: bool = True) -> MixedFormula:
     """Parse the formula given as ``argument``, which may allow a response and random effects."""
     if not isinstance(text, str):
@@ -201,8 +270,17 @@ def parse(text: object, argument: str, *, response: bool, random: bool = True) -
         fixed, parts = _take_random_parts(right)
         if parts and not random:
             raise _Malformed("it cannot hold random effects; they enter through association=")
-        marker = _response(left[0]) if response else None
-        formula = MixedFormula(text, marker, list(_terms(fixed)), *_random_terms(parts))
+        measured, *options = _split(left[0], "|") if response else [""]
+        marker = _response(measured) if response else None
+        option, known = _option("|".join(options), marker) if marker and options else (None, {})
+        terms, offsets = _take_offsets(_terms(fixed))
+        if offsets and not response:
+            raise _Malformed(
+                "offset() belongs in a marker's formula. Here, enter it as an ordinary term, whose "
+                "coefficient is estimated"
+            )
+        sources = (*known.items(), *(("offset", source) for source in offsets))
+        formula = MixedFormula(text, marker, terms, *_random_terms(parts), option, sources)
         for expression in formula.expressions + ([marker] if marker else []):
             expression.compile()
     except (_Malformed, SyntaxError) as error:

@@ -53,7 +53,10 @@ def _invert(response: Response, observed: Array, values: Array) -> Array | None:
         data = {response.expression.columns[0]: raw}
         return np.asarray(response.expression.evaluate(data, copy.deepcopy(response.state)), float)
 
-    ends = function(np.array([np.nanmin(observed), np.nanmax(observed)]))
+    observed = observed[np.isfinite(function(observed))]  # not gaps, nor the log of a censored zero
+    ends = function(
+        np.array([observed.min(), observed.max()]) if len(observed) else np.arange(1, 3)
+    )
     for lowest in (0.0, -700.0):  # positive values first, as for an even power
         low, high = np.full(len(values), lowest), np.full(len(values), 700.0)
         for _ in range(100):

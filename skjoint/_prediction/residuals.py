@@ -104,14 +104,15 @@ def population_moments(
     along = (in_mean * in_dispersion).sum(axis=1) / np.maximum(deviation, 1e-300)
     across = np.sqrt(np.maximum((in_dispersion**2).sum(axis=1) - along**2, 0))
     points, weights = hermite(_ORDER, 1 + place.has_random_dispersion)
-    centre = family.mean(at)
+    centre = family.recorded_moments(at)[0]
     shift, square = np.zeros((2, len(centre)))
     for z, weight in zip(points.T, weights, strict=True):
         zeta = at.zeta + along * z[0] + across * z[-1]
         moved = at._replace(eta=at.eta + deviation * z[0], zeta=zeta)
-        change = family.mean(moved) - centre
+        mean, variance = family.recorded_moments(moved)
+        change = mean - centre
         shift += weight * change
-        square += weight * (change**2 + family.variance(moved))
+        square += weight * (change**2 + variance)
     return centre + shift, square - shift**2
 
 
@@ -127,7 +128,7 @@ def marker_columns(
     place, data = replace(place, family=family), replace(data, y=y)
     at = place.predictors(data, parameters.fixed, effects)
     levels = {
-        "": (place.family.mean(at), place.family.variance(at)),
+        "": place.family.recorded_moments(at),
         "population_": population_moments(place, data, parameters),
     }
     columns = {"observed": data.y}

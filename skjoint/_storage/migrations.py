@@ -64,6 +64,7 @@ def _to_format_2(state: State) -> None:
 
     add(state, "Specification", ranges=[], smooth=None, truncation="entrants")
     add(state, "Curves", shift=None)
+    add(state, "Response", known=None)
     add(state, "Strata", quotes=False)
 
     add(state, "Design", groups=None)

@@ -42,7 +42,8 @@ RECORDS: dict[str, tuple[str, str]] = {
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),
-    "Response": ("_design.markers:Response", "expression state levels family label"),
+    "Response": ("_design.markers:Response", "expression state levels family label known"),
+    "Known": ("_design.known:Known", "option sources"),
     "Predictor": (
         "_design.markers:Predictor",
         "fixed random fixed_scaling random_scales unit centring",

@@ -1,7 +1,7 @@
 """A simulator for any model that skjoint can fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from skjoint._data.targets import Outcomes, make_target
 from skjoint._data.visits import Visits, read_visits
 from skjoint._design.arguments import Request
 from skjoint._design.freezing import fit_specification
+from skjoint._design.known import Known
 from skjoint._design.labels import BLOCKS, Labels
 from skjoint._design.specification import Specification
 from skjoint._design.training import read_training_set
@@ -71,7 +72,14 @@ def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int, shape: Any
     # Events run to the end of follow-up, since the designs are frozen up to the last one.
     y = make_target(np.append(0, np.arange(_TEMPLATE_SUBJECTS - 1) % n_causes + 1), ends)
     training, schema = read_training_set(frame, y, request.schema, "keep")
-    return fit_specification(request, training, schema, "keep")
+    # The stand-in values know nothing of trials or limits, so those are added afterwards.
+    bare = [replace(m, mean=replace(m.mean, option=None, known=())) for m in request.markers]
+    specification = fit_specification(replace(request, markers=bare), training, schema, "keep")
+    markers, rows = [], np.arange(len(training.visits.time))
+    for frozen, asked in zip(specification.markers, request.markers, strict=True):
+        known = Known.fit(asked.mean, training.visits, rows)
+        markers.append(replace(frozen, response=replace(frozen.response, known=known)))
+    return replace(specification, markers=markers)
 
 
 def _flatten(values: Any) -> list[float]:

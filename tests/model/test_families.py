@@ -12,7 +12,9 @@ from tests.cases import first_subjects
 from tests.oracle import LOG_DENSITY
 
 
-@pytest.mark.parametrize("name", [name for name in FAMILIES if not FAMILIES[name].has_thresholds])
+@pytest.mark.parametrize(
+    "name", [name for name in LOG_DENSITY if not FAMILIES[name].has_thresholds]
+)
 def test_density_derivatives_and_moments(name):
     family, rng = FAMILIES[name], np.random.default_rng(0)
     at = Predictors(rng.uniform(1.5, 2.5, 20_000), rng.uniform(-0.2, 1.5, 20_000))

@@ -55,6 +55,8 @@ class Family(ABC):
     needs_repeats: ClassVar = False  # to tell random effects from noise
     takes_labels: ClassVar = False
     has_thresholds: ClassVar = False  # its shape parameters part its levels, and hold the intercept
+    expects_outliers: ClassVar = False
+    needs_option: ClassVar[str | None] = None  # that must follow the marker, as in y | trials(n)
     precision_power: ClassVar = 0  # the information in ``eta`` is exp(this * zeta), if it is such
     # Where Murray and Philipson's EM takes the score: at the posterior "mode", as its "mean", or
     # None for a family that they do not cover.
@@ -90,6 +92,10 @@ class Family(ABC):
     def variance(self, at: Predictors) -> Array:
         """Return the variance of a measurement."""
 
+    def recorded_moments(self, at: Predictors) -> tuple[Array, Array]:
+        """Return the mean and variance of what is recorded, for residuals."""
+        return self.mean(at), self.variance(at)
+
     @abstractmethod
     def cdf(self, y: Array, at: Predictors) -> Array:
         """Return P(Y <= y), for values within the support."""
@@ -108,6 +114,10 @@ class Family(ABC):
     @abstractmethod
     def outside_support(self, y: Array, given: Mapping[str, Array]) -> Array:
         """Flag the values that this family cannot produce."""
+
+    def objection(self, y: Array, given: Mapping[str, Array]) -> str | None:
+        """Say why training values cannot be fitted, and what to do, after "The marker y"."""
+        return None
 
     def order_labels(self, name: str, labels: list[str], is_ordered: bool) -> list[str] | None:
         """Return the labels that stand for 0, 1, ..., or None to read them as numbers."""

@@ -24,6 +24,7 @@ class Binomial(Family):
     """Bernoulli, with a logit link."""
 
     support = "0 or 1"
+    remedy = "For successes out of n trials, write y | trials(n) ~. Otherwise recode those values."
     has_dispersion = False
     is_bounded = needs_repeats = takes_labels = True
     published_score = "mean"

@@ -1,6 +1,7 @@
 """Normal measurements."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,7 @@ class Gaussian(Family):
 
     is_continuous = is_normal = in_marker_units = needs_repeats = True
     precision_power = -1
-    published_score = "mean"
+    published_score: ClassVar[str | None] = "mean"
 
     def constant(self, y: Array, given: Mapping[str, Array]) -> Array:
         return np.full_like(y, -0.5 * np.log(2 * np.pi))
