@@ -11,13 +11,15 @@ from skjoint._messages import DataWarning, few, warn
 from skjoint._model.families import Family
 
 
-def fit_grades(result: Any, name: str, family: Family) -> list[str]:
+def fit_grades(result: Any, name: str, family: Family) -> list[str] | None:
     """Return the levels that occur, lowest first, and warn of any declared one that does not."""
     labels = as_labels(result)
-    if labels is None:  # numbers, of which ``Response.values`` refuses any that are not finite
-        numbers = np.asarray(result, dtype=float)
-        found = [label_key(number) for number in np.unique(numbers[np.isfinite(numbers)])]
-        return family.order_labels(name, found, False) or []
+    if labels is None:
+        numbers = np.unique(np.asarray(result, dtype=float))
+        if not np.isfinite(numbers).all():
+            return None  # read as numbers, they are refused with the subjects at fault
+        found = [label_key(number) for number in numbers]
+        return family.order_labels(name, found, False)
     values = pd.Categorical(labels.values)
     is_ordered = labels.levels is not None or bool(values.ordered)
     declared = list(map(label_key, values.categories if labels.levels is None else labels.levels))
@@ -32,4 +34,4 @@ def fit_grades(result: Any, name: str, family: Family) -> list[str]:
             DataWarning,
         )
     found = [level for level in declared if level in seen]
-    return family.order_labels(name, found, is_ordered) or []
+    return family.order_labels(name, found, is_ordered)

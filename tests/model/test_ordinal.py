@@ -161,6 +161,8 @@ def test_levels_at_fault_are_named(graded, fitted):
         ordinal_model().fit(X.astype({"grade": str}), y)
     with pytest.raises(ValueError, match=r"pd\.cut"):
         ordinal_model("albumin ~ time + (1 | id)").fit(X, y)
+    with pytest.raises(ValueError, match="not finite for subject 3"):
+        ordinal_model().fit(X.assign(grade=X["stage"].where(X["id"] != 3, np.inf)), y)
     wider = X.assign(grade=X["grade"].cat.set_categories(["none", "trace", "mild", "severe"]))
     with pytest.warns(DataWarning, match="never takes its level 'trace'"):
         model = ordinal_model().fit(wider, y)

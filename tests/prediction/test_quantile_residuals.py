@@ -25,7 +25,8 @@ def assert_standard_normal(residuals):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_standard_normal_in_every_family(family):
-    model, X, y = simulated(families=family)
+    left = "y | trials(7)" if family == "betabinomial" else "y"
+    model, X, y = simulated(markers=f"{left} ~ time + (1 | id)", families=family)
     assert_standard_normal(model.fit(X, y).quantile_residuals(X, y))
 
 
@@ -36,6 +37,20 @@ def test_standard_normal_in_every_family(family):
 )
 def test_standard_normal_with_other_posteriors(options):
     model, X, y = simulated(**options)
+    assert_standard_normal(model.fit(X, y).quantile_residuals(X, y))
+
+
+@pytest.mark.parametrize(
+    ("family", "left"),
+    [
+        ("gaussian", "y | limits(lower=0.5, upper=2.5)"),
+        ("student", "y | limits(lower=0.5)"),
+        ("binomial", "y | trials(7)"),
+    ],
+)
+def test_standard_normal_with_limits_and_trials(family, left):
+    model, X, y = simulated(markers=f"{left} ~ time + (1 | id)", families=family)
+    assert X["y"].value_counts(normalize=True).max() > 0.15
     assert_standard_normal(model.fit(X, y).quantile_residuals(X, y))
 
 
