@@ -161,8 +161,8 @@ def _expected_curvature(
             with_effects[:, channels] -= moved.swapaxes(1, 2)
             net = move.net[:, channels]
             with_squares = h @ transpose(pairs(e.values, e.values))
-            net_squares = (net[:, :, None, :, None] * net[:, None, :, None]).reshape(n, k * k, -1)
-            in_k += total.stacked(net_squares, with_squares)
+            net_squares = net[:, :, None, :, None] * net[:, None, :, None]
+            in_k += total.stacked(net_squares.reshape(n, k * k, size * size), with_squares)
     mixed = total.stacked(with_effects.reshape(n, size, linear.n_own * q), move.net)
     mixed += total.outer(transpose(move.by_own), gradient[:, :, 0])
     times_effects = gradient @ transpose(e.frame) - move.in_channels @ linear.channels @ e.closed
