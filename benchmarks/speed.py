@@ -39,6 +39,14 @@ class Peer(NamedTuple):
 
 GMVJOINT = Peer("gmvjoint", "joint", "laplace", "empirical")
 JMCS = Peer("FastJM", "jmcs", "auto", "empirical")
+WITHOUT_PEER = [
+    "pbc_student",
+    "pbc_detection_limit",
+    "pbc_ordinal",
+    "pbc_interaction",
+    "pbc_lag",
+    "pbc_average",
+]
 COMPARISONS = [
     ("pbc_trivariate", GMVJOINT),
     ("pbc_trivariate", Peer("joineRML", "mjoint", "mcem", "empirical")),
@@ -50,6 +58,8 @@ COMPARISONS = [
     ("pbc_current_value", Peer("JM", "Cox-PH-GH", "auto", "observed")),
     ("pbc_weibull", Peer("JM", "weibull-PH-aGH", "auto", "observed")),
     ("pbc_spline", Peer("JM", "spline-PH-aGH", "auto", "observed")),
+    # No peer fits these by maximum likelihood; their yardstick is pbc_current_value.
+    *((name, None) for name in WITHOUT_PEER),
     ("large", JMCS),
 ]
 FIRST_CAUSE_ONLY = {"pbc_current_value"}  # JM has no competing risks under a Cox baseline
@@ -141,8 +151,10 @@ def figures(result, exact):
 
 def compare(case, peer, theirs):
     """Return a row's cells after its names. Without the peer's result, those that need none."""
-    ours = run_skjoint(case, method=peer.method, se=peer.se), run_skjoint(case)
     exact = exact_fit(case)
+    if peer is None:
+        return [*[""] * 7, *figures(run_skjoint(case), exact), ""]
+    ours = run_skjoint(case, method=peer.method, se=peer.se), run_skjoint(case)
     cells = figures(theirs, exact) if theirs else [""] * 3
     for result in ours:
         ratio = f"{theirs['seconds'] / result['seconds']:.3g}x" if theirs else ""
@@ -176,9 +188,10 @@ def main():
             if options.cases and name not in options.cases:
                 continue
             case, theirs = (options.folder, name, scratch), None
-            names = [name, f"{peer.package} {peer.fitter}"]
+            names = [name, f"{peer.package} {peer.fitter}" if peer else "none"]
             try:
-                theirs = run_peer(name, load_case(*case)[0], peer, store)
+                job = load_case(*case)[0]
+                theirs = run_peer(name, job, peer, store) if peer else None
             except FileNotFoundError as error:
                 skipped.append(f"{name}: {error.filename} is missing")
                 continue

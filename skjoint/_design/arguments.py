@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from skjoint._data.visits import Schema
-from skjoint._design.associations import read_association
-from skjoint._design.associations.base import Association
+from skjoint._design.associations.formula import RequestedTerm, read_formula
 from skjoint._design.naming import REQUIRED, in_marker_order, split_names
 from skjoint._formula.parser import MixedFormula, Term, parse
-from skjoint._messages import check_choice, few, suggest
+from skjoint._messages import check_choice, few, suggest, warn
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
 from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
@@ -23,7 +22,7 @@ class MarkerRequest:
     mean: MixedFormula
     dispersion: MixedFormula
     family: str
-    associations: tuple[Association, ...]
+    associations: tuple[RequestedTerm, ...]
     label: str | None = None  # its key, if ``markers`` is a dict
 
 
@@ -92,14 +91,19 @@ def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, t
     return list(value)
 
 
-def _associations(entry: Any) -> tuple[Association, ...]:
-    if isinstance(entry, str):
-        entry = [term.strip() for term in entry.split("+")]
-    labels = entry if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
-    associations = tuple(map(read_association, labels))
-    if len(set(associations)) < len(associations):
-        raise ValueError(f"The association {entry!r} repeats a term.")
-    return associations
+def _warn_of_missing_main_effects(
+    terms: list[RequestedTerm], hazards: list[MixedFormula], strata: list[str], time_col: str
+) -> None:
+    """Warn where value*drug would elsewhere bring a main effect that this model does not have."""
+    crossed = {
+        name for t in terms if t.is_crossed for f in t.modifier.factors for name in f.columns
+    }
+    present = [{name for factor in one.expressions for name in factor.columns} for one in hazards]
+    if missing := sorted(crossed - set.intersection(*present, crossed) - {time_col, *strata}):
+        warn(
+            f"In association, * adds no main effect of {few(missing)}, and survival has none. Add "
+            "it to survival, or write the interaction with : to go without."
+        )
 
 
 def _dispersions(argument: str, value: Any, families: list[str]) -> list[MixedFormula]:
@@ -247,7 +251,7 @@ def make_request(
         check_choice("family", family, FAMILIES)
         _check_option(mean, family)
     check_choice("covariance", covariance, ("full", "block"))
-    entries = map(_associations, _per_marker("association", association, len(means), list))
+    entries = map(read_formula, _per_marker("association", association, len(means), list))
     parts = zip(means, _dispersions(*dispersion, families), families, entries, strict=True)
     requests = [MarkerRequest(*part) for part in parts]
     if labels:
@@ -268,7 +272,10 @@ def make_request(
     else:
         hazard = _survival(survival, time_col, smooth)
     hazards = list(hazard.values()) if isinstance(hazard, dict) else [hazard]
-    schema = _schema(requests, hazards, strata, id_col, time_col, entry_col)
+    terms = [term for request in requests for term in request.associations]
+    _warn_of_missing_main_effects(terms, hazards, strata, time_col)
+    modifiers = MixedFormula("", None, [term.modifier for term in terms], [], None)
+    schema = _schema(requests, [*hazards, modifiers], strata, id_col, time_col, entry_col)
     return Request(
         requests, hazard, strata, cause_names, covariance == "block", schema, smooth, truncation
     )

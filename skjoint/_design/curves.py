@@ -23,7 +23,8 @@ class Curves:
     A column is a subject's part times a function of time. Centring the subject's part takes a
     function of time alone off the log hazard, which the baseline absorbs exactly; it keeps the
     relative hazards moderate and slowly changing. A smooth baseline absorbs only a constant, so
-    each column is then less its ``shift`` instead.
+    each column is then less its ``shift`` instead. So is a column whose ``modifier`` differs
+    between subjects, since no baseline absorbs a function of time multiplied by that.
     """
 
     design: Design
@@ -33,6 +34,7 @@ class Curves:
     centre: Array  # (columns,)
     transform: Array  # (columns, outputs)
     shift: Array | None = None  # (columns,)
+    modifier: "Curves | None" = None  # one column that multiplies the operation's results
 
     @classmethod
     def raw(
@@ -47,6 +49,14 @@ class Curves:
     @cached_property
     def association(self) -> Association:
         return read_association(self.operation)
+
+    @cached_property
+    def unmodified(self) -> "Curves":
+        return replace(self, modifier=None) if self.modifier else self
+
+    @property
+    def is_modified_by_subject(self) -> bool:
+        return self.modifier is not None and self.modifier.varies_by_subject
 
     @cached_property
     def roles(self) -> list[str]:
@@ -67,7 +77,7 @@ class Curves:
     @cached_property
     def by_subject(self) -> Array:
         """Flag the columns that differ between subjects."""
-        return self.has("subject", "mixed")
+        return self.has("subject", "mixed") | self.is_modified_by_subject
 
     @property
     def survives(self) -> Array:
@@ -81,6 +91,7 @@ class Curves:
     @cached_property
     def varies_in_time(self) -> bool:
         in_time = self.has("time", "mixed") | self.association.looks_back
+        in_time |= self.modifier is not None and self.modifier.varies_in_time
         return bool((in_time & self.used).any())
 
     @cached_property
@@ -89,8 +100,9 @@ class Curves:
 
     @property
     def covariates(self) -> list[str]:
-        names = self.design.variables if self.varies_by_subject else []
-        return [name for name in names if name != self.time_col]
+        names = self.design.variables if self.unmodified.varies_by_subject else []
+        names += self.modifier.covariates if self.modifier and self.used.any() else []
+        return [name for name in dict.fromkeys(names) if name != self.time_col]
 
     def part(self, role: str, data: dict[str, Array], shape: tuple[int, ...]) -> Array:
         """Return the product of the factors in one role, with a last axis of columns."""
@@ -112,8 +124,12 @@ class Curves:
         return TimeCourse(self._of_time, self.follow_up)
 
     def time_part(self, times: Array) -> Array:
-        """Apply the operation to the functions of time alone."""
-        return self.association.apply(self._course, times)
+        """Apply the operation to the functions of time alone, and multiply by the modifier's."""
+        values = self.association.apply(self._course, times)
+        if self.modifier is None:
+            return values
+        shift = 0 if self.modifier.shift is None else self.modifier.shift
+        return np.asarray(values * (self.modifier.time_part(times) - shift))
 
     def common_values(self, times: Array) -> Array:
         """Return (times, columns) values, which hold for the columns that all subjects share."""
@@ -139,7 +155,8 @@ class _WithinIntervals:
                 [p for p in pairs if curves.roles[p[0]] == "subject"] for pairs in design.columns
             ]
             reduced = replace(design, columns=own).select(list(range(len(own))))
-            subject_part = design_at(reduced, visits, rows)
+            distinct, position = np.unique(rows, return_inverse=True)
+            subject_part = design_at(reduced, visits, distinct)[position]
         self.subject_part = subject_part - curves.centre
 
     def _mixed_part(self, interval: Array, times: Array) -> Array:
@@ -168,14 +185,18 @@ class BoundCurves:
 
     def __init__(self, curves: Curves, visits: Visits, rows: Array, intervals: Intervals) -> None:
         self.curves = curves
-        self._columns: ByInterval = _WithinIntervals(curves, visits, rows)
-        if curves.varies_by_subject and len(rows) > len(visits.ids):  # some covariate changes
+        plain, modifier = curves.unmodified, curves.modifier
+        self._columns: ByInterval = _WithinIntervals(plain, visits, rows)
+        if plain.varies_by_subject and len(rows) > len(visits.ids):  # some covariate changes
             self._columns = curves.association.carry(self._columns, intervals)
+        self._modifier = BoundCurves(modifier, visits, rows, intervals) if modifier else None
 
     def __call__(self, interval: Array, times: Array) -> Array:
         """Evaluate at (subjects, points), giving (subjects or 1, outputs, points or 1)."""
         curves = self.curves
         values = self._columns(interval, times)[:, :, curves.used]
+        if self._modifier:
+            values = values * self._modifier(interval, times).swapaxes(1, 2)
         if curves.shift is not None:
             values = values - curves.shift[curves.used]
         if not np.isfinite(values).all():
@@ -212,7 +233,7 @@ class Probe:
         is_smooth: bool = False,
     ) -> None:
         self.is_smooth = is_smooth
-        self._visits, self._rows, self._intervals = visits, rows, intervals
+        self.visits, self.rows, self._intervals = visits, rows, intervals
         self.times, self.time_col, self.follow_up = times, time_col, follow_up
         per_interval = int(np.clip(2000 // len(rows), 1, 32))
         self._interval = np.arange(len(rows))[:, None]
@@ -221,11 +242,14 @@ class Probe:
         self._at = times[(walk * len(times)).astype(int)]
         self.stratum = np.repeat(intervals.stratum, per_interval)
 
-    def curves(self, design: Design, operation: Association) -> Curves:
-        return Curves.raw(design, operation, self.time_col, self.follow_up)
+    def curves(
+        self, design: Design, operation: Association, modifier: Curves | None = None
+    ) -> Curves:
+        curves = Curves.raw(design, operation, self.time_col, self.follow_up)
+        return replace(curves, modifier=modifier)
 
     def _bind(self, curves: Curves) -> BoundCurves:
-        return BoundCurves(curves, self._visits, self._rows, self._intervals)
+        return BoundCurves(curves, self.visits, self.rows, self._intervals)
 
     def check_finite(self, curves: Curves) -> None:
         """Refuse curves that are undefined at an event's time."""
@@ -233,9 +257,11 @@ class Probe:
 
     def centre(self, curves: Curves) -> Curves:
         """Centre on the cohort's means. For a Cox model, functions of time alone vanish."""
-        if self.is_smooth:
+        if self.is_smooth or curves.is_modified_by_subject:
             return replace(curves, shift=self.sample(curves).mean(axis=0))
-        means = _WithinIntervals(curves, self._visits, self._rows).subject_part.mean(axis=0)
+        means = _WithinIntervals(curves.unmodified, self.visits, self.rows).subject_part.mean(
+            axis=0
+        )
         exact = np.where(curves.has("subject"), means, curves.design.multipliers)
         return replace(curves, centre=np.where(curves.has("mixed"), 0, exact))
 

@@ -1,6 +1,7 @@
 """Freezing a specification on a training set: its knots, levels, centres and scales."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema
 from skjoint._design.arguments import Request
 from skjoint._design.associations.builder import fit_associations, marker_signals
+from skjoint._design.associations.modifiers import expand_modifiers
 from skjoint._design.associations.value import Value
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import Curves, Probe
@@ -48,7 +50,7 @@ def count_causes(outcomes: Outcomes) -> int:
 def _survival_curves(
     formula: MixedFormula, training: TrainingSet, time_col: str, last_event: float
 ) -> Curves:
-    """Freeze a survival formula on one row per interval, so that visits carry no weight."""
+    """Freeze terms of the hazard on one row per interval, so that visits carry no weight."""
     visits = training.visits
     ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
@@ -88,8 +90,9 @@ def _hazard_columns(
     """Return the data's columns, time aside, that the hazard may read."""
     names = [name for curves in survival for name in curves.covariates] + request.strata
     for asked, marker, place in zip(request.markers, markers, places, strict=True):
-        for association in asked.associations:
-            for signal in association.signals(*marker_signals(marker, place)):
+        for term in asked.associations:
+            names += [name for factor in term.modifier.factors for name in factor.columns]
+            for signal in term.association.signals(*marker_signals(marker, place)):
                 names += signal.columns
     return [name for name in dict.fromkeys(names) if name != request.schema.time_col]
 
@@ -171,7 +174,8 @@ def fit_specification(
     probe = _probe(training, columns, strata, request, end)
     smooth = _smooth_design(request, training, strata, cause_names)
     covariates = [_scale_covariates(curves, probe, smooth) for curves in raw]
-    requested = [one.associations for one in request.markers]
+    freeze = partial(_survival_curves, training=training, time_col=schema.time_col, last_event=end)
+    requested = [expand_modifiers(one.associations, freeze) for one in request.markers]
     associations = fit_associations(markers, places, requested, covariates, probe)
     return Specification(
         schema,

@@ -50,6 +50,23 @@ def make_intervals(visits: Visits, rows: Array, ends: Array, stratum: Array) -> 
     return Intervals(offsets, start, stop, stratum)
 
 
+def cut_intervals(intervals: Intervals, subject: Array, times: Array) -> tuple[Intervals, Array]:
+    """Cut these subjects' follow-up at these times, and give each piece's interval of origin."""
+    inside = (times > -np.inf) & (times < intervals.stop[intervals.last][subject])
+    if not inside.any():
+        return intervals, np.arange(len(intervals.start))
+    owner = np.append(intervals.subject, subject[inside])
+    start = np.append(intervals.start, times[inside])
+    order = np.lexsort((start, owner))  # stable, so an interval comes before a cut at its start
+    is_original = order < len(intervals.start)
+    owner, start, origin = owner[order], start[order], np.cumsum(is_original) - 1
+    kept = is_original | (start != np.roll(start, 1))
+    owner, start, origin = owner[kept], start[kept], origin[kept]
+    offsets, stop = offsets_of(owner, len(intervals.last)), np.roll(start, -1)
+    stop[offsets[1:] - 1] = intervals.stop[intervals.last]
+    return Intervals(offsets, start, stop, intervals.stratum[origin]), origin
+
+
 def after_entry(intervals: Intervals, entry: Array | None) -> Intervals:
     """Cut off what lies before entry. An interval that is left empty keeps its place."""
     if entry is None:

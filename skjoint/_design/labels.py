@@ -1,8 +1,8 @@
 """The parameters as users see them: their labels, their order and their units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,17 @@ from skjoint._typing import Array
 LEVELS = ["block", "outcome", "term"]
 # In the order of the summary.
 BLOCKS = ["mean", "dispersion", "shape", "hazard", "association", "covariance", "baseline"]
+
+
+def ordered_index(labels: Sequence[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+    """Return labels whose levels are in order of appearance, so that ``.loc`` finds them sorted."""
+    codes, levels = zip(
+        *(pd.factorize(np.array(level, dtype=object)) for level in zip(*labels, strict=True)),
+        strict=True,
+    )
+    return pd.MultiIndex(
+        levels=[list(level) for level in levels], codes=[list(c) for c in codes], names=names
+    )
 
 
 class ParameterBlock(NamedTuple):
@@ -30,7 +41,6 @@ def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
         for name, terms, scaling in marker.fixed_blocks:
             yield ParameterBlock(name, [(marker.name, term) for term in terms], scaling)
     associations = specification.associations.terms
-    units = np.array([term.unit for term in associations])
     for cause, formula in zip(
         specification.cause_names, specification.formula_of_cause, strict=True
     ):
@@ -38,7 +48,7 @@ def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
         labels = [(cause, name) for name in curves.design.names]
         yield ParameterBlock("hazard", labels, curves.transform)
         labels = [(cause, term.name) for term in associations]
-        yield ParameterBlock("association", labels, np.diag(1 / units))
+        yield ParameterBlock("association", labels, specification.associations.scaling)
     names, scales = specification.effect_names, specification.effect_scales
     rows, columns = specification.structure.covariance.free
     labels = [(names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
@@ -70,17 +80,7 @@ class Labels:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        """Labels whose levels are in order of appearance, so that ``.loc`` finds them sorted."""
-        codes, levels = zip(
-            *(
-                pd.factorize(np.array(level, dtype=object))
-                for level in zip(*self._labels, strict=True)
-            ),
-            strict=True,
-        )
-        return pd.MultiIndex(
-            levels=[list(level) for level in levels], codes=[list(c) for c in codes], names=LEVELS
-        )
+        return ordered_index(self._labels, LEVELS)
 
     def to_user(self, values: Array) -> Array:
         """Convert values whose last axis runs over the parameters."""

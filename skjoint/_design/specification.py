@@ -12,11 +12,13 @@ from skjoint._data.follow_up import entry_times
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
 from skjoint._design.associations.builder import Associations
+from skjoint._design.associations.lagged import felt_from
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.intervals import (
     Strata,
     after_entry,
+    cut_intervals,
     interval_rows,
     make_intervals,
     terminal_events,
@@ -125,11 +127,29 @@ class Specification:
         responses = [marker.response for marker in self.markers]
         return [one.distribution.forecast_names(one.name, one.levels) for one in responses]
 
-    def cohort(self, visits: Visits, limits: Array, outcomes: Outcomes | None = None) -> Cohort:
+    def delayed_jumps(self, visits: Visits, ends: Array) -> tuple[Array, Array]:
+        """Return the subjects and times at which lagged terms feel a change of covariates."""
+        subjects, times = [np.zeros(0, dtype=int)], [np.zeros(0)]
+        for curves in self.associations.fixed_curves + self.associations.random_curves:
+            if lag := curves.association.delay:
+                rows = interval_rows(visits, curves.unmodified.covariates, ends, through_end=False)
+                changes = np.setdiff1d(rows, visits.first)
+                subjects.append(visits.subject[changes])
+                times.append(felt_from(visits.time[changes], lag))
+        return np.concatenate(subjects), np.concatenate(times)
+
+    def cohort(
+        self,
+        visits: Visits,
+        limits: Array,
+        outcomes: Outcomes | None = None,
+        *,
+        carries_on: bool = False,
+    ) -> Cohort:
         """Use measurements up to ``limits``, and follow-up as far as the outcomes.
 
         Without these the subjects are event-free at their limits, and their last interval is the
-        one that carries on.
+        one that carries on. With ``carries_on`` the hazard is right after the outcomes too.
         """
         markers = [
             marker.data(visits, measured_rows(marker.response.expression, visits, limits))
@@ -144,8 +164,14 @@ class Specification:
             stops = np.where(event > 0, stops, np.minimum(stops, self.covariates[0].follow_up))
         rows = interval_rows(visits, self.hazard_columns, stops, through_end=is_open)
         whole = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
+        whole, origin = cut_intervals(whole, *self.delayed_jumps(visits, stops))
+        reach = whole.stop.copy()
+        reach[whole.last] = np.inf if is_open or carries_on else stops
         bound = [
-            [BoundCurves(curves, visits, rows, whole) for curves in group]
+            [
+                BoundCurves(curves, visits, rows[origin], replace(whole, stop=reach))
+                for curves in group
+            ]
             for group in self.hazard_curves
         ]
 

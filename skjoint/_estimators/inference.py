@@ -1,11 +1,16 @@
 """A fitted model's estimates, as labelled frames in the user's units."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from skjoint._design.labels import ordered_index
 from skjoint._estimators.fitted import FittedMixin
+from skjoint._fitting.association_effects import association_contrasts, modifier_grid
 from skjoint._fitting.baselines import cumulative_baseline, is_representable, log_smooth_hazard
 from skjoint._fitting.standardised import associations_per_deviation
 from skjoint._messages import DataWarning, check_choice, check_number, few, warn
@@ -96,6 +101,57 @@ class InferenceMixin(FittedMixin):
         return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
             p=table["p"], per=table["per"]
         )
+
+    def association_hazard_ratios(
+        self, at: Mapping[str, Any] | None = None, level: float = 0.95, *, rise: float = 1.0
+    ) -> pd.DataFrame:
+        """Return each association's hazard ratio over time, or by a covariate's level.
+
+        Under ``"value + value:drug + value:time"`` it is exp(rise (a + b drug + c time)). The
+        interval is pointwise, and allows for the covariances of the coefficients.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Values for the columns that multiply associations, as in ``{"time": [1, 5]}``. By
+            default a column takes each of its labels or of up to five values, or else its
+            quartiles, and time takes 50 values from the first event to the last.
+        level : float, default=0.95
+            Coverage of the intervals.
+        rise : float, default=1.0
+            The rise in the association's quantity, such as the marker's value, that a ratio is for.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``outcome``, ``term`` and every combination of those columns' values, with
+            columns ``hazard_ratio``, ``lower``, ``upper``, ``p`` and ``se`` (of the log ratio).
+        """
+        specification = self._fitted.specification
+        check_number("rise", rise, -np.inf)
+        if rise == 0 or np.isinf(rise):
+            raise ValueError(f"rise must be finite and not 0; got {rise!r}.")
+        if not isinstance(at, Mapping | None):
+            raise ValueError(f"at must be a dict from a column to its values; got {at!r}.")
+        if not specification.associations.terms:
+            raise ValueError("The model has no associations.")
+        grid = modifier_grid(specification, at or {})
+        contrasts = association_contrasts(specification, grid)
+        params, covariance = self.params_, self.params_covariance_.to_numpy()
+        causes, weights = specification.cause_names, rise * np.vstack(list(contrasts.values()))
+        positions = np.flatnonzero(params.index.get_level_values("block") == "association")
+        estimates, variances = [], []
+        for own in positions.reshape(len(causes), -1):
+            estimates.append(weights @ params.to_numpy()[own])
+            variances.append(((weights @ covariance[np.ix_(own, own)]) * weights).sum(axis=1))
+        points = [tuple(grid[name].iloc[row] for name in grid) for row in range(len(grid))]
+        labels = [(c, term, *point) for c in causes for term in contrasts for point in points]
+        index = ordered_index(labels, ["outcome", "term", *grid])
+        se = np.sqrt(np.maximum(np.concatenate(variances), 0))
+        table = wald_table(index, np.concatenate(estimates), se, level)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["estimate", "lower", "upper"]])
+        return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(p=table["p"], se=se)
 
     def baseline_hazard(
         self, times: ArrayLike | None = None, level: float = 0.95, *, typical: bool = False

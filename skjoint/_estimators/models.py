@@ -20,8 +20,9 @@ _FORMULAS = """markers : str, list or dict
 
 _SHARED = """association : str, tuple, list or None, default="{association}"
         How the markers enter the log hazard: ``"latent"`` (a subject's deviation from the mean
-        curve), ``"shared"`` (each random effect), ``"value"``, ``"slope"``, ``"area"`` or None.
-        A tuple combines several, and a list gives one entry per marker.
+        curve), ``"shared"`` (each random effect), ``"value"``, ``"slope"``, ``"area"``,
+        ``"average"`` or None. A formula combines several, with options and interactions, as in
+        ``"value(lag=1) + average(half_life=2) + slope:drug"``. A list gives one entry per marker.
     baseline : {{"cox", "weibull", "piecewise", "spline"}} or options object, default="cox"
         The hazard of each cause and stratum. All but the first are *smooth*: they have parameters,
         and extrapolate. See :class:`PiecewiseBaseline` and :class:`SplineBaseline`.

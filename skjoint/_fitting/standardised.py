@@ -10,6 +10,11 @@ from skjoint._typing import Array
 def _loadings(fit: Fit, time: float) -> Array:
     """Return each association term's (terms, effects) loadings at one time."""
     associations, columns = fit.specification.associations, [np.zeros(0)]
+    if modified := [term.name for term in associations.terms if term.modifier]:
+        raise ValueError(
+            f"The interaction {modified[0]!r} has no one standard deviation. Use per='unit', or "
+            "association_hazard_ratios(rise=...) for a rise of your choice."
+        )
     for curves in associations.random_curves:
         if curves.varies_by_subject:
             raise ValueError(

@@ -150,6 +150,19 @@ def _terms(text: str) -> tuple[Term, ...]:
     return tuple(terms)
 
 
+def summands(text: str, argument: str) -> list[tuple[str, list[Term]]]:
+    """Return the text and the terms of each part of a sum, in the order written."""
+    try:
+        parts = [part.strip() for part in _split(text.strip().removeprefix("~"), "+")]
+        if not all(parts):
+            raise _Malformed("a term is missing")
+        if any(len(_split(part, sign)) > 1 for part in parts for sign in "-~|"):
+            raise _Malformed("it takes only terms joined by +, : and *")
+        return [(part, list(_terms(part))) for part in parts]
+    except (_Malformed, SyntaxError) as error:
+        raise ValueError(f"Cannot read the {argument} formula {text!r}: {error}.") from None
+
+
 def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
     if not parts:
         return [], None

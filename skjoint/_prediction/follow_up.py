@@ -102,7 +102,10 @@ def draw_outcomes(
 ) -> tuple[Outcomes, Array]:
     """Return exact outcomes and their effects, both drawn again for whoever fails before entry."""
     specification, entry = fit.specification, training.outcomes.entry
-    cohort, effects = training.cohort(specification), effects.copy()
+    cohort = specification.cohort(
+        training.visits, training.limits, training.outcomes, carries_on=True
+    )
+    effects = effects.copy()
     if specification.smooth:
         cuts = np.concatenate([curve.basis.cuts for curve in specification.smooth.curves])
         clock = _Clock.of_smooth(fit, cuts, max(cohort.intervals.start.min(), 0), ends.max())

@@ -133,7 +133,11 @@ class Histories:
             fitted, baseline = self.fit.form, self.fit.baseline.for_cohort(self.cohort)
             grid = fitted.grid.moved_to(baseline.slots)
             return StandardForm(fitted.structure, fitted.parameters, baseline, grid)
-        return self.fit.form_covering(np.concatenate([intervals.start, intervals.stop, self.times]))
+        _, jumps = self.fit.specification.delayed_jumps(
+            self.visits, np.nextafter(self.landmarks, np.inf)
+        )
+        cuts = [intervals.start, intervals.stop, self.times, jumps]
+        return self.fit.form_covering(np.concatenate(cuts))
 
     @property
     def ids(self) -> Array:

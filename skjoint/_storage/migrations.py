@@ -63,8 +63,10 @@ def _to_format_2(state: State) -> None:
     add(state, "Fit", on_boundary=None)
 
     add(state, "Specification", ranges=[], smooth=None, truncation="entrants")
-    add(state, "Curves", shift=None)
     add(state, "Response", known=None)
+    add(state, "Curves", shift=None, modifier=None)
+    add(state, "AssociationTerm", modifier=None)
+    add(state, "Associations", modifier_values={})
     add(state, "Strata", quotes=False)
 
     add(state, "Design", groups=None)

@@ -50,17 +50,17 @@ RECORDS: dict[str, tuple[str, str]] = {
     ),
     "Curves": (
         "_design.curves:Curves",
-        "design operation time_col follow_up centre transform shift",
+        "design operation time_col follow_up centre transform shift modifier",
     ),
     "Strata": ("_design.intervals:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
         "_design.associations.builder:Associations",
-        "terms random_curves fixed_loadings random_loadings",
+        "terms random_curves fixed_loadings random_loadings modifier_values",
     ),
     "AssociationTerm": (
         "_design.associations.builder:AssociationTerm",
-        "name marker in_dispersion kind unit fixed",
+        "name marker in_dispersion kind unit fixed modifier",
     ),
     # Formulas
     "Design": ("_formula.matrix:Design", "factors columns multipliers groups"),

@@ -8,6 +8,7 @@ except ImportError as _error:
     ) from _error
 
 from skjoint.plotting._accuracy import plot_accuracy, plot_calibration
+from skjoint.plotting._associations import plot_association_hazard_ratios
 from skjoint.plotting._estimates import (
     plot_baseline_hazards,
     plot_convergence,
@@ -19,6 +20,7 @@ from skjoint.plotting._subjects import plot_dynamic_prediction, plot_trajectorie
 
 __all__ = [
     "plot_accuracy",
+    "plot_association_hazard_ratios",
     "plot_baseline_hazards",
     "plot_calibration",
     "plot_convergence",

@@ -14,6 +14,7 @@ class Area(Association):
     name = quantity = "area"
     time_power = 1
     looks_back = True
+    integrates = True
 
     def apply(self, course: TimeCourse, times: Array) -> Array:
         return course.integral(times)
@@ -26,9 +27,3 @@ class Area(Association):
         totals = np.vstack([np.zeros_like(gaps[:1]), gaps])
         carried = np.asarray(totals - totals[intervals.offsets[owners(intervals.offsets)]], float)
         return lambda interval, times: within(interval, times) + carried[interval]
-
-    def check_mixed(self, column: str, time_col: str) -> None:
-        raise ValueError(
-            f"The 'area' association cannot integrate {column}, which mixes {time_col} with a "
-            f"covariate inside one function. Write it as a product, such as {time_col}:x."
-        )

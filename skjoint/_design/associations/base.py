@@ -1,7 +1,7 @@
 """What every association provides: a linear operation, and what to apply it to."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar
 
 from skjoint._design.calculus import TimeCourse
@@ -44,13 +44,28 @@ class Association:
     quantity: ClassVar[str] = "value"  # what a message calls the result
     time_power: ClassVar[int] = 0  # its unit is the signal's, times that of time to this power
     drops_constants: ClassVar[bool] = False  # a column that is constant in time gives zero
-    looks_back: ClassVar[bool] = False  # it reads earlier times, so it needs ``carry``
+    integrates: ClassVar[bool] = False  # over time, so each column must be a product
     needs_random_effects: ClassVar[bool] = False  # a term without any is refused, not left out
 
     @property
     def label(self) -> str:
         """The text, options included, from which ``read_association`` makes it again."""
-        return self.name
+        options = [
+            f"{field.name}={getattr(self, field.name):.15g}"
+            for field in fields(self)
+            if getattr(self, field.name) != field.default
+        ]
+        return f"{self.name}({', '.join(options)})" if options else self.name
+
+    @property
+    def delay(self) -> float:
+        """How long after a covariate changes the result jumps."""
+        return 0.0
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether it reads earlier times, and so needs ``carry``."""
+        return self.delay > 0
 
     def signals(self, mean: Signal, dispersion: Signal) -> list[Signal]:
         """Choose what to operate on. Each signal gets a coefficient."""
@@ -72,3 +87,9 @@ class Association:
 
     def check_mixed(self, column: str, time_col: str) -> None:
         """Refuse, if need be, a column such as log(age + time), which is not a product."""
+        if self.integrates:
+            raise ValueError(
+                f"The {self.name!r} association cannot integrate {column}, which mixes {time_col} "
+                f"with a covariate inside one function. Write it as a product, such as "
+                f"{time_col}:x."
+            )

@@ -3,11 +3,13 @@
 A term is (fixed columns) @ (fixed loadings) @ β + (random columns) @ (random loadings) @ b.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from skjoint._design.associations.base import CONSTANT, Association, Signal
+from skjoint._design.associations.modifiers import Modified, check_modifiers, usual_values
 from skjoint._design.associations.value import Value
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
@@ -29,6 +31,16 @@ class AssociationTerm:
     kind: str  # the association's label
     unit: float
     fixed: Curves | None  # the predictor's fixed columns, unless the term leaves them out
+    modifier: Curves | None = None  # the column that multiplies it
+
+    @property
+    def plain_name(self) -> str:
+        """The name without the modifier's."""
+        return self.name.removesuffix(_suffix(self.modifier))
+
+
+def _suffix(modifier: Curves | None) -> str:
+    return f":{modifier.design.names[0]}" if modifier else ""
 
 
 @dataclass(frozen=True)
@@ -39,10 +51,22 @@ class Associations:
     random_curves: list[Curves]
     fixed_loadings: Array
     random_loadings: Array
+    # For each column that a modifier reads, where to show hazard ratios by default.
+    modifier_values: dict[str, list[Any]] = field(default_factory=dict)
 
     @property
     def fixed_curves(self) -> list[Curves]:
         return [term.fixed for term in self.terms if term.fixed is not None]
+
+    @property
+    def scaling(self) -> Array:
+        """The map from the engine's coefficients to the user's, whose modifiers are not centred."""
+        scaling = np.diag([1 / term.unit for term in self.terms])
+        names = [term.name for term in self.terms]
+        for at, term in enumerate(self.terms):
+            if term.modifier and term.modifier.shift is not None:
+                scaling[names.index(term.plain_name), at] = -term.modifier.shift[0] / term.unit
+        return scaling
 
 
 @dataclass(frozen=True)
@@ -142,7 +166,7 @@ def _fixed_columns(curves: Curves, probe: Probe) -> tuple[Curves, Array]:
     """Keep the columns that the baseline does not absorb, and write the design's in them."""
     curves = probe.centre(curves)
     scales, is_kept = root_mean_squares(probe.sample(curves)), curves.by_subject
-    if curves.shift is not None:  # a smooth baseline leaves all but the constants
+    if curves.shift is not None:  # the baseline takes only the constants
         is_kept = scales > _NEGLIGIBLE * np.abs(curves.shift)
     scales *= curves.survives & is_kept
     return _keeping(curves, scales), np.diag(scales)[scales > 0]
@@ -152,26 +176,35 @@ def _candidates(
     index: int,
     marker: Marker,
     places: list[MarkerStructure],
-    association: Association,
+    entry: Modified,
+    has_plain: bool,
     columns: _RandomColumns,
     probe: Probe,
 ) -> list[_Candidate]:
     """Return the terms that one association makes of one marker."""
     place, n_fixed, n_effects = places[index], places[-1].fixed.stop, places[-1].effects.stop
-    candidates = []
+    association, candidates = entry.association, []
     for signal in association.signals(*marker_signals(marker, place)):
-        unit = signal.unit * probe.follow_up**association.time_power
+        modifier = entry.modifier
+        # Uncentred, a modifier such as a calendar year all but repeats the plain term.
+        if modifier and has_plain and signal.random.columns:
+            modifier = replace(modifier, shift=probe.sample(modifier).mean(axis=0))
+        size = float(root_mean_squares(probe.sample(modifier))[0]) if modifier else 1.0
+        unit = signal.unit * size * probe.follow_up**association.time_power
         curves, fixed = None, np.zeros((0, n_fixed))
         if signal.fixed is not None:
             predictor = marker.dispersion if signal.in_dispersion else marker.mean
             span = place.dispersion if signal.in_dispersion else place.mean
-            curves, shares = _fixed_columns(probe.curves(signal.fixed, association), probe)
+            raw = probe.curves(signal.fixed, association, modifier)
+            curves, shares = _fixed_columns(raw, probe)
             fixed = np.zeros((len(shares), n_fixed))
             fixed[:, span] = shares @ predictor.fixed_scaling / unit
-        sums = columns.express(probe.curves(signal.random, association))
+        sums = columns.express(probe.curves(signal.random, association, modifier))
         random = _random_loadings(sums, signal, unit, n_effects)
-        name = association.name_term(signal)
-        term = AssociationTerm(name, index, signal.in_dispersion, association.label, unit, curves)
+        name = association.name_term(signal) + _suffix(modifier)
+        term = AssociationTerm(
+            name, index, signal.in_dispersion, association.label, unit, curves, modifier
+        )
         candidates.append(_Candidate(term, association, fixed, random))
     return candidates
 
@@ -246,14 +279,18 @@ def _assemble(
 def fit_associations(
     markers: list[Marker],
     places: list[MarkerStructure],
-    requested: list[tuple[Association, ...]],
+    requested: list[list[Modified]],
     covariates: list[Curves],
     probe: Probe,
 ) -> Associations:
     """Build the association terms of each marker in turn."""
     columns, candidates = _RandomColumns(probe), []
-    for index, (marker, associations) in enumerate(zip(markers, requested, strict=True)):
-        for association in associations:
-            candidates += _candidates(index, marker, places, association, columns, probe)
+    for index, (marker, entries) in enumerate(zip(markers, requested, strict=True)):
+        check_modifiers(entries, marker.name, probe)
+        for entry in entries:
+            has_plain = Modified(entry.association, None) in entries
+            candidates += _candidates(index, marker, places, entry, has_plain, columns, probe)
     kept = _estimable(candidates, columns.curves, covariates, probe, places[-1])
-    return _assemble(kept, columns, places[-1])
+    modifiers = [one.term.modifier for one in kept if one.term.modifier]
+    values = usual_values(modifiers, probe)
+    return replace(_assemble(kept, columns, places[-1]), modifier_values=values)

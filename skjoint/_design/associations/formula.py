@@ -1,0 +1,83 @@
+"""Reading an association formula, such as ``value + slope(lag=1) + value:drug``."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from skjoint._design.associations import ASSOCIATIONS, read_association
+from skjoint._design.associations.base import Association
+from skjoint._formula.expressions import Expression
+from skjoint._formula.parser import Term, summands
+from skjoint._messages import check_choice
+
+
+@dataclass(frozen=True)
+class RequestedTerm:
+    """An association times a product of covariates and functions of time, which may be empty."""
+
+    association: Association
+    modifier: Term
+    is_crossed: bool = False  # written with *, which implies a main effect of the modifier
+
+    @property
+    def key(self) -> tuple[Association, frozenset[Expression]]:
+        return self.association, frozenset(self.modifier.factors)
+
+
+def _is_association(factor: Expression) -> bool:
+    match = re.fullmatch(r"(?s)(\w+)(\(.*\))?", factor.text)
+    return match is not None and match[1] in ASSOCIATIONS
+
+
+def _read_summand(text: str, terms: list[Term]) -> list[RequestedTerm]:
+    """Read what stands between two plus signs, which * or brackets may make several terms."""
+    found, bare = [], []
+    for term in terms:
+        kinds = [factor for factor in term.factors if _is_association(factor)]
+        if len(kinds) > 1:
+            raise ValueError(
+                f"The association {text!r} multiplies {kinds[0].text} by {kinds[1].text}, but a "
+                "term must be linear in the marker. If one is a column of X, wrap it in I() or C()."
+            )
+        if term.multiplier != 1:
+            raise ValueError(f"The association {text!r} has a number as a factor. Remove it.")
+        if kinds:
+            modifier = Term(tuple(factor for factor in term.factors if factor not in kinds))
+            found.append((read_association(kinds[0].text), modifier))
+        elif term.factors:
+            bare.append(term.factors)
+    modifiers = {frozenset(modifier.factors) for _, modifier in found}
+    strays = [factors[0].text for factors in bare if frozenset(factors) not in modifiers]
+    if strays or not found:
+        try:
+            check_choice("association", (strays or [text])[0].split("(")[0], tuple(ASSOCIATIONS))
+        except ValueError as error:
+            raise ValueError(
+                f"{error} A covariate alone belongs in survival=; here it can only multiply an "
+                "association, as in 'value + value:drug'."
+            ) from None
+        raise ValueError(f"The association {text!r} has no terms.")
+    for factor in (factor for _, modifier in found for factor in modifier.factors):
+        factor.compile()
+    crossed = set(map(frozenset, bare))
+    return [RequestedTerm(kind, by, frozenset(by.factors) in crossed) for kind, by in found]
+
+
+def read_formula(entry: Any) -> tuple[RequestedTerm, ...]:
+    """Return one marker's terms in the order written, from a formula, several of them or None."""
+    texts = entry if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
+    terms: dict[Any, RequestedTerm] = {}
+    written_alone = set()
+    for text in texts:
+        if not isinstance(text, str):
+            check_choice("association", text, tuple(ASSOCIATIONS))
+        for summand in summands(text, "association"):
+            own = _read_summand(*summand)
+            # As in any formula, value*drug + value*sex has the value once.
+            if len(own) == 1:
+                if own[0].key in written_alone:
+                    raise ValueError(f"The association {entry!r} repeats a term.")
+                written_alone.add(own[0].key)
+            for term in own:
+                terms.setdefault(term.key, term)
+    return tuple(terms.values())

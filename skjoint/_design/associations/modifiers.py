@@ -1,0 +1,84 @@
+"""Freezing the covariates and functions of time that multiply associations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skjoint._design.associations.base import Association
+from skjoint._design.associations.formula import RequestedTerm
+from skjoint._design.curves import Curves, Probe
+from skjoint._design.scaling import whitening
+from skjoint._formula.parser import MixedFormula
+
+_FEW_VALUES = 5
+_N_TIMES = 50
+
+
+class Modified(NamedTuple):
+    """An association, and the one column that multiplies it, if any."""
+
+    association: Association
+    modifier: Curves | None
+
+
+def expand_modifiers(
+    requested: Sequence[RequestedTerm], freeze: Callable[[MixedFormula], Curves]
+) -> list[Modified]:
+    """Give each column of each term's modifier an entry, in the order written.
+
+    One association's modifiers are coded together, and the plain association is their intercept.
+    So ``value + value:sex`` gives a contrast, and ``value:sex`` a coefficient for each sex.
+    """
+    entries = []
+    for term in requested:
+        if not term.modifier.factors:
+            entries.append(Modified(term.association, None))
+            continue
+        together = [
+            replace(other.modifier, is_absorbed=other is not term)
+            for other in requested
+            if other.association == term.association
+        ]
+        together.sort(key=lambda modifier: len(modifier.factors))
+        whole = freeze(MixedFormula("", None, together, [], None))
+        for column in range(len(whole.centre)):
+            design = whole.design.select([column])
+            one = replace(whole, design=design, centre=np.zeros(1), transform=np.eye(1))
+            entries.append(Modified(term.association, one))
+    return entries
+
+
+def check_modifiers(entries: list[Modified], marker: str, probe: Probe) -> None:
+    """Refuse an association's modifiers if one is constant, or follows from the others."""
+    for association in dict.fromkeys(one.association for one in entries if one.modifier):
+        own = [one.modifier for one in entries if one.association == association]
+        own.sort(key=lambda modifier: modifier is not None)
+        values = [probe.sample(one) if one else np.ones((len(probe.stratum), 1)) for one in own]
+        names = [one.design.names[0] if one else "Intercept" for one in own]
+        whitening(np.hstack(values), names, f"what multiplies '{marker}: {association.label}'")
+
+
+def usual_values(modifiers: list[Curves], probe: Probe) -> dict[str, list[Any]]:
+    """Choose where hazard ratios are shown by default: at each of a few values, or at quartiles."""
+    values: dict[str, list[Any]] = {}
+    for name in dict.fromkeys(name for one in modifiers for name in one.design.variables):
+        if name == probe.time_col:
+            values[name] = np.unique(np.linspace(*probe.times[[0, -1]], _N_TIMES)).tolist()
+            continue
+        column = probe.visits.columns[name][probe.rows]
+        if isinstance(column, pd.Categorical):
+            values[name] = column.remove_unused_categories().categories.tolist()
+            continue
+        is_label = any(
+            factor.levels and factor.expression.columns == [name]
+            for one in modifiers
+            for factor in one.design.factors
+            if len(factor.levels or []) == len(np.unique(column))
+        )
+        if not is_label and len(np.unique(column)) > _FEW_VALUES:
+            column = np.quantile(column, [0.25, 0.5, 0.75])
+        values[name] = np.unique(column).tolist()
+    return values

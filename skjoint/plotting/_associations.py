@@ -1,0 +1,110 @@
+"""The figure of how an association's hazard ratio changes with time and covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from skjoint._estimators.wrappers import unwrap
+from skjoint._typing import Array
+from skjoint.plotting._style import GREY, finish, label_shared, plain, stacked_axes, style
+
+_FEWEST_FOR_A_LINE = 8
+
+
+def _text(value: Any) -> str:
+    return plain(f"{value:.4g}" if isinstance(value, float) else value)
+
+
+def _draw(ax: Axes, table: pd.DataFrame, along: str, others: list[str], is_line: bool) -> None:
+    """Draw one association, with a line or a set of points for each combination of ``others``."""
+    groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    for index, (values, own) in enumerate(groups):
+        label = ", ".join(f"{plain(n)} = {_text(v)}" for n, v in zip(others, values, strict=True))
+        colour = style(index)["color"]
+        if is_line:
+            own = own.sort_values(along)
+            ax.fill_between(own[along], own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
+            ax.plot(own[along], own["hazard_ratio"], label=label, **style(index))
+            continue
+        position = np.arange(len(own)) + 0.4 * ((index + 0.5) / len(groups) - 0.5)
+        ax.vlines(position, own["lower"], own["upper"], color=colour)
+        ax.plot(position, own["hazard_ratio"], "osD^v"[index % 5], color=colour, label=label)
+        ax.set_xticks(range(len(own)), [_text(value) for value in own[along]])
+        ax.set_xlim(-0.5, len(own) - 0.5)
+
+
+def _ratio_axis(ax: Axes) -> None:
+    ax.axhline(1, color=GREY, linestyle=":", linewidth=1)
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high / low < 1000:
+        is_wide = high / low > 5
+        ax.yaxis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5), numticks=12) if is_wide else ticker.AutoLocator()
+        )
+    ax.yaxis.set(
+        major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter()
+    )
+
+
+def plot_association_hazard_ratios(
+    model: Any,
+    at: Mapping[str, Any] | None = None,
+    *,
+    level: float = 0.95,
+    rise: float = 1.0,
+    axes: Sequence[Axes] | Array | None = None,
+) -> Array:
+    """Draw each association's hazard ratio against time, or by a covariate's level.
+
+    The column with the most values runs along the x axis, and the others get a colour for each
+    combination. Many numbers give a line with a pointwise band, and a few give points with bars.
+
+    Parameters
+    ----------
+    model : fitted joint model, Pipeline or search
+        The fit.
+    at, level, rise
+        As in the estimator's ``association_hazard_ratios``.
+    axes : sequence of Axes, optional
+        One for each cause and association.
+
+    Returns
+    -------
+    ndarray of Axes
+        The axes drawn on.
+    """
+    table = unwrap(model)[1].association_hazard_ratios(at, level, rise=rise)
+    names = list(table.index.names[2:])
+    if not names:
+        raise ValueError(
+            "No association changes with time or a covariate. Use plot_hazard_ratios, or fit one "
+            "such as 'value + value:time'."
+        )
+    sizes = {name: len(table.index.unique(name)) for name in names}
+    along = max(reversed(names), key=sizes.__getitem__)
+    is_line = sizes[along] >= _FEWEST_FOR_A_LINE and table.index.unique(along).dtype.kind == "f"
+    parts = list(table.groupby(level=[0, 1], sort=False))
+    panels = stacked_axes(axes, len(parts))
+    if axes is None:
+        panels[0].figure.set_figheight(1.4 + 2.4 * len(parts))
+    for ax, ((cause, term), own) in zip(panels, parts, strict=True):
+        # A column that multiplies only other associations would draw the same line twice.
+        others = [
+            name
+            for name in names
+            if name != along
+            and (sizes[name] == 1 or own["hazard_ratio"].unstack(name).nunique(axis=1).max() > 1)
+        ]
+        rows = own.droplevel([0, 1]).reset_index().drop_duplicates([*others, along])
+        _draw(ax, rows, along, others, is_line)
+        _ratio_axis(ax)
+        has_causes = len(table.index.unique(0)) > 1
+        ax.set_title(plain(f"{term}, for {cause}" if has_causes else term), loc="left", size=10)
+        finish(ax, along, f"Hazard ratio for a rise of {rise:g}", legend=bool(others))
+    label_shared(panels, along)
+    return panels
