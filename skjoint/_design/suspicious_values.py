@@ -18,11 +18,13 @@ def warn_of_markers_in_hazard(
     visits: Visits, specification: Specification, markers: list[str]
 ) -> None:
     """Warn of a marker's raw measurements among the hazard's own covariates."""
-    used = [name for curves in specification.covariates for name in curves.covariates]
+    modifiers = [term.modifier for term in specification.associations.terms if term.modifier]
+    used = [name for curves in specification.covariates + modifiers for name in curves.covariates]
     for name in dict.fromkeys(used + specification.strata.columns):
         if name in markers and name in specification.schema.varying:
             warn(
-                f"Column {name!r} is a marker, and is also in survival= or strata=. There its last "
+                f"Column {name!r} is a marker, and is also in survival= or strata=, or multiplies "
+                "an association. There its last "
                 "measurement is carried forward, noise included, as for "
                 f"{subjects(visits.ids[visits.varies(name)])}, and competes with the association. "
                 "Link it through association= alone, or put its first value in a column of its "

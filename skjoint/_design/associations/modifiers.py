@@ -66,7 +66,8 @@ def usual_values(modifiers: list[Curves], probe: Probe) -> dict[str, list[Any]]:
     values: dict[str, list[Any]] = {}
     for name in dict.fromkeys(name for one in modifiers for name in one.design.variables):
         if name == probe.time_col:
-            values[name] = np.unique(np.linspace(*probe.times[[0, -1]], _N_TIMES)).tolist()
+            times = np.linspace(probe.times[0], probe.times[-1], _N_TIMES)
+            values[name] = np.unique(times).tolist()
             continue
         column = probe.visits.columns[name][probe.rows]
         if isinstance(column, pd.Categorical):
