@@ -40,4 +40,5 @@ def review_training_set(
     if smooth and entry is not None and specification.truncation == "population":
         smooth.warn_of_unseen_years(entry.min())
     suspicious_values.warn_of_markers_in_hazard(visits, specification, markers)
+    suspicious_values.warn_of_misplaced_limits(visits, training.limits, specification)
     suspicious_values.warn_of_outliers(visits, training.limits, specification)

@@ -10,6 +10,7 @@ from skjoint._typing import Array
 
 _MOST_OUTLIERS = 5
 _FEWEST_VALUES = 50
+_MOSTLY = 2 / 3
 # How many times further out than all the other values an outlier lies.
 _GAP, _GAP_IF_SKEWED = 4, 20
 
@@ -31,6 +32,30 @@ def warn_of_markers_in_hazard(
                 "own.",
                 DataWarning,
             )
+
+
+def warn_of_misplaced_limits(visits: Visits, limits: Array, specification: Specification) -> None:
+    """Warn of a limit that hides most of a marker, although the values past it were measured."""
+    for marker in specification.markers:
+        response = marker.response
+        if not response.known:
+            continue
+        rows = measured_rows(response.expression, visits, limits)
+        values, given = response.values(visits, rows), response.given(visits, rows)
+        for side in ("lower", "upper"):
+            hidden = rows[values == given.get(side, np.nan)]
+            if len(hidden) <= _MOSTLY * len(rows):
+                continue
+            # Values that an instrument censored take a few codes, one for each of its limits.
+            raw = visits.data(response.expression.columns, hidden).values()
+            if max(len(np.unique(column)) for column in raw) > len(np.unique(given[side])) + 10:
+                warn(
+                    f"{len(hidden) / len(rows):.0%} of the values of {marker.name} are at or past "
+                    f"its {side} limit, as for {visits.who(hidden)}, and count as censored though "
+                    "they differ. Check that the limit is on the right side, and on the scale of "
+                    "the left of ~.",
+                    DataWarning,
+                )
 
 
 def _gross_outliers(values: Array, gap: float) -> Array:

@@ -252,10 +252,14 @@ def _option(text: str, marker: Expression) -> tuple[str, dict[str, Expression | 
     return option, sources
 
 
-def _take_offsets(terms: tuple[Term, ...]) -> tuple[list[Term], list[Expression | float]]:
+def _take_offsets(text: str) -> tuple[list[Term], list[Expression | float]]:
     """Separate the ``offset()`` terms from the others."""
     kept, offsets = [], []
-    for term in terms:
+    used = {factor for term in _terms(text) for factor in term.factors}
+    for factor in set(_hide_factors(text)[1].values()) - used:
+        if not factor.is_name and _as_call(factor.text)[0] == "offset":
+            raise _Malformed("a minus removes a term; to subtract x, write + offset(-x)")
+    for term in _terms(text):
         is_call = len(term.factors) == 1 and term.multiplier == 1 and not term.factors[0].is_name
         name, inside = _as_call(term.factors[0].text) if is_call else ("", "")
         if name == "offset" and inside.strip():
@@ -286,7 +290,7 @@ def parse(text: object, argument: str, *, response: bool, random: bool = True) -
         measured, *options = _split(left[0], "|") if response else [""]
         marker = _response(measured) if response else None
         option, known = _option("|".join(options), marker) if marker and options else (None, {})
-        terms, offsets = _take_offsets(_terms(fixed))
+        terms, offsets = _take_offsets(fixed)
         if offsets and not response:
             raise _Malformed(
                 "offset() belongs in a marker's formula. Here, enter it as an ordinary term, whose "

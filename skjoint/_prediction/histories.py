@@ -80,6 +80,17 @@ def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visi
     return visits.at_times(time, fit.specification.schema.time_col), landmarks
 
 
+def _with_plans(fit: Fit, visits: Visits, landmarks: Array) -> Visits | None:
+    """Keep the past and the later rows without any measurement, if a marker could use those."""
+    responses = [marker.response for marker in fit.specification.markers]
+    if not any(response.known for response in responses):
+        return None
+    kept = ~np.any([visits.measured(one.expression.columns) for one in responses], axis=0)
+    kept |= visits.time <= landmarks[visits.subject]
+    kept[visits.first] = True
+    return visits.keep(kept)
+
+
 def _is_too_steep(posterior: Posterior) -> Array:
     """Say whose hazard up to the landmark the time grid cannot follow."""
     placed = posterior.placed
@@ -103,6 +114,7 @@ class Histories:
     order: Array
     times: Array = field(default_factory=lambda: np.zeros(0))  # at which curves are wanted
     limits: Array | None = None  # the landmarks, where the cohort may end later, at entry
+    plans: Visits | None = None  # the visits, and later rows that give only trials or the like
 
     @classmethod
     def at(cls, fit: Fit, visits: Visits, landmarks: Array) -> "Histories":
@@ -110,13 +122,15 @@ class Histories:
         visits, landmarks = _on_the_fits_clock(fit, visits, landmarks)
         baseline = fit.specification.schema.baseline
         # Filled twice, so that a later visit can neither be needed nor get in the way.
+        plans = _with_plans(fit, visits.filled(baseline), landmarks)
         visits = visits.filled(baseline).up_to(landmarks).filled(baseline)
         order = np.lexsort((landmarks, np.diff(visits.offsets)))
         visits, landmarks = visits.of_subjects(order), landmarks[order]
         specification = fit.specification
         cohort = specification.cohort(visits, landmarks)
         warn_of_implausible_values(visits, landmarks, specification.ranges, specification.schema)
-        return cls(fit, visits, cohort, order, limits=landmarks)
+        plans = plans and plans.of_subjects(order)
+        return cls(fit, visits, cohort, order, limits=landmarks, plans=plans)
 
     @property
     def landmarks(self) -> Array:
@@ -160,8 +174,9 @@ class Histories:
     def take(self, chosen: Array) -> "Histories":
         """Return the subjects at some positions of the cohort, as a batch of their own."""
         visits, cohort = self.visits.of_subjects(chosen), self.cohort.take(chosen)
+        order, plans = np.arange(len(chosen)), self.plans and self.plans.of_subjects(chosen)
         return Histories(
-            self.fit, visits, cohort, np.arange(len(chosen)), limits=self.landmarks[chosen]
+            self.fit, visits, cohort, order, limits=self.landmarks[chosen], plans=plans
         )
 
     def _weighed(

@@ -1,6 +1,7 @@
 """Each marker's expected value over time, on its own scale."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -46,7 +47,15 @@ class Trajectories:
         subject, times = owners(np.arange(n + 1) * size), np.tile(self._times, n)
         visits = visits_at(own, subject, times, specification.schema.time_col)
         rows, is_noisy = np.arange(n * size), self._seed is not None
-        return [marker.planned(visits, rows, is_noisy) for marker in specification.markers]
+        designs = [marker.planned(visits, rows, is_noisy) for marker in specification.markers]
+        if self._histories.plans is None:
+            return designs
+        plans = self._histories.plans.of_subjects(np.arange(start, stop))
+        plans = visits_at(plans, subject, times, specification.schema.time_col)
+        return [
+            replace(data, given=marker.response.given(plans, rows))
+            for marker, data in zip(specification.markers, designs, strict=True)
+        ]
 
     def __call__(self, block: Block, form: StandardForm, effects: Array) -> Array:
         """Return the means at these effects or, given a seed, new measurements around them."""

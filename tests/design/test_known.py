@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from skjoint import GLMMJointModel, make_target
+from skjoint.datasets import make_joint_data
 
 RIGHT = "~ time + (1 | id)"
 
@@ -80,6 +81,36 @@ def test_an_upper_limit_mirrors_a_lower_one(study):
     np.testing.assert_allclose(*(t[["estimate", "se"]].abs() for t in (lower, upper)), atol=2e-3)
 
 
+def test_a_forecast_takes_the_last_exposure_unless_another_is_planned(study):
+    X, y = study
+    model = fit(f"fits {RIGHT} + offset(log(weeks))", "poisson", X, y)
+    own = X[X.id == X.id[X.time == 4].iloc[0]]
+    past = own[own.time <= 1]
+    plan = past.tail(1).assign(time=2.5, fits=np.nan, weeks=lambda row: 3 * row.weeks)
+    alone, with_future, planned = (
+        model.predict_trajectory(rows, landmark=1, times=[2, 3], n_draws=50, random_state=0)
+        for rows in (past, own, pd.concat([past, plan]))
+    )
+    np.testing.assert_allclose(with_future, alone)
+    np.testing.assert_allclose(planned, alone.to_numpy() * [[1], [3]])
+
+
+def test_a_limit_that_hides_most_measured_values_is_questioned(study):
+    with pytest.warns(UserWarning, match="past its upper limit.*subjects.*right side"):
+        fit(f"level | limits(upper=-0.2) {RIGHT}", "gaussian", *study)
+
+
+def test_made_data_keep_to_their_trials_and_limits():
+    X, _ = make_joint_data(
+        100,
+        markers=[f"a | trials(7) {RIGHT}", f"b | limits(lower=1.5, upper=2) {RIGHT}"],
+        families=["betabinomial", "student"],
+        random_state=0,
+    )[:2]
+    assert set(X.a) == set(range(8))
+    assert (X.b.min(), X.b.max()) == (1.5, 2)
+
+
 MODELS = {
     "log(load) | limits(lower=log(limit))": ("gaussian", [0.3, 0.1, np.log(0.25)]),
     "heavy | limits(lower=-0.5, upper=2)": ("student", [0.3, 0.1, np.log(0.25), np.log(3)]),
@@ -131,6 +162,7 @@ def test_a_shape_at_its_boundary_names_the_simpler_family(study, left, family, s
         ("level | limits(upper=-9) ~ 1", "gaussian", "every visit.*side"),
         ("level | limits(0) ~ 1", "gaussian", r"limits\(lower=, upper=\)"),
         ("fits | limits(lower=1) ~ 1", "poisson", "'gaussian' or 'student'"),
+        ("fits ~ time - offset(weeks)", "poisson", r"offset\(-x\)"),
         ("fits ~ time:offset(weeks)", "poisson", "term of its own"),
         ("fits ~ offset(log(n - 1))", "poisson", "not finite for subjects"),
     ],
