@@ -8,12 +8,16 @@ from skjoint._storage.records import from_plain, record_names, to_plain
 from skjoint._storage.schema import FORMAT
 
 
+def _is_ours(kind: type[Any]) -> bool:
+    return kind.__module__.partition(".")[0] == "skjoint"
+
+
 def _default_arguments(kind: type[Any]) -> dict[str, Any]:
     """Return the defaults of skjoint's own constructors, which a user's subclass may hide."""
     return {
         name: parameter.default
         for parent in reversed(kind.__mro__)
-        if parent.__module__.partition(".")[0] == "skjoint" and "__init__" in vars(parent)
+        if _is_ours(parent) and "__init__" in vars(parent)
         for name, parameter in signature(vars(parent)["__init__"]).parameters.items()
         if parameter.default is not parameter.empty
     }
@@ -39,5 +43,6 @@ class Stored:
         state = migrate(state)
         defaults = _default_arguments(type(self))
         # A subclass may give an argument as a class attribute, which a default must not hide.
-        vars(self).update({k: v for k, v in defaults.items() if not hasattr(type(self), k)})
+        given = {name for kind in type(self).__mro__ if not _is_ours(kind) for name in vars(kind)}
+        vars(self).update({name: value for name, value in defaults.items() if name not in given})
         vars(self).update(state["attributes"] | from_plain(state["records"]))
