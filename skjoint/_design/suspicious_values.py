@@ -25,11 +25,10 @@ def warn_of_markers_in_hazard(
         if name in markers and name in specification.schema.varying:
             warn(
                 f"Column {name!r} is a marker, and is also in survival= or strata=, or multiplies "
-                "an association. There its last "
-                "measurement is carried forward, noise included, as for "
-                f"{subjects(visits.ids[visits.varies(name)])}, and competes with the association. "
-                "Link it through association= alone, or put its first value in a column of its "
-                "own.",
+                "an association. There its last measurement is carried forward, noise included, "
+                f"as for {subjects(visits.ids[visits.varies(name)])}, and competes with the "
+                "association. Link it through association= alone, or put its first value in a "
+                "column of its own.",
                 DataWarning,
             )
 
