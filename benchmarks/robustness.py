@@ -17,6 +17,7 @@ WARNINGS = {
     "no finite maximum": "warned: no finite maximum",
     "did not converge": "warned: did not converge",
     "singular": "converged; warned of a singular fit",
+    "on the boundary where it equals": "converged; named a simpler family",
     "": "converged; warned otherwise",
 }
 
@@ -25,7 +26,7 @@ def ending(model, X, y):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            model.fit(X, y)
+            model.fit(X, y, sample_weight=X.get("weight"))
         except ValueError as error:
             return (
                 "refused: a cause had no events" if "no event" in str(error) else f"FAILED: {error}"
@@ -46,7 +47,7 @@ def ending(model, X, y):
 
 
 def one_fit(seed):
-    X, y, model = random_cohort(seed)
+    X, y, model = random_cohort(seed, with_options=True)
     start = time.perf_counter()
     result = ending(model, X, y)
     events = np.count_nonzero(y["event"][~X["id"].duplicated()])

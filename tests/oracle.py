@@ -17,6 +17,21 @@ def genpois_logpmf(y, mean, phi):
     ) - special.gammaln(y + 1)
 
 
+def beta_shapes(eta, zeta):
+    return special.expit(eta) * np.exp(zeta), special.expit(-eta) * np.exp(zeta)
+
+
+def with_extra_zeros(y, log_density, zeta):
+    extra = np.where(y == 0, special.log_expit(zeta), -np.inf)
+    return np.logaddexp(extra, special.log_expit(-zeta) + log_density)
+
+
+def ordinal_logpmf(y, eta, zeta, *thresholds):
+    edges = np.array([-np.inf, *thresholds, np.inf])
+    lower, upper = (edges[np.asarray(y, dtype=int) + k] - eta for k in (0, 1))
+    return np.log(special.expit(upper) - special.expit(lower))
+
+
 LOG_DENSITY = {
     "gaussian": lambda y, eta, zeta: stats.norm.logpdf(y, eta, np.exp(zeta / 2)),
     "binomial": lambda y, eta, zeta: stats.bernoulli.logpmf(y, special.expit(eta)),
@@ -24,6 +39,18 @@ LOG_DENSITY = {
     "negbin": lambda y, eta, zeta: stats.nbinom.logpmf(y, np.exp(zeta), special.expit(zeta - eta)),
     "gamma": lambda y, eta, zeta: stats.gamma.logpdf(y, np.exp(zeta), scale=np.exp(eta - zeta)),
     "genpois": lambda y, eta, zeta: genpois_logpmf(y, np.exp(eta), zeta),
+    "student": lambda y, eta, zeta, log_df: stats.t.logpdf(
+        y, np.exp(log_df), eta, np.exp(zeta / 2)
+    ),
+    "ordinal": ordinal_logpmf,
+    "beta": lambda y, eta, zeta: stats.beta.logpdf(y, *beta_shapes(eta, zeta)),
+    "betabinomial": lambda y, eta, zeta, trials: stats.betabinom.logpmf(
+        y, trials, *beta_shapes(eta, zeta)
+    ),
+    "zip": lambda y, eta, zeta: with_extra_zeros(y, LOG_DENSITY["poisson"](y, eta, None), zeta),
+    "zinb": lambda y, eta, zeta, log_size: with_extra_zeros(
+        y, LOG_DENSITY["negbin"](y, eta, log_size), zeta
+    ),
 }
 
 

@@ -52,8 +52,8 @@ class InferenceMixin(FittedMixin):
             Indexed by ``block``, ``outcome`` and ``term``, with columns ``estimate``, ``se``,
             ``z``, ``p``, ``lower`` and ``upper``. The blocks are ``mean``, ``dispersion`` (on its
             predictor's scale), ``shape`` (a family's own parameters), ``hazard``, ``association``,
-            ``covariance`` (the random effects'
-            lower triangle, row by row) and, if it is smooth, ``baseline``.
+            ``covariance`` (the random effects' lower triangle, row by row) and, if it is smooth,
+            ``baseline``.
         """
         params = self.params_
         se = np.sqrt(np.maximum(np.diag(self.params_covariance_), 0))

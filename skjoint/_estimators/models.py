@@ -159,12 +159,14 @@ class GLMMJointModel(JointModel):
     ----------
     {formulas}
     families : str or list of str, default="gaussian"
-        For each marker: ``"gaussian"``, ``"binomial"`` (0 or 1, logit link), or with a log link
-        ``"poisson"``, ``"negbin"``, ``"gamma"`` or ``"genpois"``.
+        For each marker: ``"gaussian"`` or ``"student"``; with a logit link ``"binomial"``,
+        ``"betabinomial"``, ``"beta"`` or ``"ordinal"``; or with a log link ``"gamma"``,
+        ``"poisson"``, ``"negbin"``, ``"genpois"``, ``"zip"`` or ``"zinb"``.
     dispersion : str or list, optional
         For each marker a formula such as ``"~ time + (1 | id)"``, or None for a constant. It
-        models the log variance (gaussian), log size (negbin), log shape (gamma) or the dispersion
-        itself (genpois).
+        models the log variance (gaussian), log squared scale (student), log precision (beta,
+        betabinomial), log shape (gamma), log size (negbin), the dispersion itself (genpois) or the
+        logit probability of an extra zero (zip, zinb).
     {shared}
 
     Examples

@@ -27,10 +27,13 @@ def cohort(family, seed=0, marker=MARKER, **options):
         ("poisson", "zinb", "observed", 0),
         ("zip", "zinb", "observed", 0),
         ("negbin", "zinb", "observed", 1),
+        ("gaussian", "student", "observed", 0),
+        ("binomial", "betabinomial", "observed", 0),
     ],
 )
 def test_the_simpler_family_is_found_and_named(simple, rich, se, seed):
-    X, y, model = cohort(simple, seed)
+    marker = MARKER.replace("y", "y | trials(8)") if simple == "binomial" else MARKER
+    X, y, model = cohort(simple, seed, marker)
     model.set_params(se=se).fit(X, y)
     with pytest.warns(UserWarning, match=f"Use the family '{simple}'"):
         large = clone(model).set_params(families=rich).fit(X, y)

@@ -8,7 +8,6 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.gammas import trigamma as trigamma
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
