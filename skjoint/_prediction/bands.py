@@ -12,7 +12,7 @@ from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import warn
 from skjoint._model.parameters import Parameters
-from skjoint._model.structure import Structure
+from skjoint._model.structure import Structure, size_of
 from skjoint._prediction.histories import Histories
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
@@ -41,7 +41,22 @@ def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     half = rng.standard_normal(((n_draws + 1) // 2, size)) @ (
         (axes * np.sqrt(np.abs(values))) @ axes.T
     )
-    return np.concatenate([half, -half])[:n_draws]
+    return _near_boundaries(fit, np.concatenate([half, -half])[:n_draws], np.diag(covariance))
+
+
+def _near_boundaries(fit: Fit, deviations: Array, variances: Array) -> Array:
+    """Draw a shape or a constant dispersion that is all but on its boundary on the natural scale.
+
+    A share of extra zeros of 0.002 +- 0.01 has a logit of -6 +- 5, and normal draws of that logit
+    would reach shares that the data rule out. The same goes for 1 / size and 1 / df.
+    """
+    for marker in fit.specification.structure.markers:
+        for block, side, *_ in marker.family.boundaries:
+            span = getattr(marker, block)
+            if size_of(span) == 1 and variances[span] > 1 and side * fit.vector[span] > 0:
+                factors = np.maximum(1 - side * deviations[:, span], 1e-3)
+                deviations[:, span] = -side * np.log(factors)
+    return deviations
 
 
 def _term_sizes(structure: Structure, parameters: Parameters, axes: Array) -> Array:

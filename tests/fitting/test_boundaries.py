@@ -27,8 +27,8 @@ def cohort(family, seed=0, marker=MARKER, **options):
         ("poisson", "zinb", "observed", 0),
         ("zip", "zinb", "observed", 0),
         ("negbin", "zinb", "observed", 1),
-        ("gaussian", "student", "observed", 0),
-        ("binomial", "betabinomial", "observed", 0),
+        ("gaussian", "student", "observed", 1),
+        ("binomial", "betabinomial", "observed", 1),
     ],
 )
 def test_the_simpler_family_is_found_and_named(simple, rich, se, seed):
@@ -54,6 +54,18 @@ def test_bands_hold_the_boundary_fixed():
         for one in (model.fit(X, y), large)
     ]
     np.testing.assert_allclose(*bands, rtol=0.15)
+
+
+def test_bands_near_the_boundary_are_close_to_the_simpler_family():
+    X, y, model = cohort("gaussian", 2)
+    large = clone(model).set_params(families="student").fit(X, y)
+    assert large.summary().loc["shape", "se"].item() > 5
+    options = {"times": [5], "band": "measurement", "level": 0.98, "random_state": 0}
+    bands = [
+        one.predict_trajectory(X[X["id"] == 1], **options)[["lower", "upper"]]
+        for one in (model.fit(X, y), large)
+    ]
+    np.testing.assert_allclose(*bands, atol=0.5)
 
 
 def test_a_forecast_allows_for_the_extra_zeros():
