@@ -30,6 +30,17 @@ class Schema:
     varying: list[str]  # the covariates that changed within a subject
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of the ordered categories
     entry_col: str | None = None
+    recurrent: str | None = None
+    state_col: str | None = None
+
+    @property
+    def state_columns(self) -> list[str]:
+        return [self.state_col] if self.state_col else []
+
+    @property
+    def event_columns(self) -> list[str]:
+        """The columns that record events during follow-up."""
+        return self.state_columns + ([self.recurrent] if self.recurrent else [])
 
     @property
     def baseline(self) -> list[str]:

@@ -16,20 +16,23 @@ from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
 # In this formula alone, ``id`` stands for whatever the id column is called.
 RANDOM_INTERCEPT = "~ 1 + (1 | id)"
 
+# The association terms of each marker in one hazard.
+MarkerTerms = tuple[tuple[RequestedTerm, ...], ...]
+
 
 @dataclass(frozen=True)
 class MarkerRequest:
     mean: MixedFormula
     dispersion: MixedFormula
     family: str
-    associations: tuple[RequestedTerm, ...]
     label: str | None = None  # its key, if ``markers`` is a dict
 
 
 @dataclass(frozen=True)
 class Request:
     markers: list[MarkerRequest]
-    survival: MixedFormula | dict[Any, MixedFormula]
+    survival: MixedFormula | dict[Any, MixedFormula]  # the dicts are by process
+    associations: MarkerTerms | dict[Any, MarkerTerms]
     strata: list[str]
     cause_names: Any
     is_block: bool
@@ -52,19 +55,6 @@ class Request:
                 f"a list or as a dict from code to name; got {self.cause_names!r}."
             )
         return [str(name) for name in names]  # NumPy's strings become plain ones
-
-    def formulas_by_cause(self, names: list[str]) -> list[MixedFormula]:
-        """Return each cause's survival formula."""
-        if not isinstance(self.survival, dict):
-            return [self.survival] * len(names)
-        positions = [cause_index(key, names, "key of survival") for key in self.survival]
-        if sorted(positions) != list(range(len(names))):
-            raise ValueError(
-                f"survival has the keys {few(self.survival)}, but needs one for each of the "
-                f"{len(names)} causes. Give None to a cause without covariates."
-            )
-        by_position = dict(zip(positions, self.survival.values(), strict=True))
-        return [by_position[position] for position in range(len(names))]
 
 
 def default_cause_names(n_causes: int) -> list[str]:
@@ -89,6 +79,22 @@ def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, t
             "all, or a list with one entry per marker."
         )
     return list(value)
+
+
+def _marker_terms(association: Any, names: list[str]) -> MarkerTerms:
+    entries = in_marker_order("association", association, names)
+    return tuple(map(read_formula, _per_marker("association", entries, len(names), list)))
+
+
+def _associations(association: Any, names: list[str]) -> MarkerTerms | dict[Any, MarkerTerms]:
+    """A dict is by marker if any key names one, and otherwise by process."""
+    if isinstance(association, Mapping) and not any(key in names for key in association):
+        return {key: _marker_terms(entry, names) for key, entry in association.items()}
+    return _marker_terms(association, names)
+
+
+def _entries(value: Any) -> list[Any]:
+    return list(value.values()) if isinstance(value, dict) else [value]
 
 
 def _warn_of_missing_main_effects(
@@ -200,6 +206,31 @@ def _schema(
     )
 
 
+def _with_event_columns(schema: Schema, recurrent: Any, state_col: Any, truncation: str) -> Schema:
+    kinds = dict(schema.kinds)
+    for argument, name, kind in (
+        ("recurrent", recurrent, "numbers"),
+        ("state_col", state_col, "declared"),
+    ):
+        if name is None:
+            continue
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"{argument} takes one column name; got {name!r}.")
+        if name in kinds or name == schema.id_col:
+            raise ValueError(
+                f"Column {name!r} is {argument}=, so it cannot be used elsewhere in the model too: "
+                "a prediction would hold it fixed there while letting it change. Each process has "
+                "its own baseline and coefficients already."
+            )
+        kinds[name] = kind
+    if state_col and truncation == "population":
+        raise ValueError(
+            "truncation='population' needs each subject's states before entry, which nobody "
+            "observed. With state_col=, use truncation='entrants'."
+        )
+    return replace(schema, kinds=kinds, recurrent=recurrent, state_col=state_col)
+
+
 def _check_truncation(truncation: Any, entry_col: str | None, smooth: SmoothForm | None) -> None:
     check_choice("truncation", truncation, ("entrants", "population"))
     if truncation == "population" and entry_col is None:
@@ -226,6 +257,8 @@ def make_request(
     baseline: Any,
     entry_col: Any,
     truncation: Any,
+    recurrent: Any,
+    state_col: Any,
 ) -> Request:
     """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
     labels, texts = split_names(markers)
@@ -242,7 +275,7 @@ def make_request(
         )
     names, (argument, formulas) = labels or responses, dispersion
     families = in_marker_order("families", families, names, DEFAULT_FAMILY)
-    association = in_marker_order("association", association, names)
+    associations = _associations(association, names)
     # A variance that is left out could mean a constant or the default, which is random.
     omitted = None if argument == "dispersion" else REQUIRED
     dispersion = argument, in_marker_order(argument, formulas, names, omitted)
@@ -251,8 +284,7 @@ def make_request(
         check_choice("family", family, FAMILIES)
         _check_option(mean, family)
     check_choice("covariance", covariance, ("full", "block"))
-    entries = map(read_formula, _per_marker("association", association, len(means), list))
-    parts = zip(means, _dispersions(*dispersion, families), families, entries, strict=True)
+    parts = zip(means, _dispersions(*dispersion, families), families, strict=True)
     requests = [MarkerRequest(*part) for part in parts]
     if labels:
         requests = [replace(one, label=name) for one, name in zip(requests, labels, strict=True)]
@@ -271,11 +303,13 @@ def make_request(
         hazard = {cause: _survival(text, time_col, smooth) for cause, text in survival.items()}
     else:
         hazard = _survival(survival, time_col, smooth)
-    hazards = list(hazard.values()) if isinstance(hazard, dict) else [hazard]
-    terms = [term for request in requests for term in request.associations]
+    hazards = _entries(hazard)
+    terms = [term for group in _entries(associations) for own in group for term in own]
     _warn_of_missing_main_effects(terms, hazards, strata, time_col)
     modifiers = MixedFormula("", None, [term.modifier for term in terms], [], None)
     schema = _schema(requests, [*hazards, modifiers], strata, id_col, time_col, entry_col)
+    schema = _with_event_columns(schema, recurrent, state_col, truncation)
+    is_block = covariance == "block"
     return Request(
-        requests, hazard, strata, cause_names, covariance == "block", schema, smooth, truncation
+        requests, hazard, associations, strata, cause_names, is_block, schema, smooth, truncation
     )

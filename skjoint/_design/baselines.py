@@ -44,7 +44,10 @@ class SmoothDesign:
         pairs = np.column_stack([events.process, stratum])[weights > 0]
         for process, code in np.unique(pairs, axis=0).tolist():
             own = np.flatnonzero((events.process == process) & (stratum == code) & (weights > 0))
-            own, at_risk = own[np.argsort(middles[own])], is_used & (intervals.stratum == code)
+            own = own[np.argsort(middles[own])]
+            at_risk = (
+                is_used & (intervals.stratum == code) & intervals.risks(len(processes))[process]
+            )
             name = _name(processes[process], strata, code)
             span = float(starts[at_risk].min()), float(stops[at_risk].max())
             seen = CurveEvents(name, middles[own], bounds[own], weights[own], *span)

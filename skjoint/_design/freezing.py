@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,27 +10,30 @@ import pandas as pd
 from skjoint._data.alarms.ranges import plausible_ranges
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema
-from skjoint._design.arguments import Request
-from skjoint._design.associations.builder import fit_associations, marker_signals
+from skjoint._design.arguments import MarkerTerms, Request
+from skjoint._design.associations.builder import TermGroup, fit_associations, marker_signals
 from skjoint._design.associations.modifiers import expand_modifiers
 from skjoint._design.associations.value import Value
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import Curves, Probe
+from skjoint._design.events import last_known_alive, with_events
 from skjoint._design.intervals import (
     Strata,
     after_entry,
     interval_rows,
     make_intervals,
-    terminal_events,
 )
 from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
+from skjoint._design.processes import by_process, fit_processes
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._design.specification import Specification, place_markers
 from skjoint._design.training import TrainingSet
 from skjoint._formula.parser import MixedFormula
 from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._messages import few, subjects
+from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
+from skjoint._typing import Array
 
 
 def count_causes(outcomes: Outcomes) -> int:
@@ -85,16 +89,27 @@ def _scale_covariates(curves: Curves, probe: Probe, smooth: SmoothDesign | None)
 
 
 def _hazard_columns(
-    request: Request, markers: list[Marker], places: list[MarkerStructure], survival: list[Curves]
+    request: Request,
+    groups: list[MarkerTerms],
+    markers: list[Marker],
+    places: list[MarkerStructure],
+    survival: list[Curves],
 ) -> list[str]:
     """Return the data's columns, time aside, that the hazard may read."""
     names = [name for curves in survival for name in curves.covariates] + request.strata
-    for asked, marker, place in zip(request.markers, markers, places, strict=True):
-        for term in asked.associations:
-            names += [name for factor in term.modifier.factors for name in factor.columns]
-            for signal in term.association.signals(*marker_signals(marker, place)):
-                names += signal.columns
+    for group in groups:
+        for terms, marker, place in zip(group, markers, places, strict=True):
+            for term in terms:
+                names += [name for factor in term.modifier.factors for name in factor.columns]
+                for signal in term.association.signals(*marker_signals(marker, place)):
+                    names += signal.columns
     return [name for name in dict.fromkeys(names) if name != request.schema.time_col]
+
+
+def _distinct(values: list[Any]) -> tuple[list[Any], Array]:
+    """Return the distinct values, and the position of each among them."""
+    firsts, position = np.unique([values.index(value) for value in values], return_inverse=True)
+    return [values[first] for first in firsts], position
 
 
 def _probe(
@@ -123,20 +138,22 @@ def _check_intervals(request: Request, training: TrainingSet) -> None:
 
 
 def _smooth_design(
-    request: Request, training: TrainingSet, strata: Strata, names: list[str]
+    request: Request, training: TrainingSet, strata: Strata, processes: Processes
 ) -> SmoothDesign | None:
     """Choose a smooth baseline's knots, with an interval-censored event at its midpoint."""
     if request.smooth is None:
         return None
-    visits, outcomes = training.visits, training.outcomes
-    rows = interval_rows(visits, strata.columns, outcomes.time, through_end=False)
+    visits, outcomes, schema = training.visits, training.outcomes, request.schema
+    rows = interval_rows(
+        visits, strata.columns + schema.state_columns, outcomes.time, through_end=False
+    )
     intervals = make_intervals(visits, rows, outcomes.time, strata.codes(visits, rows))
     # Under either truncation, so that a spline has no freedom where nobody was seen.
     intervals = after_entry(intervals, outcomes.entry)
-    events = terminal_events(intervals, outcomes.event, outcomes.time)
-    left = outcomes.earliest[events.subject]
+    intervals, events = with_events(intervals, rows, visits, outcomes, schema, processes)
+    left = np.minimum(last_known_alive(events, outcomes, processes)[events.subject], events.time)
     design = SmoothDesign.fit(
-        request.smooth, intervals, events, left, outcomes.weights, names, strata.labels
+        request.smooth, intervals, events, left, outcomes.weights, processes.names, strata.labels
     )
     return replace(design, start=0.0) if request.truncation == "population" else design
 
@@ -147,22 +164,26 @@ def fit_specification(
     """Freeze every design on a training set."""
     visits, ends = training.visits, training.outcomes.time
     _check_intervals(request, training)
-    # How far the hazard reaches: Breslow's has nothing after the last event.
-    end = float(ends.max()) if request.smooth else training.outcomes.last_event
     cause_names = request.name_causes(count_causes(training.outcomes))
+    processes, interim = fit_processes(visits, training.outcomes, schema, cause_names)
+    # How far the hazard reaches: Breslow's has nothing after the last event.
+    last_event = interim.time.max(initial=training.outcomes.last_event)
+    end = float(ends.max() if request.smooth else last_event)
     markers = [
         Marker.fit(one, visits, measured_rows(one.mean.response, visits, training.limits))
         for one in request.markers
     ]
     places = place_markers(markers)
-    check_effect_count(places[-1].effects.stop)
-    by_cause = request.formulas_by_cause(cause_names)
-    formulas = {formula.text: formula for formula in by_cause}
-    raw = [
-        _survival_curves(formula, training, schema.time_col, end) for formula in formulas.values()
-    ]
-    formula_of_cause = [list(formulas).index(formula.text) for formula in by_cause]
-    n_columns = places[-1].fixed.stop + sum(len(raw[index].centre) for index in formula_of_cause)
+    check_effect_count(places[-1].effects.stop + processes.has_frailty)
+    formulas, formula_of = _distinct(
+        by_process("survival", request.survival, processes, cause_names)
+    )
+    asked, group_of = _distinct(
+        by_process("association", request.associations, processes, cause_names)
+    )
+    freeze = partial(_survival_curves, training=training, time_col=schema.time_col, last_event=end)
+    raw = [freeze(formula) for formula in formulas]
+    n_columns = places[-1].fixed.stop + sum(len(raw[index].centre) for index in formula_of)
     if n_columns > MAX_COLUMNS:
         raise ValueError(
             f"The model has {n_columns:,} design columns, and at most {MAX_COLUMNS:,} are "
@@ -170,21 +191,27 @@ def fit_specification(
         )
 
     strata = Strata.fit(request.strata, visits, ends)
-    columns = _hazard_columns(request, markers, places, raw)
+    columns = _hazard_columns(request, asked, markers, places, raw)
     probe = _probe(training, columns, strata, request, end)
-    smooth = _smooth_design(request, training, strata, cause_names)
+    smooth = _smooth_design(request, training, strata, processes)
     covariates = [_scale_covariates(curves, probe, smooth) for curves in raw]
-    freeze = partial(_survival_curves, training=training, time_col=schema.time_col, last_event=end)
-    requested = [expand_modifiers(one.associations, freeze) for one in request.markers]
-    associations = fit_associations(markers, places, requested, covariates, probe)
+    groups = [
+        TermGroup(
+            [expand_modifiers(terms, freeze) for terms in group],
+            group_of == at,
+            [covariates[index] for index in np.unique(formula_of[group_of == at])],
+        )
+        for at, group in enumerate(asked)
+    ]
     return Specification(
         schema,
         markers,
         covariates,
-        formula_of_cause,
-        associations,
+        formula_of.tolist(),
+        fit_associations(markers, places, groups, processes, probe),
         strata,
         cause_names,
+        processes,
         request.is_block,
         after_event,
         ranges=plausible_ranges(visits, np.minimum(ends, probe.follow_up), schema),

@@ -8,7 +8,7 @@ import numpy as np
 from skjoint._data.columns import comparable, label_key
 from skjoint._data.visits import Visits
 from skjoint._formula.factors import UnseenLevel, match_levels
-from skjoint._model.cohort import Events, Intervals, offsets_of
+from skjoint._model.cohort import Intervals, offsets_of
 from skjoint._typing import Array
 
 
@@ -74,12 +74,6 @@ def after_entry(intervals: Intervals, entry: Array | None) -> Intervals:
     own = entry[intervals.subject]
     start, stop = np.maximum(intervals.start, own), np.maximum(intervals.stop, own)
     return replace(intervals, start=start, stop=stop)
-
-
-def terminal_events(intervals: Intervals, event: Array, time: Array) -> Events:
-    failed = np.flatnonzero(event)
-    offsets = offsets_of(failed, len(event))
-    return Events(offsets, intervals.last[failed], time[failed], event[failed] - 1)
 
 
 @dataclass(frozen=True)

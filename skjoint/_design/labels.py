@@ -40,15 +40,13 @@ def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
     for marker in specification.markers:
         for name, terms, scaling in marker.fixed_blocks:
             yield ParameterBlock(name, [(marker.name, term) for term in terms], scaling)
-    associations = specification.associations.terms
-    for cause, formula in zip(
-        specification.cause_names, specification.formula_of_cause, strict=True
-    ):
-        curves = specification.covariates[formula]
-        labels = [(cause, name) for name in curves.design.names]
+    associations = specification.associations
+    for at, process in enumerate(specification.processes.names):
+        curves = specification.covariates[specification.formula_of_process[at]]
+        labels = [(process, name) for name in curves.design.names]
         yield ParameterBlock("hazard", labels, curves.transform)
-        labels = [(cause, term.name) for term in associations]
-        yield ParameterBlock("association", labels, specification.associations.scaling)
+        labels = [(process, term.name) for term in associations.of(at)]
+        yield ParameterBlock("association", labels, associations.scaling(at))
     names, scales = specification.effect_names, specification.effect_scales
     rows, columns = specification.structure.covariance.free
     labels = [(names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
@@ -73,7 +71,7 @@ class Labels:
         self._curves = specification.smooth.curves if specification.smooth else []
         for curve in self._curves:
             cause, where = (
-                specification.cause_names[curve.process],
+                specification.processes.names[curve.process],
                 f"{strata[curve.stratum]}: " if strata else "",
             )
             self._labels += [("baseline", cause, where + name) for name in curve.basis.names]

@@ -15,13 +15,13 @@ from skjoint._design.associations.builder import Associations
 from skjoint._design.associations.lagged import felt_from
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import BoundCurves, Curves, stack
+from skjoint._design.events import last_known_alive, with_events
 from skjoint._design.intervals import (
     Strata,
     after_entry,
     cut_intervals,
     interval_rows,
     make_intervals,
-    terminal_events,
 )
 from skjoint._design.markers import Marker, measured_rows
 from skjoint._model.baselines import Baseline, Breslow
@@ -29,6 +29,7 @@ from skjoint._model.baselines.smooth import SmoothBaseline
 from skjoint._model.cohort import Cohort, HazardPoints
 from skjoint._model.copies import with_interval_censoring, with_truncation
 from skjoint._model.covariance import CovariancePattern
+from skjoint._model.processes import Processes
 from skjoint._model.slots import EventCounts
 from skjoint._model.structure import MarkerStructure, Structure
 from skjoint._typing import Array
@@ -60,10 +61,11 @@ class Specification:
     schema: Schema
     markers: list[Marker]
     covariates: list[Curves]  # one for each distinct survival formula
-    formula_of_cause: list[int]
+    formula_of_process: list[int]
     associations: Associations
     strata: Strata
     cause_names: list[str]
+    processes: Processes
     is_block: bool
     after_event: str
     ranges: list[PlausibleRange] = field(default_factory=list)
@@ -82,17 +84,20 @@ class Specification:
     def hazard_columns(self) -> list[str]:
         """The data's columns, time aside, on which the hazard depends."""
         names = [name for group in self.hazard_curves for one in group for name in one.covariates]
-        return list(dict.fromkeys(names + self.strata.columns))
+        return list(dict.fromkeys(names + self.strata.columns + self.schema.state_columns))
 
     @cached_property
     def structure(self) -> Structure:
         places, associations = place_markers(self.markers), self.associations
         sizes = [len(curves.centre) for curves in self.covariates]
         formula = np.repeat(np.arange(len(sizes)), sizes)
-        own = formula == np.array(self.formula_of_cause)[:, None]
-        in_hazard = np.hstack([own, np.ones((len(own), len(associations.terms)), dtype=bool)])
+        own = formula == np.array(self.formula_of_process)[:, None]
+        in_hazard = np.hstack([own, associations.in_process])
         counts = [place.effects.stop - place.effects.start for place in places]
         group = np.repeat(np.arange(len(places)) * self.is_block, counts)
+        held = np.zeros(associations.in_process.shape)
+        if self.processes.has_frailty:  # it is independent, and on the recurrent hazard's scale
+            group, held[-1, -1] = np.append(group, -1), 1
         in_covariance = group[:, None] == group
         for marker, place in zip(self.markers, places, strict=True):
             mean, dispersion = place.mean_effects, place.dispersion_effects
@@ -105,6 +110,7 @@ class Specification:
             in_hazard,
             CovariancePattern(in_covariance),
             any(curves.varies_in_time for group in self.hazard_curves for curves in group),
+            held,
         )
 
     @cached_property
@@ -115,11 +121,13 @@ class Specification:
     @cached_property
     def effect_scales(self) -> Array:
         predictors = [p for marker in self.markers for p in (marker.mean, marker.dispersion)]
-        return np.concatenate([predictor.random_scales for predictor in predictors])
+        scales = [predictor.random_scales for predictor in predictors]
+        return np.concatenate([*scales, np.ones(int(self.processes.has_frailty))])
 
     @property
     def effect_names(self) -> list[str]:
-        return [name for marker in self.markers for name in marker.effect_names]
+        names = [name for marker in self.markers for name in marker.effect_names]
+        return names + [f"{self.schema.recurrent}: frailty"] * self.processes.has_frailty
 
     @property
     def forecast_names(self) -> list[list[str]]:
@@ -160,11 +168,15 @@ class Specification:
             entry = entry_times(visits, self.schema.entry_col)
             outcomes = Outcomes(np.zeros(len(limits), dtype=int), limits, entry=entry)
         event, stops = outcomes.event, outcomes.time
-        if not is_open and self.smooth is None:  # there is no hazard after the last event
+        if not is_open and self.smooth is None and self.processes.is_plain:
+            # There is no hazard after the last event.
             stops = np.where(event > 0, stops, np.minimum(stops, self.covariates[0].follow_up))
         rows = interval_rows(visits, self.hazard_columns, stops, through_end=is_open)
         whole = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
-        whole, origin = cut_intervals(whole, *self.delayed_jumps(visits, stops))
+        who, cuts = self.delayed_jumps(visits, stops)
+        if self.processes.has_frailty and outcomes.entry is not None:  # recurrences count from it
+            who, cuts = np.append(who, np.arange(len(stops))), np.append(cuts, outcomes.entry)
+        whole, origin = cut_intervals(whole, who, cuts)
         reach = whole.stop.copy()
         reach[whole.last] = np.inf if is_open or carries_on else stops
         bound = [
@@ -179,7 +191,9 @@ class Specification:
             return HazardPoints(*(stack(group, interval, times) for group in bound))
 
         intervals = after_entry(whole, outcomes.entry if self.truncation == "entrants" else None)
-        events = terminal_events(intervals, event, outcomes.time)
+        intervals, events = with_events(
+            intervals, rows[origin], visits, outcomes, self.schema, self.processes
+        )
         return Cohort(markers, intervals, events, outcomes.weights, hazard_design)
 
     def with_unseen_times(self, cohort: Cohort, outcomes: Outcomes) -> Cohort:
@@ -187,7 +201,8 @@ class Specification:
         if not outcomes.has_intervals or self.smooth is None:
             return cohort
         curves = np.array([(curve.process, curve.stratum) for curve in self.smooth.curves])
-        return with_interval_censoring(cohort, outcomes.earliest, self.smooth.jumps, curves)
+        left = last_known_alive(cohort.events, outcomes, self.processes)
+        return with_interval_censoring(cohort, left, self.smooth.jumps, curves)
 
     def for_fitting(self, cohort: Cohort, outcomes: Outcomes) -> Cohort:
         """Return the cohort whose likelihood is the model's, with weights that average one."""
@@ -209,7 +224,7 @@ class Specification:
         )
 
     def reference_log_hazard(self, fixed: Array, hazard: Array, times: Array) -> Array:
-        """Return the (times, causes) part of the log relative hazard that centring took off."""
+        """Return the (times, processes) part of the log relative hazard that centring took off."""
         structure = self.structure
         parts = [curves.reference(times) @ curves.transform for curves in self.covariates]
         effects = self.fixed_scaling @ fixed

@@ -10,6 +10,7 @@ from skjoint._data.alarms.clocks import warn_of_different_units
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.columns import category_orders, comparable
 from skjoint._data.follow_up import read_weights, with_entry
+from skjoint._data.interim import check_none_after_end
 from skjoint._data.targets import Outcomes, match_outcomes
 from skjoint._data.ties import merge_times
 from skjoint._data.visits import Rows, Schema, Visits, read_visits
@@ -107,6 +108,8 @@ def read_training_set(
     limits = np.full(len(rows.ids), np.inf) if after_event == "keep" else outcomes.time * _SAME_TIME
     if after_event == "raise":
         _check_not_after_event(visits, limits, schema)
+    if after_event != "drop":
+        check_none_after_end(visits, schema, outcomes.time * _SAME_TIME)
     if not set(schema.kinds.values()) <= {"numbers", "labels"}:
         kinds = {
             name: "labels" if isinstance(column, pd.Categorical) else "numbers"

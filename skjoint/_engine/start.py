@@ -55,7 +55,8 @@ def _seen(problem: Problem) -> tuple[Array, Array]:
 def rough_parameters(problem: Problem) -> Parameters:
     """Return moment estimates for the markers and the likeliest baseline for r = 1."""
     structure = problem.structure
-    fixed, prior = np.zeros(structure.n_fixed), np.zeros((structure.n_effects,) * 2)
+    # The markers overwrite their own variances, which leaves that of a frailty.
+    fixed, prior = np.zeros(structure.n_fixed), 0.5 * np.eye(structure.n_effects)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         _start_marker(marker, data, fixed, prior)
     root, baseline = structure.covariance.root_of(prior), problem.baseline.best_fit(*_seen(problem))

@@ -14,6 +14,7 @@ from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
 from skjoint._estimators.diagnosing import DiagnosticsMixin
 from skjoint._estimators.forecasting import BandsMixin
+from skjoint._estimators.interim import InterimMixin
 from skjoint._estimators.reporting import ReportMixin
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import resolve_method
@@ -24,7 +25,9 @@ from skjoint._storage.stored import Stored
 from skjoint._threads import one_blas_thread
 
 
-class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimator, ABC):
+class JointModel(
+    BandsMixin, InterimMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimator, ABC
+):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
 
     markers: Any
@@ -47,6 +50,8 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
     baseline: Any = "cox"
     entry_col: str | None = None
     truncation: str = "entrants"
+    recurrent: str | None = None
+    state_col: str | None = None
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -57,7 +62,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimato
 
     def _request(self) -> Request:
         shared = "markers association survival strata cause_names covariance id_col time_col"
-        follow_up = "baseline entry_col truncation"
+        follow_up = "baseline entry_col truncation recurrent state_col"
         arguments = {name: getattr(self, name) for name in f"{shared} {follow_up}".split()}
         return make_request(**arguments, **self._marker_arguments())
 

@@ -136,12 +136,15 @@ class DiagnosticsMixin(FittedMixin):
             cumulative hazard from entry to its ``time``, or to the unseen time of an
             interval-censored event. ``martingale`` is ``event`` (whether it had this cause) less
             that. An exact fit's own martingale residuals, times any weights, sum to zero by cause;
-            under ``truncation="population"`` they do so only on average.
+            under ``truncation="population"`` they do so only on average. With recurrent events or
+            states, ``cause`` runs over :attr:`processes_`, and ``event`` is a count.
         """
-        training, names = self._observed(X, y), self._fitted.specification.cause_names
+        training, processes = self._observed(X, y), self._fitted.specification.processes
         hazards = training.restore(posterior_summaries(self._fitted, training)[1]).ravel()
-        event, time = map(training.restore, (training.outcomes.event, training.outcomes.time))
-        failed = (event[:, None] == np.arange(1, len(names) + 1)).ravel()
+        events, names = training.cohort(self._fitted.specification).events, processes.names
+        counts = np.zeros((len(training.order), len(names)), bool if processes.is_plain else int)
+        np.add.at(counts, (events.subject, events.process), True)
+        failed, time = training.restore(counts).ravel(), training.restore(training.outcomes.time)
         index = pd.MultiIndex.from_product(
             [self._by_id(training.restore(training.visits.ids)), pd.Index(names, name="cause")]
         )

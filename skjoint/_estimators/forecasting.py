@@ -13,7 +13,7 @@ from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.bands import simulate_band
-from skjoint._prediction.curves import Curves, is_small, predict_curves
+from skjoint._prediction.curves import predict_curves, terminal_curves
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, usual_span, warn_if_beyond
@@ -94,9 +94,7 @@ class BandsMixin(PredictionMixin):
         warn_if_no_events(histories, axis, outcome)
 
         def curve(block: Block, form: StandardForm, effects: Array) -> Array:
-            curves = Curves.at(
-                form, histories.cohort, axis, outcome > 0, is_small(histories.fit, form)
-            )
+            curves = terminal_curves(histories, form, axis, outcome > 0)
             subjects = np.arange(block.subjects.start, block.subjects.stop)
             return curves(subjects, effects, None)[:, outcome]
 

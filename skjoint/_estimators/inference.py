@@ -136,16 +136,17 @@ class InferenceMixin(FittedMixin):
         if not specification.associations.terms:
             raise ValueError("The model has no associations.")
         grid = modifier_grid(specification, at or {})
-        contrasts = association_contrasts(specification, grid)
         params, covariance = self.params_, self.params_covariance_.to_numpy()
-        causes, weights = specification.cause_names, rise * np.vstack(list(contrasts.values()))
-        positions = np.flatnonzero(params.index.get_level_values("block") == "association")
-        estimates, variances = [], []
-        for own in positions.reshape(len(causes), -1):
-            estimates.append(weights @ params.to_numpy()[own])
-            variances.append(((weights @ covariance[np.ix_(own, own)]) * weights).sum(axis=1))
         points = [tuple(grid[name].iloc[row] for name in grid) for row in range(len(grid))]
-        labels = [(c, term, *point) for c in causes for term in contrasts for point in points]
+        outcomes = params.index.droplevel("term")
+        estimates, variances, labels = [], [], []
+        for position, process in enumerate(specification.processes.names):
+            own = np.flatnonzero(outcomes.isin([("association", process)]))
+            for term, contrast in association_contrasts(specification, position, grid).items():
+                weights = rise * contrast
+                estimates.append(weights @ params.to_numpy()[own])
+                variances.append(((weights @ covariance[np.ix_(own, own)]) * weights).sum(axis=1))
+                labels += [(process, term, *point) for point in points]
         index = ordered_index(labels, ["outcome", "term", *grid])
         se = np.sqrt(np.maximum(np.concatenate(variances), 0))
         table = wald_table(index, np.concatenate(estimates), se, level)
@@ -195,7 +196,7 @@ class InferenceMixin(FittedMixin):
                 DataWarning,
             )
         strata = {"stratum": specification.strata.labels} if specification.strata.labels else {}
-        levels = [*strata.values(), specification.cause_names, axis]
+        levels = [*strata.values(), specification.processes.names, axis]
         index = pd.MultiIndex.from_product(levels, names=[*strata, "cause", "time"])
         margin = special.ndtri((1 + level) / 2) * errors
         columns = {"estimate": logs, "lower": logs - margin, "upper": logs + margin}

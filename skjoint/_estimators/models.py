@@ -15,7 +15,7 @@ _FORMULAS = """markers : str, list or dict
         of a dict name the markers in tables and plots. Any argument that takes a list with an entry
         for each marker also takes a dict by name.
     survival : str, dict or None, default=None
-        The hazard's covariates, such as ``"age + drug"``, or a dict from cause to formula. A
+        The hazard's covariates, such as ``"age + drug"``, or a dict by cause or process. A
         covariate that changes within a subject holds from just after each visit to the next."""
 
 _SHARED = """association : str, tuple, list or None, default="{association}"
@@ -31,6 +31,12 @@ _SHARED = """association : str, tuple, list or None, default="{association}"
     truncation : {{"entrants", "population"}}, default="entrants"
         Whether the random effects are normal among those who entered, or among everyone at time
         0. The latter needs a smooth baseline.
+    recurrent : str, optional
+        A column that is 1 on a row at whose time a recurrent event happened. That process has its
+        own hazard, and shares a normal frailty with the terminal causes.
+    state_col : str, optional
+        A column whose value holds from its row's time on. Each move between its states, and each
+        cause from each state, is a process with its own hazard, named as ``"well -> ill"``.
     time_col : str, default="time"
         The column of visit times, on the clock of the event times.
     id_col : str, optional
@@ -110,6 +116,8 @@ class MultivariateJointModel(JointModel):
         baseline: str | SmoothForm = "cox",
         entry_col: str | None = None,
         truncation: str = "entrants",
+        recurrent: str | None = None,
+        state_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -132,6 +140,8 @@ class MultivariateJointModel(JointModel):
         self.baseline = baseline
         self.entry_col = entry_col
         self.truncation = truncation
+        self.recurrent = recurrent
+        self.state_col = state_col
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata
@@ -189,6 +199,8 @@ class GLMMJointModel(JointModel):
         baseline: str | SmoothForm = "cox",
         entry_col: str | None = None,
         truncation: str = "entrants",
+        recurrent: str | None = None,
+        state_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -213,6 +225,8 @@ class GLMMJointModel(JointModel):
         self.baseline = baseline
         self.entry_col = entry_col
         self.truncation = truncation
+        self.recurrent = recurrent
+        self.state_col = state_col
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata
@@ -267,6 +281,8 @@ class HeterogeneousVarianceJointModel(JointModel):
         baseline: str | SmoothForm = "cox",
         entry_col: str | None = None,
         truncation: str = "entrants",
+        recurrent: str | None = None,
+        state_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -290,6 +306,8 @@ class HeterogeneousVarianceJointModel(JointModel):
         self.baseline = baseline
         self.entry_col = entry_col
         self.truncation = truncation
+        self.recurrent = recurrent
+        self.state_col = state_col
         self.time_col = time_col
         self.id_col = id_col
         self.strata = strata

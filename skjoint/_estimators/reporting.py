@@ -52,10 +52,10 @@ class ReportMixin(InferenceMixin):
     def _facts(self) -> dict[str, str]:
         fit, specification = self._fitted, self._fitted.specification
         n, counts = len(fit.subjects.ids), fit.events.by_process
-        censored = n * fit.weights[0] - counts.sum()
+        censored = n * fit.weights[0] - counts[specification.processes.cause > 0].sum()
         events = [
             f"{name} {_count(count)}"
-            for name, count in zip(specification.cause_names, counts, strict=True)
+            for name, count in zip(specification.processes.names, counts, strict=True)
         ]
         markers = zip(specification.markers, fit.n_measurements, strict=True)
         strata = len(specification.strata.labels)

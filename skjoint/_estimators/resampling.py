@@ -88,11 +88,9 @@ def _replicate(
     """Return one resample's estimates, or why there are none."""
     rng, specification = np.random.default_rng([seed, number]), fit.specification
     sample = _resample(fit, training, rng)
-    if len(np.unique(sample.outcomes.event[sample.outcomes.event > 0])) < len(
-        specification.cause_names
-    ):
-        return "a cause had no events"
     cohort = sample.cohort(specification)
+    if not specification.count_events(cohort).by_process.all():
+        return f"a {'cause' if specification.processes.is_plain else 'process'} had no events"
     if not all(len(marker.y) for marker in cohort.markers):
         return "a marker had no measurements"
     cohort = specification.for_fitting(cohort, sample.outcomes)

@@ -46,9 +46,11 @@ def _multiplier(term: AssociationTerm, data: dict[str, Column], n_rows: int) -> 
     return values
 
 
-def association_contrasts(specification: Specification, grid: pd.DataFrame) -> dict[str, Array]:
+def association_contrasts(
+    specification: Specification, process: int, grid: pd.DataFrame
+) -> dict[str, Array]:
     """Return the (grid, terms) weights that sum each association's coefficients, by its name."""
-    schema, terms = specification.schema, specification.associations.terms
+    schema, terms = specification.schema, specification.associations.of(process)
     data: dict[str, Column] = {
         name: grid[name].to_numpy()
         if schema.kinds[name] == "numbers"

@@ -16,7 +16,7 @@ def _tabulate(fit: Fit, slots: Slots, masses: Array, times: Array) -> pd.DataFra
     index = pd.Index(times, name=specification.schema.time_col, copy=True)
     if labels:
         index = pd.MultiIndex.from_product([pd.Index(labels, name="stratum"), index])
-    return pd.DataFrame(values, index, specification.cause_names)
+    return pd.DataFrame(values, index, specification.processes.names)
 
 
 def cumulative_baseline(fit: Fit, times: Array | None = None) -> pd.DataFrame:

@@ -178,7 +178,7 @@ def fit_model(
     cohort = data.cohort
     with solved(specification, cohort, controls, previous) as (run, evaluation):
         if specification.smooth:
-            names = specification.cause_names, specification.strata.labels
+            names = specification.processes.names, specification.strata.labels
             specification.smooth.check(evaluation.parameters.baseline, *names)
         singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())
         baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times

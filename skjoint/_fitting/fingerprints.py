@@ -141,6 +141,12 @@ def take_fingerprints(specification: Specification, training: TrainingSet) -> li
     taken.append(_fingerprint("event", "outcome", event.astype(float), subject_weights))
     for name, values in _follow_up(training.outcomes).items():
         taken.append(_fingerprint(name, "follow-up", values, subject_weights))
+    for name in specification.schema.event_columns:
+        values = np.nan_to_num(_as_numbers(visits.columns[name]))
+        if name == specification.schema.state_col:
+            values = np.diff(values, prepend=0) * (np.diff(visits.subject, prepend=-1) == 0)
+        rows = np.flatnonzero((values != 0) & (visits.time <= ends[visits.subject]))
+        taken.append(_fingerprint(name, "outcome", visits.time[rows], weights[:, rows]))
     may_change = visits.time < ends[visits.subject]
     may_change[visits.first] = False
     for name in specification.schema.covariates:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._design.processes import check_event_counts
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 from skjoint._fitting.fingerprints import Fingerprint, take_fingerprints
@@ -41,6 +42,10 @@ class Prepared:
         fingerprints = take_fingerprints(specification, training)
         cohort = training.cohort(specification)  # last, when the other work has freed its memory
         events, weights = specification.count_events(cohort), cohort.weights
+        if not specification.processes.is_plain:
+            seen = cohort.events.process[weights[cohort.events.subject] > 0]
+            sizes = specification.structure.in_hazard.sum(axis=1)
+            check_event_counts(specification.processes, np.bincount(seen), sizes)
         summary = summarise_markers(cohort)
         cohort = specification.for_fitting(cohort, training.outcomes)
         return cls(

@@ -49,12 +49,23 @@ class MarkerData(_Table):
 class Intervals(_Table):
     """Spans (start, stop] at risk, over which covariates and stratum stay the same.
 
-    Each subject has at least one, in time order. It is at risk of its stratum's processes.
+    Each subject has at least one, in time order. It is at risk of its stratum's processes, or
+    of those among them that ``at_risk`` flags.
     """
 
     start: Array
     stop: Array
     stratum: Array
+    at_risk: Array | None = None  # (intervals, processes)
+
+    def take(self, offsets: Array, rows: Array) -> "Intervals":
+        at_risk = None if self.at_risk is None else self.at_risk[rows]
+        return Intervals(offsets, self.start[rows], self.stop[rows], self.stratum[rows], at_risk)
+
+    def risks(self, n_processes: int) -> Array:
+        """Flag the (processes, intervals) that are at risk."""
+        flags = True if self.at_risk is None else self.at_risk.T
+        return np.broadcast_to(flags, (n_processes, len(self.start)))
 
     @property
     def last(self) -> Array:
@@ -143,7 +154,7 @@ class Cohort:
         """Return these subjects, in this order; one chosen twice becomes two."""
         old, events = self.intervals, self.events
         offsets, kept = old.rows_of(subjects)
-        intervals = Intervals(offsets, old.start[kept], old.stop[kept], old.stratum[kept])
+        intervals = old.take(offsets, kept)
         event_offsets, rows = events.rows_of(subjects)
         shift = (offsets[:-1] - old.offsets[subjects])[owners(event_offsets)]
         interval = events.interval[rows] + shift

@@ -102,7 +102,7 @@ class TimeGrid:
         stratum = intervals.stratum[interval]
         low = self.slots.position(stratum, np.maximum(begin[interval], self.edges[panel]))
         high = self.slots.position(stratum, np.minimum(end[interval], self.edges[panel + 1]))
-        empty = high == low
+        empty = (high == low) | ~intervals.risks(self.slots.n_processes)[:, interval]
         return Cells(
             offsets=offsets_of(intervals.subject[interval], len(intervals.offsets) - 1),
             interval=interval,

@@ -58,7 +58,7 @@ class Parameters:
 
     def loadings(self, structure: Structure) -> tuple[Array, Array]:
         """Return how fixed and random effects reach each process: (processes, columns, effects)."""
-        association = self.hazard[:, structure.n_covariates :]
+        association = self.hazard[:, structure.n_covariates :] + structure.held
         return (
             np.einsum("ca,amk->cmk", association, structure.fixed_loadings),
             np.einsum("ca,amk->cmk", association, structure.random_loadings),

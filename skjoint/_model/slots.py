@@ -83,7 +83,9 @@ class Slots:
     def number_at_risk(self, cohort: Cohort) -> Array:
         """Return the total weight of those at risk in each slot."""
         intervals = cohort.intervals
-        weights = np.tile(cohort.prior_weights[intervals.subject], self.n_processes)
+        weights = (
+            cohort.prior_weights[intervals.subject] * intervals.risks(self.n_processes)
+        ).ravel()
         enter, leave = (
             np.bincount(
                 self.position(intervals.stratum, self.rank(t)).ravel(), weights, len(self) + 1

@@ -87,6 +87,7 @@ class Structure:
     in_hazard: Array  # (processes, covariates + associations): which coefficients are free
     covariance: CovariancePattern
     varies_in_time: bool
+    held: Array | float = 0.0  # (processes, associations): coefficients fixed at other than 0
 
     @property
     def n_fixed(self) -> int:

@@ -13,6 +13,7 @@ from skjoint._model.cohort import Cohort
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import row_forms
 from skjoint._prediction.histories import Histories
+from skjoint._prediction.states import Paths, TerminalCurves
 from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_finer_grid
 from skjoint._prediction.times import rank_among
 from skjoint._prediction.walk import walk
@@ -20,6 +21,7 @@ from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 _FEW_STEPS, _MANY_STEPS = 8, 512  # over all of follow-up
+_NO_RISK = -50.0  # the score in a state from which the cause was never seen
 _TOLERANCE = 8e-5  # in a probability
 _GRID_TOLERANCE = 1e-3  # that estimate is the last term kept, far above the first one left out
 # For each rule but the finest, the most posterior deviation of a log hazard that it can follow.
@@ -47,21 +49,7 @@ class Curves:
     by_cause: bool
     as_hazards: bool
     n_steps: int | None  # None for every time
-
-    @classmethod
-    def at(
-        cls,
-        form: StandardForm,
-        cohort: Cohort,
-        times: Array,
-        by_cause: bool,
-        exact: bool,
-        as_hazards: bool = False,
-    ) -> "Curves":
-        slots = form.grid.slots  # a smooth baseline's are quadrature nodes, which no time ties with
-        wanted = slots.rank(times) if form.baseline.n_reported else rank_among(times, slots.times)
-        n_steps = _MANY_STEPS if as_hazards or len(wanted) > _MANY_STEPS else _FEW_STEPS
-        return cls(form, cohort, wanted, by_cause, as_hazards, None if exact else n_steps)
+    n_causes: int
 
     @property
     def _interpolates(self) -> bool:
@@ -69,7 +57,7 @@ class Curves:
 
     @property
     def _splits(self) -> bool:
-        return self._interpolates or (self.by_cause and self.form.structure.n_processes > 1)
+        return self._interpolates or (self.by_cause and self.n_causes > 1)
 
     @cached_property
     def _steps(self) -> Steps:
@@ -78,11 +66,11 @@ class Curves:
         last, cuts = max(first, int(self.wanted.max())), self.wanted
         if self.n_steps is None:
             adds_up = not self._splits and not self.form.structure.varies_in_time
-            return Steps(self.form, first, last, cuts if adds_up else None)
+            return Steps(self.form, first, last, cuts if adds_up else None, self.n_causes)
         if self._splits:
             even = even_cuts(slots, self.n_steps)
             cuts = even if self._interpolates else np.append(even, cuts)
-        return Steps(self.form, first, last, cuts)
+        return Steps(self.form, first, last, cuts, self.n_causes)
 
     @cached_property
     def _with_finer_grid(self) -> "Curves":
@@ -102,9 +90,9 @@ class Curves:
         (n, _, n_nodes), steps = effects.shape, self._steps
         # Single precision is far faster, and costs less accuracy than long steps do.
         precision = float if self.n_steps is None or self.as_hazards else np.float32
-        rows = self.form.structure.n_processes * (min(len(steps) + 1, 16) if self._splits else 6)
+        rows = self.n_causes * (min(len(steps) + 1, 16) if self._splits else 6)
         size = max(1, min(PIECE // (n_nodes * rows), 8 * PIECE // len(self.wanted)))
-        n_rows = 1 + (self.form.structure.n_processes if self.by_cause else 0)
+        n_rows = 1 + (self.n_causes if self.by_cause else 0)
         result = np.empty((n, n_rows, len(self.wanted), n_nodes if weights is None else 1))
         is_rough, is_long = np.zeros((2, n), bool)
         for start in range(0, n, size):
@@ -146,7 +134,7 @@ class Curves:
             masses = np.zeros((slots.n_processes, len(slots.times)))
             masses[slots.process[own], slots.time_index[own]] = self.form.masses[own]
             ahead = np.arange(cuts[-1]) >= start[rows, None, None]
-            parts = np.add.reduceat(masses[:, : cuts[-1]] * ahead, cuts[:-1], axis=2)
+            parts = np.add.reduceat(masses[: self.n_causes, : cuts[-1]] * ahead, cuts[:-1], axis=2)
             totals = np.add.reduceat(parts, firsts[:-1], axis=2)
             rates = rises[rows] / np.where(totals > 0, totals, np.inf)[..., None]
             result[rows] = np.repeat(rates, np.diff(firsts), axis=2) * parts[..., None]
@@ -171,6 +159,24 @@ class Curves:
             curves[:, 0] = alive / alive[:, :1]
         curves = curves.take(wanted, axis=2)
         return curves if self.as_hazards else np.minimum(curves, 1, out=curves)
+
+
+def _ranks(form: StandardForm, times: Array) -> Array:
+    slots = form.grid.slots  # a smooth baseline's are quadrature nodes, which no time ties with
+    return slots.rank(times) if form.baseline.n_reported else rank_among(times, slots.times)
+
+
+def terminal_curves(
+    histories: Histories, form: StandardForm, times: Array, by_cause: bool, as_hazards: bool = False
+) -> Curves | TerminalCurves:
+    """Return what computes survival and the incidences, given the random effects."""
+    processes, cohort = histories.fit.specification.processes, histories.cohort
+    wanted = _ranks(form, times)
+    if processes.states:
+        return TerminalCurves(form, cohort, processes, histories.states, wanted, as_hazards)
+    n_steps = _MANY_STEPS if as_hazards or len(wanted) > _MANY_STEPS else _FEW_STEPS
+    steps = None if is_small(histories.fit, form) else n_steps
+    return Curves(form, cohort, wanted, by_cause, as_hazards, steps, processes.n_causes)
 
 
 def _hazard_spread(cohort: Cohort, posterior: Posterior, horizon: float) -> Array:
@@ -201,22 +207,17 @@ def _rule_suffices(
     return np.asarray((stein < _MOST_STEIN) & (spread < limits[level]))
 
 
-@one_blas_thread()
-def predict_curves(
-    histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
+def _posterior_means(
+    histories: Histories, curves: Curves | Paths, times: Array, rows: int | slice
 ) -> Array:
-    """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
-    histories = histories.reaching(times)
-    form, small = histories.form, is_small(histories.fit, histories.form)
-    curves = Curves.at(form, histories.cohort, times, outcomes != 0, small, hazard)
+    """Average some rows of curves over each subject's posterior, by the first rule that will do."""
+    form = histories.form
     rules = prediction_rules(quadrature_dimensions(form.structure))
-    if curves.n_steps != _FEW_STEPS:
+    if not isinstance(curves, Curves) or curves.n_steps != _FEW_STEPS:
         rules = rules[-1:]
     n_coarse, rules = len(rules) - 1, rules + heavy_tail_rules(rules[0].n_dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
-    rows = np.empty(1 + form.structure.n_processes)[outcomes].shape
-    result = np.empty((len(histories.order), *rows, len(times)))
-    pending = np.arange(len(result))
+    pending, result = np.arange(len(histories.order)), np.zeros(0)
     for level, rule in enumerate(rules):
         some, is_done = histories.take(pending) if level else histories, np.ones(len(pending), bool)
         for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
@@ -224,10 +225,12 @@ def predict_curves(
                 is_done[block.subjects] = _rule_suffices(
                     level if level < n_coarse else None, some.cohort, nodes.posterior, horizon
                 )
-            done = is_done[block.subjects]
+            if not (done := is_done[block.subjects]).any():
+                continue
             subjects = pending[block.subjects][done]
-            values = curves(subjects, nodes.effects()[done], nodes.weights[done])
-            result[histories.order[subjects]] = values[:, outcomes, :, 0]
+            values = curves(subjects, nodes.effects()[done], nodes.weights[done])[:, rows, :, 0]
+            result = result if len(result) else np.empty((len(histories.order), *values.shape[1:]))
+            result[histories.order[subjects]] = values
         pending = pending[~is_done]
         if not len(pending):
             break
@@ -235,19 +238,48 @@ def predict_curves(
 
 
 @one_blas_thread()
+def predict_curves(
+    histories: Histories, times: Array, outcomes: int | slice, hazard: bool = False
+) -> Array:
+    """Return chosen rows of the (subjects, 1 + causes, times) curves; row 0 is for any cause."""
+    histories = histories.reaching(times)
+    curves = terminal_curves(histories, histories.form, times, outcomes != 0, hazard)
+    return _posterior_means(histories, curves, times, outcomes)
+
+
+@one_blas_thread()
+def predict_paths(histories: Histories, times: Array, rows: int | slice) -> Array:
+    """Return chosen rows of the chances of each state and cause, and then the expected count."""
+    histories = histories.reaching(times)
+    form, processes = histories.form, histories.fit.specification.processes
+    paths = Paths(form, histories.cohort, processes, histories.states, _ranks(form, times))
+    return _posterior_means(histories, paths, times, rows)
+
+
+def _log_levels(fit: Fit, times: Array) -> Array:
+    """Return the (times, processes) terms that turn centred log relative hazards into scores.
+
+    A cause has another baseline in each state, so its whole size is then part of the score.
+    """
+    if not fit.specification.processes.states:
+        parameters = fit.parameters
+        return fit.specification.reference_log_hazard(parameters.fixed, parameters.hazard, times)
+    return np.log(np.bincount(fit.baseline.slots.process, fit.form.masses))[None]
+
+
+@one_blas_thread()
 def predict_risk(histories: Histories, cause: int) -> Array:
     """Return the expected log relative hazard of a cause, counted from zero, at the landmarks."""
-    fit, cohort = histories.fit, histories.cohort
+    fit, cohort, processes = histories.fit, histories.cohort, histories.fit.specification.processes
+    is_own = processes.possible_in(histories.states) & processes.ending_in(cause + 1)
     parts = []
     for block, nodes in histories.posteriors():
         times = histories.landmarks[block.subjects]
         points = cohort.hazard_design(cohort.intervals.last[block.subjects, None], times[:, None])
         offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
-        reference = fit.specification.reference_log_hazard(
-            fit.parameters.fixed, fit.parameters.hazard, times
-        )
-        random = (loadings[:, :, cause, 0] * nodes.posterior.mean).sum(axis=1)
-        parts.append(offset[:, cause, 0] + reference[:, cause] + random)
+        random = (loadings[..., 0] * nodes.posterior.mean[:, :, None]).sum(axis=1)
+        scores, own = offset[..., 0] + _log_levels(fit, times) + random, is_own[block.subjects]
+        parts.append(np.where(own.any(axis=1), np.where(own, scores, 0).sum(axis=1), _NO_RISK))
     return histories.assemble(parts)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from skjoint._data.alarms.ranges import warn_of_implausible_values
 from skjoint._data.columns import check_not_dates, label_key
+from skjoint._data.interim import state_codes
 from skjoint._data.ties import merge_runs, same_time, snap, time_scale
 from skjoint._data.visits import Visits
 from skjoint._engine.blocks import Block, Partition
@@ -135,6 +136,13 @@ class Histories:
     @property
     def landmarks(self) -> Array:
         return self.cohort.end if self.limits is None else self.limits
+
+    @cached_property
+    def states(self) -> Array:
+        """The state of each subject at its landmark; 0 in a model without states."""
+        specification, visits = self.fit.specification, self.visits
+        codes = state_codes(visits, specification.schema.state_col, specification.processes.states)
+        return codes[visits.last]
 
     def reaching(self, times: Array) -> "Histories":
         """Return the same subjects, with a baseline that is exact at these times too."""

@@ -14,7 +14,8 @@ _RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
 def _event_quantiles(fit: Fit, landmark: float, cause: int, shares: Array) -> Array:
     """Return quantiles of the times of a cause's training events after the landmark."""
     slots, counts = fit.events.slots, fit.events.counts
-    later = (slots.process == cause) & (slots.time > landmark) & (counts > 0)
+    is_own = fit.specification.processes.ending_in(cause + 1)[slots.process]
+    later = is_own & (slots.time > landmark) & (counts > 0)
     if not later.any():
         return np.full(len(shares), landmark)
     copies = counts[later] / one_subject(counts)

@@ -12,7 +12,8 @@ from skjoint._design.markers import Response
 from skjoint._design.training import TrainingSet
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import ranges
-from skjoint._prediction.follow_up import draw_donors, draw_outcomes
+from skjoint._prediction.event_rows import with_event_rows
+from skjoint._prediction.follow_up import draw_donors, draw_outcomes, starts
 from skjoint._prediction.simulation import draw_marker, found_at_visits
 from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
@@ -116,7 +117,7 @@ def replicate(
     seen, effects = training.outcomes, rng.standard_normal((n, len(root))) @ root
     donors, shifts = draw_donors(seen, rng)
     ends = np.clip(seen.time[donors] + shifts, seen.time, seen.time.max())
-    outcomes, effects = draw_outcomes(fit, training, effects, ends, rng)
+    outcomes, interim, effects = draw_outcomes(fit, training, effects, ends, rng)
 
     # Each subject keeps its own visits, and past its real end takes those of its donor.
     counts = np.diff(real.offsets)[donors]
@@ -157,5 +158,10 @@ def replicate(
         if name in frame:  # it is a covariate too, or another marker's
             name, column = marker.response.expression.text, values
         frame[name] = column
-    order = np.argsort(training.order[visits.subject], kind="stable")
-    return frame.iloc[order].reset_index(drop=True), outcomes.take(visits.subject[order])
+    owner = visits.subject
+    if schema.event_columns:
+        frame, owner = with_event_rows(
+            specification, frame, visits, interim, *starts(fit, training)
+        )
+    order = np.argsort(training.order[owner], kind="stable")
+    return frame.iloc[order].reset_index(drop=True), outcomes.take(owner[order])

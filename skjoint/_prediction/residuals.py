@@ -10,7 +10,7 @@ from skjoint._engine.nodes import hermite
 from skjoint._engine.posterior import Posterior
 from skjoint._engine.scores import expected_events
 from skjoint._fitting.result import Fit
-from skjoint._model.cohort import Cohort, Intervals, MarkerData
+from skjoint._model.cohort import Cohort, MarkerData
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.histories import Histories
@@ -26,9 +26,10 @@ def _cut_at(cohort: Cohort, entry: Array) -> Cohort:
     old = cohort.intervals
     middle = np.clip(entry[old.subject], old.start, old.stop)
     start, stop = np.column_stack([old.start, middle]), np.column_stack([middle, old.stop])
+    doubled = old.take(2 * old.offsets, np.arange(start.size) // 2)
     return replace(
         cohort,
-        intervals=Intervals(2 * old.offsets, start.ravel(), stop.ravel(), old.stratum.repeat(2)),
+        intervals=replace(doubled, start=start.ravel(), stop=stop.ravel()),
         events=replace(cohort.events, interval=2 * cohort.events.interval + 1),
         hazard_design=lambda interval, times: cohort.hazard_design(interval // 2, times),
     )

@@ -32,7 +32,7 @@ def draw_marker(
 
 class Failures(NamedTuple):
     step: Array  # in which each subject fails
-    cause: Array  # from 1, or 0 for none
+    cause: Array  # the process, from 1, or 0 for none
     share: Array  # of that step's hazard that had passed
 
 
@@ -55,11 +55,13 @@ def draw_failures(
     masses: Array,
     rng: np.random.Generator,
     opening: Array | None = None,
+    allowed: Array | None = None,
 ) -> Failures:
     """Draw events from a baseline with masses at (subjects or 1, steps) times.
 
     The masses are (strata, steps, causes), or by subject in place of strata if the times are.
-    A subject is at risk only after ``opening`` steps, which need not be a whole number.
+    A subject is at risk only after ``opening`` steps, which need not be a whole number, and
+    only of the (subjects, processes) that are ``allowed``.
     """
     structure, n = specification.structure, len(cohort)
     thresholds, uniforms = rng.exponential(size=n), rng.random(n)
@@ -76,7 +78,9 @@ def draw_failures(
         row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.intervals.stratum[interval]
         hazards = relative.swapaxes(1, 2) * masses[row, np.arange(times.shape[1])]
         exposed = np.clip(np.arange(1, times.shape[1] + 1) - opening[subjects, None], 0, 1)
-        hazards = hazards * exposed[:, :, None]
+        hazards = (
+            hazards * exposed[:, :, None] * (1 if allowed is None else allowed[subjects, None])
+        )
         cumulative, threshold = hazards.sum(axis=2).cumsum(axis=1), thresholds[subjects]
         step = (cumulative[:, :-1] < threshold[:, None]).sum(axis=1)
         at = np.arange(len(step)), step

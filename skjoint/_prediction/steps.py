@@ -80,10 +80,18 @@ class Steps:
     """Steps from the earliest landmark to the last of some ``cuts``, which are ranks of times.
 
     A subject has no hazard before its own landmark. With ``cuts=None`` every time is a step.
+    Only the first ``n_processes`` are followed, if that is given.
     """
 
-    def __init__(self, form: StandardForm, first: int, last: int, cuts: Array | None) -> None:
-        self.form = form
+    def __init__(
+        self,
+        form: StandardForm,
+        first: int,
+        last: int,
+        cuts: Array | None,
+        n_processes: int | None = None,
+    ) -> None:
+        self.form, self.n_processes = form, n_processes or form.structure.n_processes
         self.grid: TimeGrid | None = None if cuts is None else form.grid
         if cuts is None:
             self.cuts = np.arange(first, last + 1)
@@ -100,7 +108,7 @@ class Steps:
         n = max(len(offset), len(loadings))
         maps = np.empty((n, offset.shape[1], len(times), 1 + loadings.shape[1]))
         maps[..., 0], maps[..., 1:] = offset, loadings.transpose(0, 2, 3, 1)
-        return maps
+        return maps[:, : self.n_processes]
 
     def increments(
         self, cohort: Cohort, subjects: Array, effects: Array, with_timing: bool = False
@@ -122,13 +130,16 @@ class Steps:
             )
             return safe_exp(values, out=values)
 
+        def position(rank: Array) -> Array:
+            return slots.position(stratum, rank)[: self.n_processes]
+
         def runs(begin: int, end: int) -> Iterator[tuple[slice, Array, Array]]:
             """Yield runs of steps, their cuts, and each curve's first slot past each cut."""
-            width = max(16, PIECE // (n * n_nodes * slots.n_processes))
+            width = max(16, PIECE // (n * n_nodes * self.n_processes))
             for low in range(begin, end, width):
                 cuts = self.cuts[low : min(low + width, end) + 1]
                 reached = np.maximum(cuts[:, None], np.minimum(start, cuts[-1]))
-                yield slice(low, low + len(cuts) - 1), cuts, slots.position(stratum, reached)
+                yield slice(low, low + len(cuts) - 1), cuts, position(reached)
 
         if grid is None:
             for steps, cuts, at in runs(0, len(self)):
@@ -146,7 +157,7 @@ class Steps:
             panels, np.split(maps, len(panels), axis=2), pairwise([*firsts, len(self)]), strict=True
         ):
             relative = relative_hazards(own)
-            opening = slots.position(stratum, grid.edges[panel, None, None])
+            opening = position(grid.edges[panel, None, None])
             for steps, cuts, at in runs(begin, end):
                 rows = np.where(at > opening, at - 1, NO_SLOT)
                 weights = np.diff(form.cumulative_weights[rows, 0], axis=1)

@@ -17,7 +17,7 @@ def warn_if_no_events(histories: Histories, times: Array, outcome: int) -> None:
     intervals, landmarks = histories.cohort.intervals, histories.cohort.end[:, None]
     slots, stratum = events.slots, intervals.stratum[intervals.last, None]
     at_start, at_end = (slots.position(stratum, slots.rank(t)) for t in (landmarks, times))
-    has_none = (at_end == at_start)[slice(outcome - 1, outcome) if outcome else slice(None)]
+    has_none = (at_end == at_start)[specification.processes.ending_in(outcome)]
     is_long = times - landmarks > _SHORT_WINDOW * specification.follow_up
     empty = (times > landmarks) & has_none.all(axis=0) & (is_long | (times == times.max()))
     if empty.any():

@@ -79,7 +79,7 @@ def walk(
     def collapse(values: Array) -> Array:
         return values if weights is None else mean(values)[..., None]
 
-    n_causes = steps.form.structure.n_processes if split else 1
+    n_causes = steps.n_processes if split else 1
     survival = np.ones((len(steps) + 1, n, n_nodes if weights is None else 1))
     falls = np.ones((n_causes, *survival[1:].shape))
     so_far, (grid_error, split_variance, inner_error) = np.zeros_like(chances), np.zeros((3, n))

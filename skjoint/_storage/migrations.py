@@ -56,12 +56,28 @@ def _give_each_cause_its_slots(fit: dict[str, Any]) -> None:
         fit["baseline_slopes"] = fit["baseline_slopes"][row, cause]
 
 
+def _make_each_cause_a_process(specification: dict[str, Any]) -> None:
+    names, associations = specification["cause_names"], specification["associations"]
+    specification["formula_of_process"] = specification.pop("formula_of_cause")
+    specification["processes"] = {
+        KIND: "Processes",
+        "names": list(names),
+        "states": [],
+        "cause": np.arange(1, len(names) + 1),
+        "origin": np.full(len(names), -1),
+        "target": np.full(len(names), -1),
+    }
+    associations["in_process"] = np.ones((len(names), len(associations["terms"])), dtype=bool)
+
+
 def _to_format_2(state: State) -> None:
     for fit in each(state, "Fit"):
         _give_each_cause_its_slots(fit)
     add(state, "Fit", fingerprints=None, robust_ratios=None, weights=(1.0, 1.0))
     add(state, "Fit", on_boundary=None)
 
+    for specification in each(state, "Specification"):
+        _make_each_cause_a_process(specification)
     add(state, "Specification", ranges=[], smooth=None, truncation="entrants")
     add(state, "Response", known=None)
     add(state, "Curves", shift=None, modifier=None)
@@ -73,7 +89,7 @@ def _to_format_2(state: State) -> None:
     add(state, "Predictor", centring=None)
     add(state, "Response", label=None)
 
-    add(state, "Schema", orders={}, entry_col=None)
+    add(state, "Schema", orders={}, entry_col=None, recurrent=None, state_col=None)
 
 
 _STEP_TO = {2: _to_format_2}

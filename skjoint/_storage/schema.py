@@ -37,8 +37,8 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Specification": (
         "_design.specification:Specification",
         """
-        schema markers covariates formula_of_cause associations strata cause_names is_block
-        after_event ranges smooth truncation
+        schema markers covariates formula_of_process associations strata cause_names processes
+        is_block after_event ranges smooth truncation
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),
@@ -52,11 +52,12 @@ RECORDS: dict[str, tuple[str, str]] = {
         "_design.curves:Curves",
         "design operation time_col follow_up centre transform shift modifier",
     ),
+    "Processes": ("_model.processes:Processes", "names states cause origin target"),
     "Strata": ("_design.intervals:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
         "_design.associations.builder:Associations",
-        "terms random_curves fixed_loadings random_loadings modifier_values",
+        "terms random_curves fixed_loadings random_loadings in_process modifier_values",
     ),
     "AssociationTerm": (
         "_design.associations.builder:AssociationTerm",
@@ -69,7 +70,7 @@ RECORDS: dict[str, tuple[str, str]] = {
     # The user's data
     "Schema": (
         "_data.visits:Schema",
-        "id_col time_col markers covariates kinds varying orders entry_col",
+        "id_col time_col markers covariates kinds varying orders entry_col recurrent state_col",
     ),
     "PlausibleRange": (
         "_data.alarms.ranges:PlausibleRange",

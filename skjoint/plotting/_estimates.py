@@ -151,7 +151,7 @@ def _baseline_curves(fit: Fit, table: pd.DataFrame) -> Iterator[tuple[Any, str, 
     labels: list[Any] = [*strata.labels] or [None]
     for index, (label, end) in enumerate(zip(labels, strata.follow_up, strict=True)):
         own = table if label is None else table.xs(label, level="stratum")
-        for position, cause in enumerate(fit.specification.cause_names):
+        for position, cause in enumerate(fit.specification.processes.names):
             name = cause if label is None else f"{cause}, {' | '.join(strata.columns)} = {label}"
             dash = style(position if label is None else index)["linestyle"]
             look = style(position) | {"linestyle": dash, "label": plain(name)}

@@ -123,7 +123,11 @@ def plot_residuals(
     weights = pd.Series(1.0 if given is None else given, model._by_id(visits.ids))
     if kind in ("martingale", "cox_snell"):
         name = specification.cause_names[model._outcome(cause) - 1]
-        residuals = model.event_residuals(X, y).xs(name, level="cause")
+        residuals, n = model.event_residuals(X, y), len(weights)
+        own = np.tile(specification.processes.ending_in(model._outcome(cause)), n)
+        # From whichever state it came, a cause is one event.
+        residuals = residuals[own].groupby(np.arange(own.sum()) // (own.sum() // n)).sum()
+        residuals["event"] = residuals["event"] > 0
         residuals = residuals.assign(weight=weights.to_numpy())
         counted = weights.to_numpy() > 0
         if kind == "cox_snell":

@@ -258,7 +258,8 @@ def test_formulas_and_names_by_cause(competing):
             se="empirical",
         ),
         GLMMJointModel(families="gamma", method="laplace"),
-        HeterogeneousVarianceJointModel(method="laplace", se="observed"),
+        # Its estimates are no maximum here, so the likelihood's own curvature gives no errors.
+        HeterogeneousVarianceJointModel(method="laplace", se="empirical"),
         HeterogeneousVarianceJointModel(),
     ],
 )

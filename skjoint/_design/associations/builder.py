@@ -4,20 +4,24 @@ A term is (fixed columns) @ (fixed loadings) @ β + (random columns) @ (random l
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skjoint._design.associations.base import CONSTANT, Association, Signal
 from skjoint._design.associations.modifiers import Modified, check_modifiers, usual_values
+from skjoint._design.associations.shared import Shared
 from skjoint._design.associations.value import Value
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
 from skjoint._design.scaling import root_mean_squares
 from skjoint._messages import few, warn
+from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
+NO_MARKER = -1
 _NEGLIGIBLE = 1e-7
 
 
@@ -51,6 +55,7 @@ class Associations:
     random_curves: list[Curves]
     fixed_loadings: Array
     random_loadings: Array
+    in_process: Array  # (processes, terms): which have a coefficient to estimate
     # For each column that a modifier reads, where to show hazard ratios by default.
     modifier_values: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -58,12 +63,14 @@ class Associations:
     def fixed_curves(self) -> list[Curves]:
         return [term.fixed for term in self.terms if term.fixed is not None]
 
-    @property
-    def scaling(self) -> Array:
-        """The map from the engine's coefficients to the user's, whose modifiers are not centred."""
-        scaling = np.diag([1 / term.unit for term in self.terms])
-        names = [term.name for term in self.terms]
-        for at, term in enumerate(self.terms):
+    def of(self, process: int) -> list[AssociationTerm]:
+        return list(compress(self.terms, self.in_process[process]))
+
+    def scaling(self, process: int) -> Array:
+        """Map the engine's coefficients to the user's, whose modifiers are not centred."""
+        terms = self.of(process)
+        scaling, names = np.diag([1 / term.unit for term in terms]), [term.name for term in terms]
+        for at, term in enumerate(terms):
             if term.modifier and term.modifier.shift is not None:
                 scaling[names.index(term.plain_name), at] = -term.modifier.shift[0] / term.unit
         return scaling
@@ -259,38 +266,63 @@ def _estimable(
     return kept
 
 
+def _frailty(n_effects: int) -> _Candidate:
+    """Return the term of one more effect, which multiplies the constant column."""
+    term = AssociationTerm("frailty", NO_MARKER, False, Shared.name, 1.0, None)
+    return _Candidate(term, Shared(), np.zeros((0, 1)), {0: np.eye(n_effects + 1)[-1]})
+
+
 def _assemble(
-    kept: list[_Candidate], columns: _RandomColumns, last: MarkerStructure
-) -> Associations:
+    kept: list[_Candidate], columns: _RandomColumns, n_fixed: int, n_effects: int
+) -> tuple[list[Curves], Array, Array]:
     """Lay the terms' loadings out as (terms, columns, effects) arrays."""
     offsets = np.cumsum([0, *(len(one.fixed) for one in kept)])
-    fixed = np.zeros((len(kept), offsets[-1], last.fixed.stop))
-    random = np.zeros((len(kept), columns.count, last.effects.stop))
+    fixed = np.zeros((len(kept), offsets[-1], n_fixed))
+    random = np.zeros((len(kept), columns.count, n_effects))
     for a, candidate in enumerate(kept):
         fixed[a, offsets[a] : offsets[a + 1]] = candidate.fixed
         for column, loadings in candidate.random.items():
-            random[a, column] = loadings
+            random[a, column, : len(loadings)] = loadings
     curves = [one for one in columns.curves if one.transform.size]
     if not random[:, 0].any():  # no term uses the constant
         curves, random = curves[1:], random[:, 1:]
-    return Associations([one.term for one in kept], curves, fixed, random)
+    return curves, fixed, random
+
+
+class TermGroup(NamedTuple):
+    """The associations that some processes have in common."""
+
+    entries: list[list[Modified]]  # by marker
+    members: Array  # flags the processes
+    covariates: list[Curves]  # of their survival formulas
 
 
 def fit_associations(
     markers: list[Marker],
     places: list[MarkerStructure],
-    requested: list[list[Modified]],
-    covariates: list[Curves],
+    groups: list[TermGroup],
+    processes: Processes,
     probe: Probe,
 ) -> Associations:
-    """Build the association terms of each marker in turn."""
-    columns, candidates = _RandomColumns(probe), []
-    for index, (marker, entries) in enumerate(zip(markers, requested, strict=True)):
-        check_modifiers(entries, marker.name, probe)
-        for entry in entries:
-            has_plain = Modified(entry.association, None) in entries
-            candidates += _candidates(index, marker, places, entry, has_plain, columns, probe)
-    kept = _estimable(candidates, columns.curves, covariates, probe, places[-1])
-    modifiers = [one.term.modifier for one in kept if one.term.modifier]
-    values = usual_values(modifiers, probe)
-    return replace(_assemble(kept, columns, places[-1]), modifier_values=values)
+    """Build each group's terms, marker by marker. A frailty comes after them all."""
+    columns, last, kept, members = _RandomColumns(probe), places[-1], [], []
+    for group in groups:
+        candidates = []
+        for index, (marker, entries) in enumerate(zip(markers, group.entries, strict=True)):
+            check_modifiers(entries, marker.name, probe)
+            for entry in entries:
+                has_plain = Modified(entry.association, None) in entries
+                candidates += _candidates(index, marker, places, entry, has_plain, columns, probe)
+        own = _estimable(candidates, columns.curves, group.covariates, probe, last)
+        kept += own
+        members += [group.members] * len(own)
+    if processes.has_frailty:
+        kept.append(_frailty(last.effects.stop))
+        members.append(processes.cause > 0)
+    terms = [one.term for one in kept]
+    return Associations(
+        terms,
+        *_assemble(kept, columns, last.fixed.stop, last.effects.stop + processes.has_frailty),
+        np.array(members, dtype=bool).reshape(len(terms), len(processes)).T,
+        usual_values([term.modifier for term in terms if term.modifier], probe),
+    )

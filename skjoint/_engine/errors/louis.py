@@ -259,7 +259,9 @@ def louis_block(
     terms = _terms(placed, linear, e, over, relative)
     move = _movement(linear, terms, over)
 
-    gradient = np.concatenate([term.derivatives.gradient for term in terms], axis=1)
+    gradient = np.zeros((n, len(linear.channels), n_nodes))  # no term reads a frailty directly
+    for term in terms:
+        gradient[:, term.channels] = term.derivatives.gradient
     in_effects = linear.channels.T @ gradient - e.values
     pull = gradient - transpose(move.by_channels) @ in_effects
     in_baseline = (np.ascontiguousarray(-direction_weights) @ relative).reshape(n, -1, n_nodes)

@@ -1,0 +1,146 @@
+"""State probabilities and expected counts, by a product over steps of transition matrices.
+
+Given the random effects a subject's path is a Markov process. At the jumps of a Cox baseline a
+step's matrix is I + dA, as in the Aalen-Johansen estimate.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skjoint._engine.standard_form import StandardForm
+from skjoint._model.cohort import Cohort
+from skjoint._model.processes import NO_STATE, Processes
+from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, on_finer_grid
+from skjoint._typing import Array
+
+_STEPS = 400  # where there are too many times for each to be one
+_TINY = 1e-300
+
+
+def _at_jumps(hazards: Array) -> Array:
+    """Turn (steps, states, destinations, ...) hazards into chances, scaled down if they pass 1."""
+    total, own = hazards.sum(axis=2), np.arange(hazards.shape[1])
+    chances = hazards / np.maximum(total, 1)[:, :, None]
+    chances[:, own, own] = np.maximum(1 - total, 0)
+    return chances
+
+
+def _over_time(hazards: Array) -> Array:
+    """The same for hazards that act throughout a step, which then has room for two events."""
+    total, own = hazards.sum(axis=2) + _TINY, np.arange(hazards.shape[1])
+    shares, leaving = hazards / total[:, :, None], -np.expm1(-total)
+    chances = shares * leaving[:, :, None]
+    if len(own) > 1:
+        passing = chances[:, :, own] * (1 - leaving / total)[:, None]
+        chances[:, :, own] -= passing
+        chances += np.einsum("tsj...,tjk...->tsk...", passing, shares)
+    chances[:, own, own] += np.exp(-total)
+    return chances
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Where subjects will be at some times, under one value of the parameters."""
+
+    form: StandardForm
+    cohort: Cohort
+    processes: Processes
+    state: Array  # of each subject at its landmark
+    wanted: Array  # the ranks of the times among the baseline's
+
+    @property
+    def n_states(self) -> int:
+        return len(self.processes.states) or 1
+
+    @cached_property
+    def _steps(self) -> Steps:
+        form = self.form
+        first = int(form.grid.slots.rank(self.cohort.end.min()))
+        last = max(first, int(self.wanted.max()))
+        is_cheap = not form.baseline.n_reported and not len(form.structure.random_loadings)
+        if is_cheap or last - first <= (_STEPS if form.baseline.n_reported else EXACT_UP_TO):
+            return Steps(form, first, last, None)
+        times = form.grid.slots.times[first:last]
+        clock = np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)
+        cuts = first + np.searchsorted(clock, np.linspace(0, 2, _STEPS))
+        return Steps(on_finer_grid(form), first, last, np.concatenate([cuts, self.wanted, [last]]))
+
+    @property
+    def _by_jumps(self) -> bool:
+        return self._steps.grid is None and not self.form.baseline.n_reported
+
+    def _transitions(self, hazards: Array) -> Array:
+        """Turn (processes, steps, ...) hazards into (steps, states, states + causes, ...)."""
+        processes, n_states = self.processes, self.n_states
+        shape = hazards.shape[1], n_states, n_states + processes.n_causes, *hazards.shape[2:]
+        matrices = np.zeros(shape)
+        to = np.where(processes.cause > 0, n_states + processes.cause - 1, processes.target)
+        for process in np.flatnonzero(to != NO_STATE):
+            matrices[:, max(processes.origin[process], 0), to[process]] = hazards[process]
+        # Without states, survival is exp(-cumulative hazard), as in every other prediction.
+        return _at_jumps(matrices) if self._by_jumps and processes.states else _over_time(matrices)
+
+    def _exposure(self, before: Array, after: Array) -> Array:
+        """Return the mean chance of being at risk during each step."""
+        if self._by_jumps:
+            return before
+        decay = np.log(before + _TINY) - np.log(after + _TINY)
+        return before * -np.expm1(-np.maximum(decay, 1e-12)) / np.maximum(decay, 1e-12)
+
+    def _walk(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
+        """Return (cuts, states + causes + 1, subjects, nodes or 1) values, with the count last."""
+        (n, _, n_nodes), n_states, steps = effects.shape, self.n_states, self._steps
+        shape = len(steps) + 1, n_states + self.processes.n_causes + 1, n
+        result = np.zeros((*shape, n_nodes if weights is None else 1))
+        result[0, self.state[subjects], np.arange(n)] = 1
+        now = np.broadcast_to(result[0, :n_states], (n_states, n, n_nodes))
+        for part in steps.increments(self.cohort, subjects, effects):
+            matrices = self._transitions(part.hazards)
+            values, alive = np.zeros((len(matrices), shape[1], n, n_nodes)), now.sum(axis=0)
+            for matrix, own in zip(matrices, values, strict=True):
+                now = np.einsum("snm,sknm->knm", now, matrix, out=own[:-1])[:n_states]
+            if self.processes.has_frailty:
+                alive = np.concatenate([alive[None], values[:, :n_states].sum(axis=1)])
+                values[:, -1] = part.hazards[-1] * self._exposure(alive[:-1], alive[1:])
+            if weights is not None:
+                values = np.einsum("tknm,nm->tkn", values, weights)[..., None]
+            result[1:][part.steps] = values
+        np.cumsum(result[:, n_states:], axis=0, out=result[:, n_states:])
+        result[:, :-1] /= result[:, :-1].sum(axis=1, keepdims=True)  # only rounding is at stake
+        return result
+
+    def _report(self, values: Array) -> Array:
+        """Choose what to give of the walk's values."""
+        return values
+
+    def __call__(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
+        """Return (subjects, quantities, times, nodes) values, averaged if there are weights."""
+        cuts, n_nodes = self._steps.cuts, effects.shape[2]
+        at = np.searchsorted(cuts, np.clip(self.wanted, cuts[0], cuts[-1]))
+        kept = len(cuts) * (n_nodes if weights is None else 1)
+        size = max(1, min(PIECE // (64 * n_nodes * self.n_states), 4 * PIECE // kept))
+        parts = []
+        for start in range(0, max(len(subjects), 1), size):
+            own = slice(start, start + size)
+            chances = None if weights is None else weights[own]
+            parts.append(self._report(self._walk(subjects[own], effects[own], chances))[at])
+        return np.concatenate(parts, axis=2).transpose(2, 1, 0, 3)
+
+
+@dataclass(frozen=True)
+class TerminalCurves(Paths):
+    """Survival and each cause's incidence, or their cumulative hazards, over all the paths."""
+
+    as_hazards: bool = False
+
+    def _report(self, values: Array) -> Array:
+        alive = np.minimum(values[:, : self.n_states].sum(axis=1, keepdims=True), 1)
+        causes = values[:, self.n_states : -1]
+        if not self.as_hazards:
+            return np.concatenate([np.minimum.accumulate(alive), causes], axis=1)
+        total = np.maximum.accumulate(np.abs(np.log(np.maximum(alive, _TINY))))
+        falls = np.maximum(np.diff(causes, axis=0, prepend=0), 0) + _TINY
+        rises = np.diff(total, axis=0, prepend=0) * (falls / falls.sum(axis=1, keepdims=True))
+        return np.concatenate([total, rises.cumsum(axis=0)], axis=1)
