@@ -17,6 +17,7 @@ from skjoint._typing import Array
 _SETTLED_QUADRATURE = 0.015
 _SETTLED_SAMPLING = 0.04
 _UNSETTLED = 0.3
+_LARGE_MOVE, _CAUTION = 0.15, 10  # in standard errors, and how much stricter to be after it
 # The last changes in the estimates and the likelihood, were every subject to move as much.
 _SETTLED_MOMENTS, _SETTLED_LIKELIHOOD = 0.02, 0.15
 _CLOSE_ENOUGH = 0.1  # standard errors, for the information to serve the standard errors too
@@ -30,7 +31,15 @@ _PILOT_STEP, _PILOT_ITERATIONS = 16, 60
 RulesFor = Callable[[int], Sequence[Rule]]
 
 
-def _graded(before: Evaluation, after: Evaluation, finer: Rule) -> Rule:
+def _has_cliff(moves: list[Array]) -> bool:
+    """Say whether the second refinement still moved the estimates far.
+
+    The posteriors then have cliffs. Errors swing in sign, and two rules can agree by chance.
+    """
+    return len(moves) > 1 and bool(moves[1][0] > _LARGE_MOVE)
+
+
+def _graded(before: Evaluation, after: Evaluation, finer: Rule, has_cliff: bool) -> Rule:
     """Give a finer rule only to the subjects whose results the last refinement still moved."""
     rule = after.rule
     if not isinstance(finer, HermiteRule) or not isinstance(rule, GradedRule | HermiteRule):
@@ -39,9 +48,9 @@ def _graded(before: Evaluation, after: Evaluation, finer: Rule) -> Rule:
         np.abs(after.by_subject(name) - before.by_subject(name))
         for name in ("excess", "log_likelihood")
     )
-    n = len(in_likelihood)
-    is_moving = in_moments.max(axis=(1, 2)) > _SETTLED_MOMENTS / np.sqrt(n)
-    is_moving |= in_likelihood > _SETTLED_LIKELIHOOD / n
+    n, caution = len(in_likelihood), _CAUTION if has_cliff else 1
+    is_moving = in_moments.max(axis=(1, 2)) > _SETTLED_MOMENTS / np.sqrt(n) / caution
+    is_moving |= in_likelihood > _SETTLED_LIKELIHOOD / n / caution
     orders = rule.orders if isinstance(rule, GradedRule) else rule.order
     return GradedRule(finer.n_dimensions, np.where(is_moving, finer.order, orders))
 
@@ -56,10 +65,11 @@ def _refine(ascent: Ascent, rule: Rule) -> Array:
     return np.array([move, abs(ascent.evaluation.log_likelihood - log_likelihood)])
 
 
-def _remaining_errors(moves: Array, earlier: Array | None) -> Array:
+def _remaining_errors(moves: list[Array]) -> Array:
     """Sum the moves still to come, if each shrinks as the last did, but not too hopefully."""
-    ratio = 0.4 if earlier is None else np.clip(moves / (earlier + 1e-300), 0.2, 0.6)
-    return moves * ratio / (1 - ratio)
+    ratio = 0.4 if len(moves) == 1 else np.clip(moves[-1] / (moves[-2] + 1e-300), 0.2, 0.6)
+    earlier = 0.2 * moves[-2] if _has_cliff(moves) else 0
+    return np.maximum(moves[-1] * ratio / (1 - ratio), earlier)
 
 
 def _pass_cost(problem: Problem, rule: Rule) -> float:
@@ -133,7 +143,7 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     parameters, near = run.starting_point()
     ascent = Ascent(problem, evaluate_on_fine_grid(problem, parameters, rules[first], near))
     del near
-    errors, moves, climbing = np.zeros(2), None, True
+    errors, moves, climbing = np.zeros(2), [], True
     try:
         finer = rules[min(first + 1, len(rules) - 1)]
         for level in range(first + 1, len(rules)):
@@ -146,11 +156,12 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
                 ascent.evaluation,
                 level,
             )
-            earlier, moves = moves, _refine(ascent, finer)
-            errors, climbing = _remaining_errors(moves, earlier), True
+            moves.append(_refine(ascent, finer))
+            errors, climbing = _remaining_errors(moves), True
             if errors[0] < allowed_move and errors[1] < allowed_change:
                 break
-            finer = _graded(before, ascent.evaluation, rules[min(level + 1, len(rules) - 1)])
+            finer = rules[min(level + 1, len(rules) - 1)]
+            finer = _graded(before, ascent.evaluation, finer, _has_cliff(moves))
         is_large = len(problem.cohort) >= LARGE
         if (
             climbing
