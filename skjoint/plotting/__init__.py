@@ -15,6 +15,7 @@ from skjoint.plotting._estimates import (
     plot_hazard_ratios,
     plot_random_effects,
 )
+from skjoint.plotting._events import plot_expected_events, plot_state_probabilities
 from skjoint.plotting._residuals import plot_residuals
 from skjoint.plotting._subjects import plot_dynamic_prediction, plot_trajectories
 
@@ -25,8 +26,10 @@ __all__ = [
     "plot_calibration",
     "plot_convergence",
     "plot_dynamic_prediction",
+    "plot_expected_events",
     "plot_hazard_ratios",
     "plot_random_effects",
     "plot_residuals",
+    "plot_state_probabilities",
     "plot_trajectories",
 ]

@@ -1,0 +1,149 @@
+"""Figures of what will happen to one patient during follow-up."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+
+from skjoint._data.interim import read_interim, state_codes
+from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._model.processes import NO_STATE
+from skjoint._prediction.times import usual_span
+from skjoint._typing import Array
+from skjoint.metrics._window import check_window
+from skjoint.plotting._style import COLOURS, GREY, finish, one_axes, plain
+
+_MOST_TIMES = 300
+
+
+class _Patient(NamedTuple):
+    """One subject's history, and the times at which to predict."""
+
+    model: Any
+    X: Any
+    histories: Any
+    start: float
+    times: Array  # from the landmark to the horizon
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.model._fitted.specification.smooth is not None
+
+    def finish(self, ax: Axes, y_label: str) -> Axes:
+        landmark, time_col = self.times[0], self.model._fitted.specification.schema.time_col
+        ax.axvline(landmark, color="black", linestyle=":", linewidth=1)
+        ax.set_xlim(self.start, self.times[-1])
+        ax.set_title(plain(f"Subject {self.histories.ids[0]}, as known at {time_col} {landmark:g}"))
+        return finish(ax, time_col, y_label)
+
+
+def _read_patient(model: Any, X: Any, landmark: float | None, horizon: float | None) -> _Patient:
+    transformers, model = unwrap(model)
+    X = transform(transformers, X)
+    histories, smooth = model._histories(X, landmark), model._fitted.specification.smooth
+    if len(histories.ids) != 1:
+        raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
+    landmark, (start, end) = float(histories.landmarks[0]), usual_span(histories)
+    horizon = min(float(histories.follow_up[0]), end) if horizon is None else horizon
+    check_window(landmark, horizon)
+    inner = np.linspace(landmark, horizon, _MOST_TIMES // 2) if smooth else model.unique_times_
+    inner = inner[(inner > landmark) & (inner < horizon)]
+    times = np.union1d(inner[:: 1 + len(inner) // _MOST_TIMES], [landmark, horizon])
+    return _Patient(model, X, histories, min(start, landmark), times)
+
+
+def plot_state_probabilities(
+    model: Any,
+    X: Any,
+    *,
+    landmark: float | None = None,
+    horizon: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one patient's states up to the landmark, and then stack the chance of each.
+
+    The states are in colour, under the terminal causes in grey.
+
+    Parameters
+    ----------
+    model : fitted joint model, Pipeline or search
+        A model with ``state_col=``.
+    X, landmark, horizon
+        As in :func:`plot_dynamic_prediction`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    patient = _read_patient(model, X, landmark, horizon)
+    model, times, visits = patient.model, patient.times, patient.histories.visits
+    chances = model.predict_state_probabilities(patient.X, landmark=times[0], times=times)[0]
+    specification = model._fitted.specification
+    states, n_causes = specification.processes.states, len(specification.cause_names)
+    colours = [*COLOURS[:-1][: len(states)]]  # black would pass for a cause
+    if len(colours) < len(states):
+        colours = [*colormaps["turbo"](np.linspace(0.1, 0.9, len(states)))]
+    colours += [*colormaps["Greys"](np.linspace(0.6, 0.25, n_causes))]
+
+    ax, codes = one_axes(ax), state_codes(visits, specification.schema.state_col, states)
+    changes = np.flatnonzero(np.diff(codes, prepend=NO_STATE))
+    edges = np.concatenate([[patient.start], visits.time[changes[1:]], times[:1]])
+    for code, begin, end in zip(codes[changes], edges[:-1], edges[1:], strict=True):
+        ax.axvspan(begin, end, color=colours[code], alpha=0.45, linewidth=0)
+    step = None if patient.is_smooth else "post"
+    areas = ax.stackplot(times, chances, colors=colours, step=step, linewidth=0)
+    ax.legend(
+        list(areas)[::-1],
+        [plain(name) for name in model.states_[::-1]],
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+    )
+    ax.set_ylim(0, 1)
+    return patient.finish(ax, "probability")
+
+
+def plot_expected_events(
+    model: Any,
+    X: Any,
+    *,
+    landmark: float | None = None,
+    horizon: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one patient's count of recurrent events up to the landmark, and then its expectation.
+
+    Parameters
+    ----------
+    model : fitted joint model, Pipeline or search
+        A model with ``recurrent=``.
+    X, landmark, horizon
+        As in :func:`plot_dynamic_prediction`.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    patient = _read_patient(model, X, landmark, horizon)
+    model, times, visits = patient.model, patient.times, patient.histories.visits
+    expected = model.predict_expected_events(patient.X, landmark=times[0], times=times)[0]
+    schema, processes = model._fitted.specification.schema, model._fitted.specification.processes
+    entry = np.asarray(visits.columns[schema.entry_col])[:1] if schema.entry_col else None
+    events = read_interim(visits, schema, processes.states, entry, times[:1])
+    seen = events.time[events.target == NO_STATE]
+
+    ax, count = one_axes(ax), len(seen)
+    so_far = np.concatenate([[patient.start], seen, times[:1]]), np.r_[: count + 1, count]
+    ax.step(*so_far, "o-", where="post", color=GREY, markevery=slice(1, -1), label="so far")
+    steps = "default" if patient.is_smooth else "steps-post"
+    ax.plot(times, count + expected, drawstyle=steps, color=COLOURS[1], label="expected")
+    ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.legend(frameon=False, loc="upper left")
+    return patient.finish(ax, f"{schema.recurrent} (cumulative count)")
