@@ -94,18 +94,18 @@ def by_process(argument: str, value: Any, processes: Processes, causes: list[str
     # A move that these data happen to lack is no mistake: it may be rare, and this a fold.
     unseen = [origin + ARROW + target for origin in states for target in (*states, *causes)]
     known = list(dict.fromkeys([*causes, *processes.names]))
-    for key in entries:
-        if key not in known + unseen:
-            what = "no marker and no process" if argument == "association" else "no process"
-            raise ValueError(
-                f"Unknown key of {argument} {key!r}, which is {what}. {suggest(key, known)} Causes "
-                "take their names from cause_names=."
-            )
     keys = [
         name if name in entries or not cause else causes[cause - 1]
         for name, cause in zip(processes.names, processes.cause, strict=True)
     ]
     absent = [name for name, key in zip(processes.names, keys, strict=True) if key not in entries]
+    for key in [key for key in entries if key not in known + unseen]:
+        what = "no marker and no process" if argument == "association" else "no process"
+        message = f"Unknown key of {argument} {key!r}, which is {what}. {suggest(key, known)}"
+        if absent or not states or ARROW not in str(key):
+            raise ValueError(f"{message} Causes take their names from cause_names=.")
+        # So may a whole state be. But a misspelling looks the same.
+        warn(f"{message} It is ignored, as is right if these data lack a rare state.", DataWarning)
     if absent or len(entries) < len(value):
         kind = "causes" if processes.is_plain else "processes"
         raise ValueError(
@@ -118,7 +118,8 @@ def by_process(argument: str, value: Any, processes: Processes, causes: list[str
 
 def check_event_counts(processes: Processes, counts: Array, n_coefficients: Array) -> None:
     """Refuse a process with fewer events than coefficients, and warn of one with few."""
-    for name, count, size in zip(processes.names, counts, n_coefficients, strict=True):
+    sizes = n_coefficients.tolist()
+    for name, count, size in zip(processes.names, counts.tolist(), sizes, strict=True):
         if count >= _EVENTS_PER_COEFFICIENT * size:
             continue
         message = (

@@ -61,6 +61,23 @@ def _check_baselines(small: Fit, large: Fit) -> None:
             )
 
 
+def _check_events(small: Fit, large: Fit) -> None:
+    """Refuse fits of different recurrences or moves, whatever their columns are called."""
+    kinds, columns = [], []
+    for fit in small, large:
+        processes, schema = fit.specification.processes, fit.specification.schema
+        own = zip(processes.cause, processes.origin, processes.target, strict=True)
+        kinds.append([] if processes.is_plain else list(own))
+        outcomes = [one for one in fit.fingerprints or [] if one.role == "outcome"]
+        columns.append([one for one in outcomes[1:] if one.name in schema.event_columns])
+    if kinds[0] != kinds[1] or not all(a.matches(b) for a, b in zip(*columns, strict=True)):
+        raise ValueError(
+            "The models describe different events during follow-up, so neither this test nor aic_ "
+            "compares them. Give both the same X, recurrent= and state_col=. To test a process's "
+            "terms, give it None in one model's survival= or association= dict."
+        )
+
+
 def _check_follow_up(small: Fit, large: Fit) -> None:
     own = follow_up_of(small.fingerprints)
     changed, _ = compare_fingerprints(small.fingerprints, large.fingerprints)
@@ -96,6 +113,7 @@ def _check_comparable(small: Fit, large: Fit) -> None:
             "be compared. To test a marker, keep it in both and give it association None in one."
         )
     _check_follow_up(small, large)
+    _check_events(small, large)
     _check_baselines(small, large)
     changed, rescaled = compare_fingerprints(small.fingerprints, large.fingerprints)
     if changed:
@@ -129,9 +147,9 @@ def _check_comparable(small: Fit, large: Fit) -> None:
 def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
     """Test a model against a larger one that contains it, both fitted to the same data.
 
-    They must share their weights, entry times, truncation and intervals. Both baselines are Cox's,
-    or else both are smooth and the larger contains the smaller. Weights are read as frequencies,
-    with a warning if they are fractions or a model has ``se="robust"``.
+    They must share their weights, entry times, truncation, intervals, recurrent events and states.
+    Both baselines are Cox's, or else both are smooth and the larger contains the smaller. Weights
+    are read as frequencies, with a warning if they are fractions or a model has ``se="robust"``.
 
     Parameters
     ----------

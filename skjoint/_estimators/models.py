@@ -18,11 +18,14 @@ _FORMULAS = """markers : str, list or dict
         The hazard's covariates, such as ``"age + drug"``, or a dict by cause or process. A
         covariate that changes within a subject holds from just after each visit to the next."""
 
-_SHARED = """association : str, tuple, list or None, default="{association}"
+_SHARED = """association : str, tuple, list, dict or None, default="{association}"
         How the markers enter the log hazard: ``"latent"`` (a subject's deviation from the mean
         curve), ``"shared"`` (each random effect), ``"value"``, ``"slope"``, ``"area"``,
         ``"average"`` or None. A formula combines several, with options and interactions, as in
         ``"value(lag=1) + average(half_life=2) + slope:drug"``. A list gives one entry per marker.
+        A dict is by marker if any key names one. Otherwise it is by cause or process, as in
+        ``{{"death": "value + slope", "well -> ill": None}}``, and each entry takes any of the
+        other forms. A cause's name or code stands for that cause from every state.
     baseline : {{"cox", "weibull", "piecewise", "spline"}} or options object, default="cox"
         The hazard of each cause and stratum. All but the first are *smooth*: they have parameters,
         and extrapolate. See :class:`PiecewiseBaseline` and :class:`SplineBaseline`.
@@ -161,18 +164,18 @@ class MultivariateJointModel(JointModel):
 
 @_documented("latent")
 class GLMMJointModel(JointModel):
-    """Joint model whose markers may be continuous, binary or counts, in any mix.
+    """Joint model whose markers may be continuous, proportions, binary, ordinal or counts.
 
     This is the model of Murray and Philipson (2023), fitted exactly by default.
 
     Parameters
     ----------
     {formulas}
-    families : str or list of str, default="gaussian"
+    families : str, list or dict, default="gaussian"
         For each marker: ``"gaussian"`` or ``"student"``; with a logit link ``"binomial"``,
         ``"betabinomial"``, ``"beta"`` or ``"ordinal"``; or with a log link ``"gamma"``,
         ``"poisson"``, ``"negbin"``, ``"genpois"``, ``"zip"`` or ``"zinb"``.
-    dispersion : str or list, optional
+    dispersion : str, list or dict, optional
         For each marker a formula such as ``"~ time + (1 | id)"``, or None for a constant. It
         models the log variance (gaussian), log squared scale (student), log precision (beta,
         betabinomial), log shape (gamma), log size (negbin), the dispersion itself (genpois) or the
@@ -257,7 +260,7 @@ class HeterogeneousVarianceJointModel(JointModel):
     Parameters
     ----------
     {formulas}
-    variance : str or list, optional
+    variance : str, list or dict, optional
         For each marker a formula for the log variance, or None for a constant. The default is
         ``"~ 1 + (1 | id)"``, with the id column of the markers.
     {shared}

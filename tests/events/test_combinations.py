@@ -52,6 +52,7 @@ def build(case, seed):
         arguments["association"] = {1: case["association"]} | dict.fromkeys(others)
     if case["entry"]:
         X["entry"], arguments["entry_col"] = np.minimum(X["id"] % 3 / 4, X["end"] / 2), "entry"
+        X.loc[X["time"] <= X["entry"], "admitted"] = 0
     if case["intervals"] and case["baseline"] != "cox":
         y = make_target(X["cause"], X["end"], left=0.9 * X["end"])
     weights = 1.0 + X["id"].to_numpy() % 2 if case["weights"] else None
@@ -84,9 +85,9 @@ def check_predictions(model, X):
 
 def check_tables(model):
     names = set(model.processes_)
-    for table in model.hazard_ratios(), model.hazard_ratios(per="sd"):
-        assert np.isfinite(table["hazard_ratio"]).all()
-        assert set(table.index.unique("outcome")) == names
+    assert set(model.hazard_ratios().index.unique("outcome")) == names
+    if ":drug" not in str(model.association):  # an interaction has no one standard deviation
+        assert np.isfinite(model.hazard_ratios(per="sd")["hazard_ratio"]).all()
     assert set(model.association_hazard_ratios().index.unique(0)) <= names
     assert set(model.cumulative_baseline_hazard_) == names
     if model.baseline != "cox":

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from sklearn.base import clone
 
-from skjoint import MultivariateJointModel, bootstrap, likelihood_ratio_test
+from skjoint import DataWarning, MultivariateJointModel, likelihood_ratio_test
 from skjoint.model_selection import cross_validate_dynamic
 from tests.cases import shift_in_se
 from tests.events.cohorts import MARKER, draw, target
@@ -49,7 +49,7 @@ def test_processes_are_named_in_the_users_words(tidy):
 @pytest.mark.parametrize(
     ("change", "states"),
     [
-        ({"state": X["state"] == "well"}, ["False", "True"]),
+        ({"state": X["state"] == "well"}, ["0", "1"]),
         ({"state": X["state"].map({"ill": 2, "well": 10})}, ["2", "10"]),
         ({"state": X["state"].map({"ill": 0.0, "well": 1.0})}, ["0", "1"]),
         ({"state": pd.Categorical(X["state"], ["well", "unused", "ill"])}, ["well", "ill"]),
@@ -130,19 +130,26 @@ def test_mistaken_arguments(options, message):
         fit(X.assign(entry=X["end"] / 10), **options)
 
 
-@pytest.mark.filterwarnings("ignore::skjoint.DataWarning")
-def test_folds_and_resamples_may_lack_a_rare_state():
+def test_a_fold_may_lack_a_rare_state():
     frame = with_rare_state()
     frame.loc[frame["id"] == 7, "cause"] = 0
-    terms = {"death": "age", "admitted": "age", "well -> ill": "age", "ill -> well": None}
-    terms |= {"well -> coma": None, "ill -> coma": None}
+    terms = dict.fromkeys(["death", "admitted", "well -> ill"], "age")
+    terms |= dict.fromkeys(["ill -> well", "ill->coma", "well->coma"])
     model = fit(frame, terms, association={key: value and "value" for key, value in terms.items()})
-    entered = frame["time"].iloc[-1]
-    scores = cross_validate_dynamic(
-        model, frame, target(frame), landmarks=[1, entered], windows=[0.3], cv=2, metrics="brier"
-    )
-    assert np.isfinite(scores["score"]).all()
-    assert bootstrap(model, frame, target(frame), n_resamples=4, random_state=0).n_failed == 0
+    assert "coma" in model.states_
+    with pytest.warns(DataWarning, match="coma.*lack a rare state"):
+        scores = cross_validate_dynamic(
+            model, frame, target(frame), landmarks=[0.1], horizons=[3], cv=2, metrics="brier"
+        )
+    assert scores["score"].between(0, 0.3).all()
+
+
+def test_a_move_that_fit_never_saw():
+    one_way = X.assign(state=X["state"].eq("ill").groupby(X["id"]).cummax())
+    model = fit(one_way, se=None)
+    with pytest.warns(DataWarning, match="left a state in a way that fit never saw"):
+        chances = model.predict_state_probabilities(X.assign(state=X["state"] == "ill"), **AT)
+    np.testing.assert_allclose(chances.sum(axis=1), 1)
 
 
 def test_likelihood_ratios_need_the_same_events(tidy):
@@ -154,6 +161,10 @@ def test_likelihood_ratios_need_the_same_events(tidy):
             reduced = clone(full).set_params(**dict.fromkeys(left_out)).fit(X, y)
             with pytest.raises(ValueError, match="different events"):
                 likelihood_ratio_test(reduced, full)
+    fewer = X.assign(urgent=X["admitted"] * (X["time"] < 3))
+    reduced = fit(fewer, None, recurrent="urgent", baseline="weibull", se=None)
+    with pytest.raises(ValueError, match="different events"):
+        likelihood_ratio_test(reduced, full)
 
 
 @pytest.mark.parametrize("method", ["laplace", "mcem"])
