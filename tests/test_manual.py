@@ -20,6 +20,7 @@ EXPECTED = {
     "against_a_cox_model": "Cox at entry",
     "age_as_the_clock": "Alive at 60, patient 2 reaches 70",
     "bootstrap_intervals": "0 replicates failed",
+    "illness_death": "Patient 2 at year 8",
     "mixed_families": "Association of hepato",
     "pipeline_and_grid_search": "On the test patients",
     "quickstart": "reaches year 5 with probability 0.82",

@@ -17,7 +17,7 @@ from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.interim import InterimMixin
 from skjoint._estimators.reporting import ReportMixin
 from skjoint._fitting.driver import Controls, fit_model
-from skjoint._fitting.methods import resolve_method
+from skjoint._fitting.methods import Laplace, resolve_method
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._model.baselines import resolve_baseline
@@ -76,6 +76,12 @@ class JointModel(
         if self.landmark is not None:
             check_number("landmark", self.landmark, -1e300, 1e300)
         method, verbose = resolve_method(self.method), bool(self.verbose)
+        if self.recurrent is not None and isinstance(method, Laplace):
+            raise ValueError(
+                "method='laplace' cannot fit recurrent=: only a few events measure each frailty, "
+                "so its posterior is far from normal, and its estimated variance collapses or "
+                "explodes. Use method='auto'."
+            )
         return Controls(
             method, self.se, self.max_iter, self.tol, self.n_jobs, self.random_state, verbose
         )

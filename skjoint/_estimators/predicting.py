@@ -62,7 +62,8 @@ class PredictionMixin(FittedMixin):
     def predict(self, X: Any, *, landmark: ArrayLike | None = None, cause: int | str = 1) -> Array:
         """Return a risk score: the expected log relative hazard at the landmark.
 
-        In a multi-state model it is for the cause from the subject's state at the landmark.
+        In a multi-state model it is for the cause from the subject's state at the landmark, and
+        includes the log of that hazard's total baseline, so that states can be compared.
 
         Parameters
         ----------

@@ -90,9 +90,10 @@ def plot_hazard_ratios(
     )
     ax.set_yticks(range(len(terms)), [plain(term) for term in terms])
     unit = "unit" if per == "unit" else "standard deviation"
-    return finish(
-        ax, f"hazard ratio per {unit} ({100 * level:g}% interval)", "term", legend=len(causes) > 1
-    )
+    finish(ax, f"hazard ratio per {unit} ({100 * level:g}% interval)", "term", len(causes) > 1)
+    if len(causes) > 2:  # so long a legend would cover the intervals
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
 
 
 def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = None) -> Axes:

@@ -26,7 +26,9 @@ def draw(n=150, seed=0, causes=1):
                 cause, end = rng.integers(causes) + 1, now
             else:
                 ill ^= kind == 1
-                events.append({"time": now, "state": "ill" if ill else "well", "admitted": kind - 1})
+                events.append(
+                    {"time": now, "state": "ill" if ill else "well", "admitted": kind - 1}
+                )
         for time in np.arange(0, end, 0.8):
             mean = effect + 0.2 * time
             visit = {"time": time, "state": None if time else "well", "admitted": 0}

@@ -48,7 +48,8 @@ def build(case, seed):
     if case["dicts"]:
         others = ["transplant"] * (case["causes"] - 1) + ["admitted"] * ("recurrent" in arguments)
         others += ["well -> ill", "ill -> well"] * ("state_col" in arguments)
-        arguments["survival"] = {"death": "age"} | dict.fromkeys(others, "drug")
+        arguments["survival"] = {"death": "age"} | dict.fromkeys(others, "I(age > 0)")
+        arguments["survival"] |= dict.fromkeys(arguments["cause_names"][1:])
         arguments["association"] = {1: case["association"]} | dict.fromkeys(others)
     if case["entry"]:
         X["entry"], arguments["entry_col"] = np.minimum(X["id"] % 3 / 4, X["end"] / 2), "entry"
@@ -85,7 +86,8 @@ def check_predictions(model, X):
 
 def check_tables(model):
     names = set(model.processes_)
-    assert set(model.hazard_ratios().index.unique("outcome")) == names
+    without_terms = names - set(model.hazard_ratios().index.unique("outcome"))
+    assert all(name.endswith("transplant") for name in without_terms)
     if ":drug" not in str(model.association):  # an interaction has no one standard deviation
         assert np.isfinite(model.hazard_ratios(per="sd")["hazard_ratio"]).all()
     assert set(model.association_hazard_ratios().index.unique(0)) <= names

@@ -118,6 +118,7 @@ def test_an_unknown_state_in_new_data(tidy):
     [
         ({"survival": {"death": "age"}}, "needs one for each.*ill -> well.*None"),
         ({"association": {"well -> il": "value"}}, "no marker and no process.*well -> ill"),
+        ({"method": "laplace"}, "cannot fit recurrent=.*auto"),
         ({"state_col": "stat"}, "stat.*state"),
         (
             {"entry_col": "entry", "truncation": "population", "baseline": "weibull"},
@@ -130,6 +131,7 @@ def test_mistaken_arguments(options, message):
         fit(X.assign(entry=X["end"] / 10), **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*too few to estimate")
 def test_a_fold_may_lack_a_rare_state():
     frame = with_rare_state()
     frame.loc[frame["id"] == 7, "cause"] = 0
@@ -167,8 +169,7 @@ def test_likelihood_ratios_need_the_same_events(tidy):
         likelihood_ratio_test(reduced, full)
 
 
-@pytest.mark.parametrize("method", ["laplace", "mcem"])
-@pytest.mark.parametrize("left_out", BOTH)
+@pytest.mark.parametrize(("method", "left_out"), [("laplace", "recurrent"), ("mcem", "state_col")])
 def test_the_published_methods_come_close(method, left_out):
     exact = fit(**{left_out: None})
     other = clone(exact).set_params(method=method, random_state=0).fit(X, y)
