@@ -28,9 +28,8 @@ def ending(model, X, y):
         try:
             model.fit(X, y, sample_weight=X.get("weight"))
         except ValueError as error:
-            return (
-                "refused: a cause had no events" if "no event" in str(error) else f"FAILED: {error}"
-            )
+            is_sparse = "no event" in str(error) or "too few for a spline" in str(error)
+            return "refused: too few events" if is_sparse else f"FAILED: {error}"
         except Exception as error:
             return f"FAILED: {error!r}"
     messages = " ".join(str(warning.message) for warning in caught)
