@@ -13,6 +13,8 @@ from processes import in_python
 SIZES = {
     "JMH": [10_000, 100_000, 1_000_000],
     "two markers": [10_000, 100_000, 1_000_000],
+    "recurrent": [10_000, 100_000],
+    "states": [10_000, 100_000],
     "ten markers": [1000],
     "twenty markers": [1000],
 }

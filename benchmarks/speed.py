@@ -46,6 +46,8 @@ WITHOUT_PEER = [
     "pbc_interaction",
     "pbc_lag",
     "pbc_average",
+    "pbc_states",
+    "colorectal_recurrent",
 ]
 COMPARISONS = [
     ("pbc_trivariate", GMVJOINT),

@@ -12,7 +12,14 @@ import numpy as np
 import pandas as pd
 
 import skjoint
-from skjoint.datasets import load_pbc, make_hickey_data, make_jmh_data, make_joint_data
+from skjoint.datasets import (
+    load_pbc,
+    make_hickey_data,
+    make_illness_death_data,
+    make_jmh_data,
+    make_joint_data,
+    make_recurrent_data,
+)
 from skjoint.metrics import auc_score, brier_score, concordance_score, mape_score
 
 PATIENCE = 10  # seconds, after which a measurement is not repeated
@@ -31,6 +38,8 @@ def many_markers(count):
 DESIGNS = {
     "JMH": make_jmh_data,
     "two markers": make_hickey_data,
+    "recurrent": make_recurrent_data,
+    "states": partial(make_illness_death_data, recovery=True),
     "ten markers": many_markers(10),
     "twenty markers": many_markers(20),
 }
