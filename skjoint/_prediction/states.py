@@ -1,7 +1,8 @@
 """State probabilities and expected counts, by a product over steps of transition matrices.
 
 Given the random effects a subject's path is a Markov process. At the jumps of a Cox baseline a
-step's matrix is I + dA, as in the Aalen-Johansen estimate.
+step's matrix is I + dA, as in the Aalen-Johansen estimate. Over any other step it is the matrix
+exponential of the step's hazards.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,10 @@ from skjoint._model.processes import NO_STATE, Processes
 from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, on_finer_grid
 from skjoint._typing import Array
 
-_STEPS = 400  # where there are too many times for each to be one
+_STEPS = 128  # where there are too many times for each to be one
+_SMOOTH_TIMES = 400  # up to which each of a smooth baseline's is a step
+_CHEAP_TIMES = 20_000  # the same for jumps, if the hazards have no random effects
+_SMALL, _CERTAIN = 1 / 16, 1e6  # hazards over a step: one for a short series, and the most needed
 _TINY = 1e-300
 
 
@@ -27,16 +31,51 @@ def _at_jumps(hazards: Array) -> Array:
     return chances
 
 
+def _product(left: Array, right: Array) -> Array:
+    return np.asarray(np.einsum("tsj...,tjk...->tsk...", left, right))
+
+
+def _series(generator: Array) -> Array:
+    """Return the states' rows of a small generator's exponential, to the fourth order."""
+    own = np.arange(generator.shape[1])
+    among_states = generator[:, :, : len(own)]
+    result = among_states / 24
+    for coefficient, factor in ((1 / 6, among_states), (1 / 2, among_states), (1, generator)):
+        result[:, own, own] += coefficient
+        result = _product(result, factor)
+    result[:, own, own] += 1
+    return result
+
+
+def _scaled_and_squared(generator: Array, total: Array) -> Array:
+    """Return the exponentials of generators of any size, given each state's total hazard."""
+    n_states = generator.shape[1]
+    n_halvings = np.ceil(np.log2(np.minimum(total.max(axis=1), _CERTAIN) / _SMALL))
+    scale = np.maximum(total / _CERTAIN, 1) * 2 ** n_halvings[:, None]
+    chances = _series(generator / scale[:, :, None])
+    for done in range(int(np.nanmax(n_halvings))):
+        own = n_halvings > done
+        half = chances[own]
+        whole = _product(half[:, :, :n_states], half)
+        whole[:, :, n_states:] += half[:, :, n_states:]
+        chances[own] = whole
+    return chances
+
+
 def _over_time(hazards: Array) -> Array:
-    """The same for hazards that act throughout a step, which then has room for two events."""
+    """The same for hazards that act throughout a step, which has room for any number of moves."""
     total, own = hazards.sum(axis=2) + _TINY, np.arange(hazards.shape[1])
-    shares, leaving = hazards / total[:, :, None], -np.expm1(-total)
-    chances = shares * leaving[:, :, None]
-    if len(own) > 1:
-        passing = chances[:, :, own] * (1 - leaving / total)[:, None]
-        chances[:, :, own] -= passing
-        chances += np.einsum("tsj...,tjk...->tsk...", passing, shares)
-    chances[:, own, own] += np.exp(-total)
+    if len(own) == 1:
+        chances = hazards * (-np.expm1(-total) / total)[:, :, None]
+        chances[:, 0, 0] = np.exp(-total[:, 0])
+        return chances
+    hazards[:, own, own] = -total
+    with np.errstate(over="ignore", invalid="ignore"):  # the large ones are replaced
+        chances = _series(hazards)
+    step, *others = np.nonzero(total.max(axis=1) > _SMALL)
+    if len(step):
+        own_hazards, own_total = hazards[step, :, :, *others], total[step, :, *others]
+        chances[step, :, :, *others] = _scaled_and_squared(own_hazards, own_total)
     return chances
 
 
@@ -54,13 +93,17 @@ class Paths:
     def n_states(self) -> int:
         return len(self.processes.states) or 1
 
+    @property
+    def _is_random(self) -> bool:
+        return self.processes.has_frailty or len(self.form.structure.random_loadings) > 0
+
     @cached_property
     def _steps(self) -> Steps:
         form = self.form
         first = int(form.grid.slots.rank(self.cohort.end.min()))
         last = max(first, int(self.wanted.max()))
-        is_cheap = not form.baseline.n_reported and not len(form.structure.random_loadings)
-        if is_cheap or last - first <= (_STEPS if form.baseline.n_reported else EXACT_UP_TO):
+        most_jumps = EXACT_UP_TO if self._is_random else _CHEAP_TIMES
+        if last - first <= (_SMOOTH_TIMES if form.baseline.n_reported else most_jumps):
             return Steps(form, first, last, None)
         times = form.grid.slots.times[first:last]
         clock = np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)
@@ -117,6 +160,8 @@ class Paths:
 
     def __call__(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
         """Return (subjects, quantities, times, nodes) values, averaged if there are weights."""
+        if weights is not None and not self._is_random:  # every node gives the same
+            effects, weights = effects[:, :, :1], np.ones((len(subjects), 1))
         cuts, n_nodes = self._steps.cuts, effects.shape[2]
         at = np.searchsorted(cuts, np.clip(self.wanted, cuts[0], cuts[-1]))
         kept = len(cuts) * (n_nodes if weights is None else 1)

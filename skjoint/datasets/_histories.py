@@ -149,7 +149,7 @@ def _truth(
     for name in table.index:
         values["association", name, "y: value"] = table.loc[name, "association"]
         values |= {label: value for label, value in frailty.items() if label[1] == name}
-    for i, j in zip(*np.triu_indices(2), strict=True):
+    for i, j in zip(*np.tril_indices(2), strict=True):
         values["covariance", _EFFECTS[i], _EFFECTS[j]] = _COVARIANCE[i, j]
     values |= frailty
     ids = pd.Index(np.arange(1, len(subjects.x) + 1), name="id")
@@ -234,7 +234,7 @@ def make_recurrent_data(
         return X, y
     name = f"{_RELAPSE}: frailty"
     added = {
-        ("association", _DEATH, name): frailty_association,
+        ("association", _DEATH, "frailty"): frailty_association,
         ("covariance", name, name): frailty_variance,
     }
     truth = _truth(subjects, table, added, recurrent=_RELAPSE)

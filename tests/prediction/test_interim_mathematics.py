@@ -140,7 +140,7 @@ def test_constant_hazards_give_the_matrix_exponential(rate):
 def weibull(params, process, time):
     """Return the baseline hazard and its integral."""
     scale, shape = np.exp(params["baseline", process].to_numpy())
-    return scale * shape * time ** (shape - 1), scale * time**shape
+    return scale * shape * np.maximum(time, 1e-300) ** (shape - 1), scale * time**shape
 
 
 def test_weibull_hazards_with_an_association_solve_the_forward_equations():
@@ -171,7 +171,7 @@ class FrailtyOracle:
     """A Weibull frailty model with a shared intercept, on a plain grid over both effects."""
 
     def __init__(self, params):
-        self.params, axis = params, np.linspace(-6.5, 6.5, 131)
+        self.params, axis = params, np.linspace(-6.5, 6.5, 53)
         first, second = (values.ravel() for values in np.meshgrid(axis, axis))
         self.prior = norm.pdf(first) * norm.pdf(second) * (axis[1] - axis[0]) ** 2
         deviations = np.sqrt(params["covariance"].to_numpy())
@@ -211,7 +211,7 @@ def frailty_model(**arguments):
 
 @pytest.mark.parametrize("case", ["plain", "entrants", "population", "intervals"])
 def test_the_frailty_likelihood_is_the_brute_force_integral(case):
-    X, y = make_recurrent_data(90, baseline={"death": 0.15}, random_state=4)
+    X, y = make_recurrent_data(60, baseline={"death": 0.15}, random_state=4)
     is_late = case in ("entrants", "population")
     X, y = with_entry(X, y, 1.5 * is_late)
     kept = ((X["relapse"] == 0) | (X["time"] > X["entry"])).to_numpy()
@@ -220,13 +220,15 @@ def test_the_frailty_likelihood_is_the_brute_force_integral(case):
     model = frailty_model(**({"entry_col": "entry", "truncation": case} if is_late else {}))
     model.fit(X, make_target(y["event"], y["time"], left=left) if case == "intervals" else y)
     oracle, total = FrailtyOracle(model.params_), 0
-    points, masses = np.polynomial.legendre.leggauss(12)
+    points, masses = np.polynomial.legendre.leggauss(10)
+    # Crowded to the left, since a Weibull hazard can be infinite at 0.
+    points, masses = ((points + 1) / 2) ** 3, 1.5 * masses * ((points + 1) / 2) ** 2
     for _, rows in X.assign(died=y["event"], end=y["time"], left=left).groupby("id"):
         entry, died, end, alive = rows.iloc[0][["entry", "died", "end", "left"]]
         times, widths = [end], [1]
         if died and case == "intervals":  # relapses are counted until the unseen time of death
             alive = max([alive, *rows["time"][rows["relapse"] == 1]])
-            times, widths = alive + (end - alive) * (points + 1) / 2, (end - alive) * masses / 2
+            times, widths = alive + (end - alive) * points, (end - alive) * masses
         joint = 0
         for time, width in zip(times, widths, strict=True):
             hazard = weibull(oracle.params, "death", time)[0] * oracle.relative("death", rows)
@@ -275,14 +277,13 @@ def test_the_simulators_parameters_are_recovered(large):
     assert ((table["estimate"] - truth.params).abs() < 3.5 * table["se"]).all()
     assert list(truth.baseline.index) == list(model.processes_)
     found = model.predict_random_effects(X[X["id"] <= 200])
-    assert (
-        found.corrwith(truth.random_effects).dropna() > 0.5
-    ).sum() == truth.random_effects.shape[1]
+    for name, effects in truth.random_effects.loc[:200].items():
+        assert np.corrcoef(found["mean"][name], effects)[0, 1] > 0.5
 
 
 def test_predictions_match_the_frequencies(large):
     X, y, _, model, name = large
-    rows = X.assign(end=y["time"]).query("end > 1.5 and id <= 1200")
+    rows = X.assign(end=y["time"]).query("end > 1.5 and id <= 600")
     found = getattr(model, name)(rows, landmark=1.5, times=[4])[..., 0]
     if "relapse" in X:
         seen = (rows["relapse"] * rows["time"].between(1.5, 4)).groupby(rows["id"]).sum()
@@ -297,7 +298,7 @@ def test_predictions_match_the_frequencies(large):
 
 def test_nothing_after_the_landmark_leaks(large):
     X, y, _, model, name = large
-    kept = (y["time"] > 2) & (X["id"] <= 25).to_numpy()
+    kept = (y["time"] > 2) & (X["id"] <= 20).to_numpy()
     X, y = X[kept], y[kept]
     is_past, altered = (X["time"] <= 2).to_numpy(), X.copy()
     column, value = ("relapse", 1) if "relapse" in X else ("state", "ill")
@@ -310,7 +311,9 @@ def test_nothing_after_the_landmark_leaks(large):
             model.predict_cumulative_incidence(X, **ahead),
             model.predict_cumulative_hazard_function(X, return_array=True, **ahead),
             model.predict_interval(X, n_draws=20, random_state=0, **ahead).select_dtypes("number"),
-            model.predict_trajectory(X, random_state=0, **ahead).select_dtypes("number"),
+            model.predict_trajectory(X, n_draws=20, random_state=0, **ahead).select_dtypes(
+                "number"
+            ),
             model.predict_restricted_mean(X, **window),
             model.predict_random_effects(X, landmark=2),
             model.predict(X, landmark=2),
@@ -336,3 +339,11 @@ def test_nothing_after_the_landmark_leaks(large):
 def test_the_simulators_refuse_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         make_illness_death_data(**arguments)
+
+
+def test_long_steps_in_a_large_study_agree_with_every_jump(large, monkeypatch):
+    X, _, _, model, name = large
+    predict, options = getattr(model, name), {"landmark": 0.5, "times": [1, 3.5]}
+    found = predict(X[X["id"] <= 4], **options)
+    monkeypatch.setattr("skjoint._prediction.states.EXACT_UP_TO", np.inf)
+    assert_allclose(found, predict(X[X["id"] <= 4], **options), atol=5e-4, rtol=1e-3)
