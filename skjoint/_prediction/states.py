@@ -72,10 +72,10 @@ def _over_time(hazards: Array) -> Array:
     hazards[:, own, own] = -total
     with np.errstate(over="ignore", invalid="ignore"):  # the large ones are replaced
         chances = _series(hazards)
-    step, *others = np.nonzero(total.max(axis=1) > _SMALL)
-    if len(step):
-        own_hazards, own_total = hazards[step, :, :, *others], total[step, :, *others]
-        chances[step, :, :, *others] = _scaled_and_squared(own_hazards, own_total)
+    if (is_large := total.max(axis=1) > _SMALL).any():
+        generators, totals = np.moveaxis(hazards, (1, 2), (-2, -1)), np.moveaxis(total, 1, -1)
+        exact = _scaled_and_squared(generators[is_large], totals[is_large])
+        np.moveaxis(chances, (1, 2), (-2, -1))[is_large] = exact
     return chances
 
 

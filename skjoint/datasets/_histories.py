@@ -100,7 +100,7 @@ def _follow(
     at_zero += np.outer(subjects.level, association)
     growth, size = np.outer(subjects.slope, association), len(subjects.x)
     now, state, active = np.zeros(size), np.zeros(size, dtype=int), np.arange(size)
-    events = []
+    events: list[tuple[Array, Array, Array]] = []
     while len(active):
         if len(events) == _MOST_EVENTS:
             raise ValueError(
