@@ -213,7 +213,9 @@ def _posterior_means(
     """Average some rows of curves over each subject's posterior, by the first rule that will do."""
     form = histories.form
     rules = prediction_rules(quadrature_dimensions(form.structure))
-    if not isinstance(curves, Curves) or curves.n_steps != _FEW_STEPS:
+    if is_small(histories.fit, form) or (
+        isinstance(curves, Curves) and curves.n_steps != _FEW_STEPS
+    ):
         rules = rules[-1:]
     n_coarse, rules = len(rules) - 1, rules + heavy_tail_rules(rules[0].n_dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
