@@ -2,6 +2,7 @@
 
 from skjoint.metrics._auc import auc_score
 from skjoint.metrics._brier import brier_score
+from skjoint.metrics._compare import compare_risks
 from skjoint.metrics._concordance import concordance_score
 from skjoint.metrics._mape import mape_score
 from skjoint.metrics._scorers import auc_scorer, brier_scorer, concordance_scorer, mape4_scorer
@@ -11,6 +12,7 @@ __all__ = [
     "auc_scorer",
     "brier_score",
     "brier_scorer",
+    "compare_risks",
     "concordance_score",
     "concordance_scorer",
     "mape4_scorer",

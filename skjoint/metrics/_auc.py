@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from skjoint._concordance import count_pairs, undefined
 from skjoint.metrics._causes import CauseNames, cause_code
-from skjoint.metrics._window import NO_ONE_AT_RISK, Window
+from skjoint.metrics._window import Window
 
 
 def auc_score(
@@ -55,13 +55,9 @@ def auc_score(
     """
     code = cause_code(cause, cause_names)
     window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=False)
-    if not len(window):
-        return undefined("The AUC", NO_ONE_AT_RISK)
-    cases, weights = window.cases, window.weights
-    controls = ~cases & (weights > 0)
-    if not cases.any() or not controls.any():
-        reason = "control" if cases.any() else f"event of cause {cause}"
-        return undefined("The AUC", f"the window has no {reason}, so no comparable pair")
+    if window.why_no_pair:
+        return undefined("The AUC", window.why_no_pair)
+    cases, controls, weights = window.cases, window.controls, window.weights
     window.warn_if_unobserved()
     everyone = np.full(cases.sum(), controls.sum())
     below, total = count_pairs(

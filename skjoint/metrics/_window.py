@@ -71,25 +71,26 @@ class Window:
         sample_weight: ArrayLike | None = None,
         *,
         probability: bool,
+        name: str = "risk",
     ) -> "Window":
         check_window(landmark, horizon)
         check_number("cause", cause, 1, MAX_CAUSES, whole=True)
         outcomes = read_follow_up(y, entry, sample_weight)
-        values, size = np.asarray(aligned("risk", risk, y), dtype=float), outcomes.weights
+        values, size = np.asarray(aligned(name, risk, y), dtype=float), outcomes.weights
         event, time = outcomes.event, outcomes.time
         time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
         if values.shape not in (time.shape, (len(time), 1)):
             raise ValueError(
-                f"risk has shape {values.shape}, but y has {len(time)} records. Give one risk and "
-                "one record for each subject, whether or not it is at risk at the landmark."
+                f"{name} has shape {values.shape}, but y has {len(time)} records. Give one risk "
+                "and one record for each subject, whether or not it is at risk at the landmark."
             )
         at_risk, values = outcomes.at_risk(landmark) & (size > 0), values.ravel()
         valid = (values >= -1e-9) & (values <= 1 + 1e-9) if probability else np.isfinite(values)
         if (at_risk & ~valid).any():
             bad = np.flatnonzero(at_risk & ~valid)
             raise ValueError(
-                f"risk must be {'a probability, from 0 to 1' if probability else 'finite'}, but is "
-                f"{few(values[bad])} at positions {few(bad)}."
+                f"{name} must be {'a probability, from 0 to 1' if probability else 'finite'}, but "
+                f"is {few(values[bad])} at positions {few(bad)}."
             )
         # A ranking metric is NaN in this case, and says why itself.
         if probability and at_risk.any() and cause not in event[size > 0]:
@@ -132,9 +133,42 @@ class Window:
         return self.failed & (self.event == self.cause)
 
     @cached_property
+    def controls(self) -> Array:
+        """Who was followed beyond the window, or had a competing event in it."""
+        return ~self.cases & (self.weights > 0)
+
+    @property
+    def why_no_pair(self) -> str:
+        """Why no case can be compared with a control, or nothing if one can."""
+        if not len(self):
+            return NO_ONE_AT_RISK
+        if self.cases.any() and self.controls.any():
+            return ""
+        missing = "control" if self.cases.any() else f"event of cause {self.cause}"
+        return f"the window has no {missing}, so no comparable pair"
+
+    @cached_property
     def weights(self) -> Array:
         """What each row counts for, with its share of those censored before it."""
         return self.size * self.censoring_weights
+
+    @cached_property
+    def _censoring_table(self) -> tuple[Array, Array, Array]:
+        """Each row's rank in time; by rank, those exposed to censoring and those who stay on."""
+        rank, at_risk = risk_table(self.time, self.size)
+        staying = np.append(at_risk[1:], 0)
+        return rank, np.bincount(rank, self.size * (self.event == 0)) + staying, staying
+
+    @cached_property
+    def _censoring_steps(self) -> Array:
+        """How many steps of the censoring curve each row's weight holds, or -1 if it has none."""
+        rank = self._censoring_table[0]
+        beyond = self.time > self.horizon
+        if not beyond.any():  # those censored on the last day stand for everyone event-free
+            beyond = (rank == rank.max()) & ~self.failed
+        steps = np.where(self.failed, rank, -1)
+        steps[beyond] = rank[beyond].min(initial=rank.max())
+        return steps
 
     @cached_property
     def censoring_weights(self) -> Array:
@@ -142,13 +176,20 @@ class Window:
 
         They come from the Kaplan-Meier curve of censoring, in which a tied event comes first.
         """
-        rank, at_risk = risk_table(self.time, self.size)
-        censored = np.bincount(rank, self.size * (self.event == 0))
-        exposed = censored + np.append(at_risk[1:], 0)
-        uncensored = product_before(1 - censored / np.where(exposed > 0, exposed, 1))
-        beyond = self.time > self.horizon
-        if not beyond.any():  # those censored on the last day stand for everyone event-free
-            beyond = (rank == rank.max()) & ~self.failed
-        weights = np.where(self.failed, 1 / uncensored[rank], 0)
-        weights[beyond] = 1 / uncensored[rank[beyond].min(initial=len(at_risk) - 1)]
-        return weights
+        _, exposed, staying = self._censoring_table
+        uncensored = product_before(staying[:-1] / exposed[:-1])
+        return np.where(self._censoring_steps >= 0, 1 / uncensored[self._censoring_steps], 0)
+
+    def influence(self, slopes: Array) -> Array:
+        """Turn a statistic's derivatives in ``weights`` into its derivatives in ``size``.
+
+        A row acts through its own weight, and through the censoring curve on those of the others.
+        Step j of that curve adds log(exposed_j) - log(staying_j) to each log weight that holds it.
+        """
+        (rank, exposed, staying), steps = self._censoring_table, self._censoring_steps
+        by_steps = np.bincount(steps.clip(0), slopes * self.weights, len(exposed))
+        later = by_steps[::-1].cumsum()[::-1][1:]  # no weight holds the last step
+        if_censored = np.append(later / exposed[:-1], 0)
+        if_staying = np.append(0, np.cumsum(if_censored[:-1] - later / staying[:-1]))
+        through_curve = if_staying[rank] + (self.event == 0) * if_censored[rank]
+        return slopes * self.censoring_weights + through_curve
