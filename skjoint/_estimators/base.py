@@ -52,6 +52,7 @@ class JointModel(
     truncation: str = "entrants"
     recurrent: str | None = None
     state_col: str | None = None
+    horizon: float | None = None
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -75,6 +76,13 @@ class JointModel(
             check_number("n_jobs", self.n_jobs or None, -1024, 1024, whole=True)
         if self.landmark is not None:
             check_number("landmark", self.landmark, -1e300, 1e300)
+        if self.horizon is not None:
+            check_number("horizon", self.horizon, -1e300, 1e300)
+            if self.landmark is not None and self.horizon <= self.landmark:
+                raise ValueError(
+                    f"The horizon ({self.horizon:g}) must be after the landmark "
+                    f"({self.landmark:g}). Both are times on the study's clock."
+                )
         method, verbose = resolve_method(self.method), bool(self.verbose)
         if self.recurrent is not None and isinstance(method, Laplace):
             raise ValueError(

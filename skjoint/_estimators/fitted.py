@@ -14,6 +14,7 @@ class FittedMixin:
 
     _fit: Fit
     landmark: float | None
+    horizon: float | None
     random_state: Any
 
     def __sklearn_is_fitted__(self) -> bool:

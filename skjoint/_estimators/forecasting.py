@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from skjoint._data.visits import read_visits
 from skjoint._engine.blocks import Block
 from skjoint._engine.standard_form import StandardForm
 from skjoint._estimators.inference import check_level
 from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.methods import draw_seed
-from skjoint._messages import check_choice, check_number
+from skjoint._messages import check_choice, check_number, subjects
 from skjoint._prediction.bands import simulate_band
+from skjoint._prediction.contrasts import in_order_of, risk_contrast
 from skjoint._prediction.curves import predict_curves, terminal_curves
-from skjoint._prediction.histories import Histories
+from skjoint._prediction.histories import Histories, read_landmarks
+from skjoint._prediction.mean_curves import mean_trajectories, read_covariates
 from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, usual_span, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
@@ -143,3 +146,101 @@ class BandsMixin(PredictionMixin):
         drawn = Trajectories(histories, axis, seed if band == "measurement" else None)
         limits = simulate_band(histories, drawn, estimate.shape[1], level, n_draws, seed)
         return self._band_frame(histories.ids, {"marker": names, "time": axis}, estimate, limits)
+
+    def predict_mean_trajectory(
+        self, X: Any, *, times: ArrayLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return each marker's mean for these covariates, at random effects of zero.
+
+        It is the curve that would be seen if nobody dropped out. Under the identity link it is the
+        population's mean, and under another it is that of a typical subject. The confidence
+        interval is pointwise, by the delta method on the scale of the link. That scale is the logit
+        of each level's probability for an ordinal marker, and the log of the whole mean for counts
+        with extra zeros.
+
+        Parameters
+        ----------
+        X : data frame
+            The covariates of the markers' means, with any trials and offsets. Without the id column
+            each row is a subject, named by its index. With the time column, a covariate holds from
+            its row's time on. No measurement is read.
+        times : array-like, optional
+            By default 51 even steps from 0, or with ``entry_col`` from the first event, to the end
+            of follow-up.
+        level : float, default=0.95
+            Coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Laid out as :meth:`predict_trajectory`, and on the same scales.
+        """
+        check_level(level)
+        fit, specification = self._fitted, self._fitted.specification
+        start = fit.events.slots.times[0] if specification.schema.entry_col else 0
+        usual = np.linspace(start, specification.follow_up, _DEFAULT_TIMES)
+        visits, axis = read_covariates(fit, X), usual if times is None else read_times(times)
+        values = mean_trajectories(fit, visits, axis, level)
+        levels = {"marker": [name for own in specification.forecast_names for name in own]}
+        return self._band_frame(
+            visits.ids, levels | {"time": axis}, values[..., 0], values[..., 1:]
+        )
+
+    def predict_contrast(
+        self,
+        X: Any,
+        X_other: Any,
+        *,
+        landmark: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        cause: int | str | None = 1,
+        level: float = 0.95,
+        n_draws: int = 200,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Return each subject's risk under `X` less its risk under `X_other`, with an interval.
+
+        Each risk is the cumulative incidence from the landmark, averaged over the random effects
+        given that frame's own history. The interval is a pointwise confidence interval for the
+        difference of those averages. It carries the uncertainty of the parameters and of the
+        baseline hazard, with the same draws for both frames, so it has no width where the frames
+        agree. Unlike the band of :meth:`predict_interval`, it leaves out the spread between
+        subjects with the same history. The difference is one of predictions, not a causal effect.
+
+        Parameters
+        ----------
+        X, X_other : data frame
+            Visits of the same subjects, who are matched by id.
+        landmark : float or array-like of shape (n_subjects,), optional
+            As in :meth:`predict`, and the same for both frames.
+        times, level, random_state
+            As in :meth:`predict_interval`.
+        cause : int, str or None, default=1
+            The cause, by code or by name, or None for the risk of any.
+        n_draws : int, default=200
+            Draws of the parameters.
+
+        Returns
+        -------
+        DataFrame
+            Laid out as :meth:`predict_interval`, with the subjects in the order of `X`.
+        """
+        seed, outcome = self._band_seed(level, n_draws, random_state), self._outcome(cause)
+        fit, schema = self._fitted, self._fitted.specification.schema
+        visits = read_visits(X, schema)[0]
+        both = visits, in_order_of(visits, read_visits(X_other, schema)[0])
+        landmark = self.landmark if landmark is None else landmark
+        landmarks, others = (read_landmarks(landmark, one, schema.id_col) for one in both)
+        if (differ := landmarks != others).any():
+            raise ValueError(
+                f"X and X_other end at different visits for {subjects(visits.ids[differ])}, so "
+                "their risks would start at different times. Give a landmark."
+            )
+        pair = [Histories.at(fit, one, landmarks) for one in both]
+        axis = _band_times(pair[0], times)
+        if times is not None:
+            warn_if_beyond(axis, np.minimum(pair[0].follow_up, pair[1].follow_up))
+        for histories in pair:
+            warn_if_no_events(histories.reaching(axis), axis, outcome)
+        estimate, limits = risk_contrast(pair, axis, outcome, level, n_draws, seed)
+        return self._band_frame(visits.ids, {"time": axis}, estimate, limits)

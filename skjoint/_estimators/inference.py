@@ -12,6 +12,7 @@ from skjoint._design.labels import ordered_index
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.association_effects import association_contrasts, modifier_grid
 from skjoint._fitting.baselines import cumulative_baseline, is_representable, log_smooth_hazard
+from skjoint._fitting.ratio_units import hazard_terms, read_units
 from skjoint._fitting.standardised import associations_per_deviation
 from skjoint._messages import DataWarning, check_choice, check_number, few, warn
 from skjoint._prediction.times import read_times
@@ -60,7 +61,11 @@ class InferenceMixin(FittedMixin):
         return wald_table(params.index, params.to_numpy(), se, level)
 
     def hazard_ratios(
-        self, level: float = 0.95, *, per: str = "unit", time: float | None = None
+        self,
+        level: float = 0.95,
+        *,
+        per: str | Mapping[str, str | float] = "unit",
+        time: float | None = None,
     ) -> pd.DataFrame:
         """Return hazard ratios with their intervals.
 
@@ -68,9 +73,14 @@ class InferenceMixin(FittedMixin):
         ----------
         level : float, default=0.95
             Coverage of the intervals.
-        per : {"unit", "sd"}, default="unit"
+        per : {"unit", "sd", "doubling"} or dict, default="unit"
             With ``"sd"``, return the association terms only, each for a rise of one standard
-            deviation in its random part. The interval allows for that being estimated too.
+            deviation in its random part. The interval allows for that being estimated too. With
+            ``"doubling"``, every term that is a logarithm, to any base, is for a doubling of its
+            column, or of the mean under a log link. A dict gives some terms one of these words or
+            a number, as in ``{"age": 10, "log(bili)": "doubling"}``, and leaves the rest per unit.
+            A marker's name stands for its associations that are in its own units, so not for a
+            slope or an area. A covariate's ``"sd"`` is that of the training data, without weights.
         time : float, optional
             When to take a standard deviation that changes with time, as under a random slope. By
             default the median visit time.
@@ -79,17 +89,19 @@ class InferenceMixin(FittedMixin):
         -------
         DataFrame
             Indexed as :meth:`summary`, with columns ``hazard_ratio``, ``lower``, ``upper``, ``p``
-            (for the coefficient) and ``per``, the rise that the ratio is for.
+            (for the coefficient) and ``per``, the rise that the ratio is for. With a dict or
+            ``"doubling"``, the column ``unit`` gives that rise in words.
         """
-        check_choice("per", per, ("unit", "sd"))
-        fit, table = self._fitted, self.summary(level)
+        if not isinstance(per, Mapping):
+            check_choice("per", per, ("unit", "sd", "doubling"))
+        table = self.summary(level)
         blocks = ["association"] if per == "sd" else ["hazard", "association"]
         table = table[table.index.isin(blocks, level="block")].assign(per=1.0)
         if per == "sd":
-            time = fit.median_visit_time if time is None else time
-            check_number("time", time, 0)
-            estimate, se, deviation = associations_per_deviation(fit, time)
+            estimate, se, deviation = self._per_deviation(time)
             table = wald_table(table.index, estimate, se, level).assign(p=table["p"], per=deviation)
+        elif per != "unit":
+            table = self._in_units(table, per, time, level)
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["estimate", "lower", "upper"]])
         extreme = table.index[table["estimate"].abs() > _LARGEST_LOG_RATIO].unique("term")
@@ -99,8 +111,41 @@ class InferenceMixin(FittedMixin):
                 "extreme or overflows. Use per='sd', or larger units of time."
             )
         return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
-            p=table["p"], per=table["per"]
+            **{name: table[name] for name in ("p", "per", "unit") if name in table}
         )
+
+    def _per_deviation(self, time: float | None) -> tuple[Array, Array, Array]:
+        time = self._fitted.median_visit_time if time is None else time
+        check_number("time", time, 0)
+        return associations_per_deviation(self._fitted, time)
+
+    def _in_units(
+        self, table: pd.DataFrame, per: str | Mapping[str, Any], time: float | None, level: float
+    ) -> pd.DataFrame:
+        """Rescale the summary's rows for the hazard to the units that were asked for."""
+        terms = hazard_terms(self._fitted)
+        n_covariates, rows = table.index.isin(["hazard"], level="block").sum(), []
+        for at, (term, unit) in enumerate(zip(terms, read_units(per, terms), strict=True)):
+            if unit == "sd" and at >= n_covariates:
+                estimate, se, rise = (part[at - n_covariates] for part in self._per_deviation(time))
+            else:
+                rise = {"unit": 1, "sd": term.deviation, "doubling": term.doubling}.get(unit, unit)
+                if rise is None:
+                    raise ValueError(
+                        f"The fit holds no standard deviation of {term.name!r}: it changes during "
+                        "follow-up, or is computed in a formula beside strata or changing "
+                        "covariates. Give its rise as a number."
+                    )
+                estimate, se = rise * table["estimate"].iloc[at], abs(rise) * table["se"].iloc[at]
+            words = f"SD ({rise:.3g})" if unit == "sd" else unit
+            rows.append(
+                (estimate, se, float(rise), words if isinstance(unit, str) else f"{rise:g}")
+            )
+        estimates, errors, rises, units = (
+            map(np.array, zip(*rows, strict=True)) if rows else np.zeros((4, 0))
+        )
+        scaled = wald_table(table.index, estimates, errors, level)
+        return scaled.assign(p=table["p"], per=rises, unit=units)
 
     def association_hazard_ratios(
         self, at: Mapping[str, Any] | None = None, level: float = 0.95, *, rise: float = 1.0

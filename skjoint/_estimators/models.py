@@ -50,6 +50,9 @@ _SHARED = """association : str, tuple, list, dict or None, default="{association
         Names for causes 1, 2, ..., used in tables and plots and accepted wherever a cause is.
     landmark : float, optional
         The default time of prediction and scoring.
+    horizon : float, optional
+        The default end of the window of ``predict`` and ``score``. With it, ``predict`` returns a
+        probability.
     method : {{"auto", "laplace", "mcem"}} or options object, default="auto"
         The exact fit, or a published algorithm. See :class:`AdaptiveQuadrature`,
         :class:`Laplace` and :class:`MonteCarloEM`.
@@ -126,6 +129,7 @@ class MultivariateJointModel(JointModel):
         strata: str | Sequence[str] | None = None,
         cause_names: Sequence[str] | Mapping[int, str] | None = None,
         landmark: float | None = None,
+        horizon: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
         se: str | None = "observed",
@@ -150,6 +154,7 @@ class MultivariateJointModel(JointModel):
         self.strata = strata
         self.cause_names = cause_names
         self.landmark = landmark
+        self.horizon = horizon
         self.method = method
         self.covariance = covariance
         self.se = se
@@ -209,6 +214,7 @@ class GLMMJointModel(JointModel):
         strata: str | Sequence[str] | None = None,
         cause_names: Sequence[str] | Mapping[int, str] | None = None,
         landmark: float | None = None,
+        horizon: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
         se: str | None = "observed",
@@ -235,6 +241,7 @@ class GLMMJointModel(JointModel):
         self.strata = strata
         self.cause_names = cause_names
         self.landmark = landmark
+        self.horizon = horizon
         self.method = method
         self.covariance = covariance
         self.se = se
@@ -291,6 +298,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         strata: str | Sequence[str] | None = None,
         cause_names: Sequence[str] | Mapping[int, str] | None = None,
         landmark: float | None = None,
+        horizon: float | None = None,
         method: str | Method = "auto",
         covariance: str = "full",
         se: str | None = "observed",
@@ -316,6 +324,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         self.strata = strata
         self.cause_names = cause_names
         self.landmark = landmark
+        self.horizon = horizon
         self.method = method
         self.covariance = covariance
         self.se = se

@@ -31,6 +31,18 @@ class PredictionMixin(FittedMixin):
         landmark = self.landmark if landmark is None else landmark
         return Histories.at(fit, visits, read_landmarks(landmark, visits, schema.id_col))
 
+    def _histories_before(self, X: Any, landmark: Any, horizon: float) -> Histories:
+        check_number("horizon", horizon, -1e300, 1e300)
+        histories = self._histories(X, landmark)
+        if (late := histories.landmarks >= horizon).any():
+            raise ValueError(
+                f"The horizon ({horizon:g}) is not after the landmark of "
+                f"{subjects(histories.visits.ids[late])}. Both are times on the study's clock: "
+                "give a later horizon or an earlier landmark."
+            )
+        warn_if_beyond(np.array([horizon]), histories.follow_up)
+        return histories
+
     def _outcome(self, cause: int | str | None) -> int:
         """Return a cause's code, or 0 for any cause."""
         names = self._fitted.specification.cause_names
@@ -59,11 +71,19 @@ class PredictionMixin(FittedMixin):
         values = predict_curves(histories, axis, outcomes, hazard)
         return step_functions(axis, values, histories.follow_up if times is None else None)
 
-    def predict(self, X: Any, *, landmark: ArrayLike | None = None, cause: int | str = 1) -> Array:
-        """Return a risk score: the expected log relative hazard at the landmark.
+    def predict(
+        self,
+        X: Any,
+        *,
+        landmark: ArrayLike | None = None,
+        horizon: float | None = None,
+        cause: int | str = 1,
+    ) -> Array:
+        """Return the probability of a cause by the horizon or, without one, a risk score.
 
-        In a multi-state model it is for the cause from the subject's state at the landmark, and
-        includes the log of that hazard's total baseline, so that states can be compared.
+        The score is the expected log relative hazard at the landmark. In a multi-state model it is
+        for the cause from the subject's state at the landmark, and includes the log of that
+        hazard's total baseline, so that states can be compared.
 
         Parameters
         ----------
@@ -72,6 +92,9 @@ class PredictionMixin(FittedMixin):
         landmark : float or array-like of shape (n_subjects,), optional
             The time of prediction; a Series or dict is matched by id. By default the estimator's
             own, or else each subject's last visit.
+        horizon : float, optional
+            The end of the window (landmark, horizon], on the study's clock. It must be after every
+            landmark. By default the estimator's own.
         cause : int or str, default=1
             The cause, by code or by name.
 
@@ -81,7 +104,11 @@ class PredictionMixin(FittedMixin):
             Higher is worse. Subjects are in order of first appearance.
         """
         position = cause_index(cause, self._fitted.specification.cause_names)
-        return predict_risk(self._histories(X, landmark), position)
+        horizon = self.horizon if horizon is None else horizon
+        if horizon is None:
+            return predict_risk(self._histories(X, landmark), position)
+        histories = self._histories_before(X, landmark, horizon)
+        return predict_curves(histories, np.array([float(horizon)]), position + 1)[:, 0]
 
     def predict_survival_function(
         self,
@@ -198,16 +225,7 @@ class PredictionMixin(FittedMixin):
         ndarray of shape (n_subjects,)
             From 0 to the length of the window, in the units of time.
         """
-        check_number("horizon", horizon, -1e300, 1e300)
-        histories = self._histories(X, landmark)
-        if (late := histories.landmarks >= horizon).any():
-            raise ValueError(
-                f"The horizon ({horizon:g}) is not after the landmark of "
-                f"{subjects(histories.visits.ids[late])}. Both are times on the study's clock: "
-                "give a later horizon or an earlier landmark."
-            )
-        warn_if_beyond(np.array([horizon]), histories.follow_up)
-        return restricted_mean(histories, float(horizon))
+        return restricted_mean(self._histories_before(X, landmark, horizon), float(horizon))
 
     def predict_random_effects(self, X: Any, *, landmark: ArrayLike | None = None) -> pd.DataFrame:
         """Return the posterior of the random effects, given history and survival to the landmark.
@@ -255,8 +273,9 @@ class PredictionMixin(FittedMixin):
             By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
             full history would give the outcome away.
         horizon : float, optional
-            By default the upper quartile of the cause's training events after the landmark. Equal
-            incidences, as at 0 or 1, are ordered by those at other times, then by :meth:`predict`.
+            By default the estimator's own, or else the upper quartile of the cause's training
+            events after the landmark. Equal incidences, as at 0 or 1, are ordered by those at other
+            times, then by the risk score.
         cause : int or str, default=1
             The cause, by code or by name.
 
@@ -271,6 +290,7 @@ class PredictionMixin(FittedMixin):
         warn_if_subjects_are_split(fit, visits, outcomes.time)
         choices = landmark, self.landmark, fit.median_visit_time
         landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
+        horizon = self.horizon if horizon is None else horizon
         if horizon is not None:
             check_number("horizon", horizon, -1e300, 1e300)
             if horizon <= landmarks.max():

@@ -26,7 +26,7 @@ _NO_SPREAD = 0.02  # in units of the markers' own spread
 Quantity = Callable[[Block, StandardForm, Array], Array]
 
 
-def _deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
+def draw_deviations(fit: Fit, rng: np.random.Generator, n_draws: int) -> Array:
     """Draw antithetic departures of the estimates from their sampling distribution."""
     size = len(fit.vector)
     if not fit.converged:
@@ -86,7 +86,7 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
     return replace(drawn, hazard=hazard)
 
 
-def _drawn_form(
+def drawn_form(
     fit: Fit, form: StandardForm, deviation: Array, rng: np.random.Generator
 ) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
@@ -102,13 +102,24 @@ def _drawn_form(
     return StandardForm(structure, _straightened(fit, drawn), form.baseline, form.grid)
 
 
+def percentile_limits(values: Array, level: float) -> Array:
+    """Turn (subjects, quantities, draws) values into (subjects, quantities, 2) limits."""
+    # A draw far out in the tails can overflow; it then counts against both limits.
+    broken = np.isnan(values)
+    limits = (
+        np.quantile(np.where(broken, bound, values), share, axis=2, method="nearest")
+        for share, bound in (((1 - level) / 2, -np.inf), ((1 + level) / 2, np.inf))
+    )
+    return np.stack(list(limits), axis=-1)
+
+
 @one_blas_thread()
 def simulate_band(
     histories: Histories, quantity: Quantity, size: int, level: float, n_draws: int, seed: int
 ) -> Array:
     """Return (subjects, size, 2) percentile limits of a quantity with ``size`` values a subject."""
     fit = histories.fit
-    deviations = _deviations(fit, np.random.default_rng(seed), n_draws)
+    deviations = draw_deviations(fit, np.random.default_rng(seed), n_draws)
     dimensions = quadrature_dimensions(fit.specification.structure)
     parts = []
     for block in histories.blocks(
@@ -119,16 +130,9 @@ def simulate_band(
             rng = np.random.default_rng([seed, number])
             rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule(0)
             with np.errstate(all="ignore"):
-                form = _drawn_form(fit, histories.form, deviation, rng)
+                form = drawn_form(fit, histories.form, deviation, rng)
                 nodes = WeightedNodes.of(place_nodes(block, form, start, tolerance=0.05), rule)
                 draws.append(quantity(block, form, nodes.sample(rng, EFFECTS_PER_DRAW)))
             start = np.nan_to_num(nodes.posterior.mean) if start is None else start
-        values = np.concatenate(draws, axis=2)
-        # A draw far out in the tails can overflow; it then counts against both limits.
-        broken = np.isnan(values)
-        limits = (
-            np.quantile(np.where(broken, bound, values), share, axis=2, method="nearest")
-            for share, bound in (((1 - level) / 2, -np.inf), ((1 + level) / 2, np.inf))
-        )
-        parts.append(np.stack(list(limits), axis=-1))
+        parts.append(percentile_limits(np.concatenate(draws, axis=2), level))
     return histories.assemble(parts)

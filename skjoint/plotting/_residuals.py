@@ -11,6 +11,7 @@ from skjoint._data.follow_up import read_weights
 from skjoint._data.visits import read_visits
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._messages import check_choice
+from skjoint._prediction.curves import predict_risk
 from skjoint._typing import Array
 from skjoint.plotting._style import COLOURS, GREY, binned_means, finish, one_axes
 
@@ -132,7 +133,9 @@ def plot_residuals(
         counted = weights.to_numpy() > 0
         if kind == "cox_snell":
             return _cox_snell(one_axes(ax), residuals[counted], name)
-        risk = model.predict(X, landmark=visits.time[visits.first], cause=cause)
+        risk = predict_risk(
+            model._histories(X, visits.time[visits.first]), model._outcome(cause) - 1
+        )
         return _scatter(
             one_axes(ax),
             risk[counted],

@@ -1,0 +1,132 @@
+"""Each marker's mean at random effects of zero, with its confidence interval."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from skjoint._data.frames import as_pandas
+from skjoint._data.visits import Visits, read_visits
+from skjoint._design.known import Known
+from skjoint._design.markers import Marker
+from skjoint._fitting.result import Fit
+from skjoint._formula.factors import Factor
+from skjoint._messages import warn
+from skjoint._model.families import Predictors
+from skjoint._model.structure import MarkerStructure
+from skjoint._prediction.trajectories import visits_at
+from skjoint._typing import Array
+
+_STEP = 1e-5  # in the engine's scaled parameters
+_TINY = 1e-15
+
+
+def _known_for_mean(marker: Marker) -> Known:
+    """Return a marker's trials and offsets. Its detection limits do not move its mean."""
+    sources = marker.response.known.sources if marker.response.known else []
+    return Known(None, [pair for pair in sources if pair[0] not in ("lower", "upper")])
+
+
+def mean_columns(marker: Marker) -> list[str]:
+    """Return the data's columns on which a marker's mean depends."""
+    names = marker.mean.fixed.variables
+    if marker.response.distribution.mean_needs_dispersion:
+        names += marker.dispersion.fixed.variables
+    for _, source in _known_for_mean(marker).sources:
+        names += source.expression.columns if isinstance(source, Factor) else []
+    return list(dict.fromkeys(names))
+
+
+def read_covariates(fit: Fit, X: Any) -> Visits:
+    """Read only what the means need. Without ids each row is a subject, and without times at 0."""
+    schema, frame = fit.specification.schema, as_pandas(X)
+    present = {*frame.columns, *frame.index.names}
+    if schema.id_col not in present:
+        labels = frame.index if frame.index.is_unique else range(len(frame))
+        frame = frame.assign(**{schema.id_col: list(labels)})
+    if schema.time_col not in present:
+        frame = frame.assign(**{schema.time_col: 0.0})
+    names = [name for marker in fit.specification.markers for name in mean_columns(marker)]
+    kinds = {name: schema.kinds[name] for name in [schema.time_col, *names]}
+    return read_visits(frame, replace(schema, kinds=kinds, markers=[]))[0]
+
+
+def _predictors(
+    marker: Marker, place: MarkerStructure, visits: Visits
+) -> Callable[[Array], Predictors]:
+    """Return the function from the fixed effects to the predictors at these visits."""
+    rows = np.arange(len(visits.time))
+    given = _known_for_mean(marker).at(marker.name, visits, rows)
+    mean, dispersion = (
+        replace(part, random=part.random.select([]), random_scales=np.zeros(0))
+        for part in (marker.mean, marker.dispersion)
+    )
+    of_mean = mean.arrays(visits, rows)[0]
+    of_dispersion = np.zeros((len(rows), len(dispersion.fixed.columns)))
+    if place.family.mean_needs_dispersion:
+        of_dispersion = dispersion.arrays(visits, rows)[0]
+
+    def at(fixed: Array) -> Predictors:
+        eta = of_mean @ fixed[place.mean] + given.get("offset", 0)
+        return Predictors(eta, of_dispersion @ fixed[place.dispersion], fixed[place.shape], given)
+
+    return at
+
+
+def _with_limits(
+    fit: Fit, place: MarkerStructure, at: Callable[[Array], Predictors], z: float
+) -> Array:
+    """Return (forecasts, rows, 3) estimates and limits, symmetric on the scale of the link."""
+    family, fixed = place.family, fit.parameters.fixed
+
+    def link(values: Array) -> Array:
+        if family.has_thresholds:  # each level's probability
+            return np.asarray(
+                special.logit(np.clip(family.forecast(at(values), None), _TINY, 1 - _TINY))
+            )
+        if family.mean_needs_dispersion:  # a count's mean, with its extra zeros
+            return np.log(family.forecast(at(values), None))
+        return at(values).eta[None]
+
+    def inverse(values: Array) -> Array:
+        if family.has_thresholds:
+            return np.asarray(special.expit(values))
+        if family.mean_needs_dispersion:
+            return np.exp(values)
+        return family.mean(at(fixed)._replace(eta=values[0]))[None]
+
+    centre, steps = link(fixed), _STEP * np.eye(len(fixed))[place.fixed]
+    slopes = np.stack([link(fixed + step) - link(fixed - step) for step in steps], -1) / (2 * _STEP)
+    variance = np.full(centre.shape, np.nan)
+    if fit.covariance is not None:
+        covariance = fit.covariance[place.fixed, place.fixed]
+        variance = ((slopes @ np.nan_to_num(covariance)) * slopes).sum(axis=-1)
+        variance[(slopes != 0) @ np.isnan(np.diag(covariance))] = np.nan
+    margin = z * np.sqrt(np.maximum(variance, 0))
+    estimate = np.array(family.forecast(at(fixed), None))
+    return np.stack([estimate, inverse(centre - margin), inverse(centre + margin)], axis=-1)
+
+
+def mean_trajectories(fit: Fit, visits: Visits, times: Array, level: float) -> Array:
+    """Return (subjects, forecasts, times, 3) means, lower limits and upper limits."""
+    specification, n = fit.specification, len(visits.ids)
+    subject, z = np.repeat(np.arange(n), len(times)), special.ndtri((1 + level) / 2)
+    planned = visits_at(visits, subject, np.tile(times, n), specification.schema.time_col)
+    values = np.concatenate(
+        [
+            _with_limits(fit, place, _predictors(marker, place, planned), z)
+            for marker, place in zip(
+                specification.markers, specification.structure.markers, strict=True
+            )
+        ]
+    )
+    if not fit.converged:
+        warn("The fit did not converge, so these intervals may be meaningless.")
+    elif np.isnan(values).any():
+        warn(
+            "The fit lacks standard errors, so these intervals are NaN. Refit with se='observed' "
+            "or se='robust'."
+        )
+    return values.reshape(len(values), n, len(times), 3).swapaxes(0, 1)
