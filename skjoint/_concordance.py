@@ -6,6 +6,8 @@ from sklearn.exceptions import UndefinedMetricWarning
 from skjoint._messages import warn
 from skjoint._typing import Array
 
+TIE_MARGIN = 1e-11  # scores that differ by less than this share are ties
+
 
 def undefined(metric: str, reason: str) -> float:
     """Warn that a metric has no value here, so that a search can go on."""
@@ -41,8 +43,7 @@ def count_pairs(
     if not len(case_risk) or not len(control_risk):
         return np.zeros(len(case_risk)), np.zeros(len(case_risk))
     values, ranks = np.unique(control_risk, return_inverse=True)
-    # Scores that differ only by rounding are ties.
-    margin = 1e-11 * np.abs(case_risk)
+    margin = TIE_MARGIN * np.abs(case_risk)
     bounds = (
         np.searchsorted(values, case_risk - margin),
         np.searchsorted(values, case_risk + margin, "right"),

@@ -4,12 +4,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from skjoint._estimators.holdout import Holdout
+from skjoint._messages import check_number
 from skjoint.metrics._auc import auc_score
 from skjoint.metrics._brier import brier_score
 from skjoint.metrics._concordance import concordance_score
+from skjoint.metrics._ici import ici_score
+from skjoint.metrics._integrated_brier import integrated_brier_score
+from skjoint.metrics._log_loss import log_loss_score
 from skjoint.metrics._mape import mape_score
 from skjoint.metrics._window import check_window
 
@@ -17,6 +22,8 @@ from skjoint.metrics._window import check_window
 METRICS: dict[str, tuple[Callable[..., float], int]] = {
     "mape": (mape_score, -1),
     "brier": (brier_score, -1),
+    "log_loss": (log_loss_score, -1),
+    "ici": (ici_score, -1),
     "auc": (auc_score, 1),
     "concordance": (concordance_score, 1),
 }
@@ -36,7 +43,9 @@ class _WindowScorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         holdout = Holdout(estimator, X, y, sample_weight)
-        cause = holdout.cause_code(self.cause)
+        return self._score(holdout, holdout.cause_code(self.cause))
+
+    def _score(self, holdout: Holdout, cause: int) -> float:
         risk = holdout.risks(self.landmark, [self.horizon], [cause])[:, 0, 0]
         function, sign = METRICS[self.metric]
         window = {"landmark": self.landmark, "horizon": self.horizon, "cause": cause}
@@ -59,6 +68,19 @@ class _WindowScorer:
     def _accept_sample_weight(self) -> bool:
         """Answer a search that runs without metadata routing."""
         return self.weight_request is not False
+
+
+@dataclass(frozen=True)
+class _IntegratedBrierScorer(_WindowScorer):
+    n_times: int = 20
+
+    def _score(self, holdout: Holdout, cause: int) -> float:
+        times = np.linspace(self.landmark, self.horizon, self.n_times + 1)
+        later = holdout.risks(self.landmark, list(times[1:]), [cause])[:, 0]
+        risk = np.column_stack([np.zeros(len(later)), later])
+        return -integrated_brier_score(
+            holdout.y, risk, landmark=self.landmark, times=times, cause=cause, **holdout.follow_up
+        )
 
 
 def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
@@ -135,3 +157,56 @@ def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) ->
         Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
     """
     return _WindowScorer("concordance", landmark, horizon, cause)
+
+
+def log_loss_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
+    """Return a ``scoring=`` callable for minus :func:`log_loss_score`.
+
+    Parameters
+    ----------
+    landmark, horizon, cause
+        As in :func:`brier_scorer`.
+
+    Returns
+    -------
+    callable
+        Called as that of :func:`brier_scorer` is.
+    """
+    return _WindowScorer("log_loss", landmark, horizon, cause)
+
+
+def ici_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
+    """Return a ``scoring=`` callable for minus :func:`ici_score`.
+
+    Parameters
+    ----------
+    landmark, horizon, cause
+        As in :func:`brier_scorer`.
+
+    Returns
+    -------
+    callable
+        Called as that of :func:`brier_scorer` is.
+    """
+    return _WindowScorer("ici", landmark, horizon, cause)
+
+
+def integrated_brier_scorer(
+    landmark: float, horizon: float, cause: int | str = 1, *, n_times: int = 20
+) -> _WindowScorer:
+    """Return a ``scoring=`` callable for minus :func:`integrated_brier_score` over a window.
+
+    Parameters
+    ----------
+    landmark, horizon, cause
+        As in :func:`brier_scorer`. The mean is over all horizons from `landmark` to `horizon`.
+    n_times : int, default=20
+        How many evenly spaced times after the landmark the risks are predicted for.
+
+    Returns
+    -------
+    callable
+        Called as that of :func:`brier_scorer` is.
+    """
+    check_number("n_times", n_times, 1, whole=True)
+    return _IntegratedBrierScorer("integrated_brier", landmark, horizon, cause, n_times=n_times)

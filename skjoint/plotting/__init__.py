@@ -17,6 +17,7 @@ from skjoint.plotting._estimates import (
 )
 from skjoint.plotting._events import plot_expected_events, plot_state_probabilities
 from skjoint.plotting._residuals import plot_residuals
+from skjoint.plotting._roc import plot_roc_curve
 from skjoint.plotting._subjects import plot_dynamic_prediction, plot_trajectories
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "plot_hazard_ratios",
     "plot_random_effects",
     "plot_residuals",
+    "plot_roc_curve",
     "plot_state_probabilities",
     "plot_trajectories",
 ]

@@ -6,15 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 
 from skjoint._messages import check_choice, check_number, few
 from skjoint.metrics._causes import CauseNames, cause_code
 from skjoint.metrics._mape import calibration
+from skjoint.metrics._scorers import METRICS
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 from skjoint.plotting._style import GREY, finish, one_axes, plain, style
 
-_NAMES = {"mape": "MAPE", "brier": "Brier score", "auc": "AUC", "concordance": "concordance"}
+_NAMES = {
+    "mape": "MAPE",
+    "brier": "Brier score",
+    "auc": "AUC",
+    "concordance": "concordance",
+    "log_loss": "log loss",
+    "ici": "calibration index",
+}
 
 
 def plot_calibration(
@@ -73,6 +83,56 @@ def plot_calibration(
     )
 
 
+def _points(name: str, frame: pd.DataFrame, metric: str, cause: int | str) -> pd.DataFrame:
+    """Return the model, landmark, horizon, estimate and limits of each point to draw."""
+    frame = frame.reset_index([level for level in frame.index.names if level])
+    has_intervals = {"estimate", "lower", "upper"} <= set(frame)
+    needed = {"metric", "landmark", "horizon", "cause", "estimate" if has_intervals else "score"}
+    if missing := sorted(needed - set(frame)):
+        raise ValueError(
+            f"The results have no {few(missing)}. Pass the whole table that compare_dynamic or "
+            "cross_validate_dynamic returns."
+        )
+    causes = frame["cause_name" if isinstance(cause, str) and "cause_name" in frame else "cause"]
+    chosen = frame[(frame["metric"] == metric) & (causes == cause)]
+    if chosen.empty:
+        raise ValueError(
+            f"The results of {name or 'model'!r} have no {metric!r} for cause {cause!r}. "
+            f"Their causes are {few(causes.unique())}, and metrics {few(frame['metric'].unique())}."
+        )
+    if "model" not in chosen:
+        chosen = chosen.assign(model=name or "model")
+    elif name:
+        chosen = chosen.assign(model=[f"{name}, {model}" for model in chosen["model"]])
+    if has_intervals:
+        return chosen
+    folds = chosen.groupby(["model", "landmark", "horizon"], sort=False)["score"]
+    mean, se = folds.mean(), folds.sem()
+    return pd.DataFrame({"estimate": mean, "lower": mean - se, "upper": mean + se}).reset_index()
+
+
+def _dashes(index: int) -> Any:
+    """Return a pattern that no other index has."""
+    return style(index)["linestyle"] if index < 4 else (0, (4, 1, *(1, 1) * (index - 2)))
+
+
+def _legend_above(ax: Axes, handles: list[Line2D]) -> None:
+    """Put the legend where it covers no point, in as many columns as the width allows."""
+    for columns in range(min(len(handles), 4), 0, -1):
+        legend = ax.legend(
+            handles=handles,
+            ncols=columns,
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            borderaxespad=0,
+            columnspacing=1,
+            fontsize="small",
+            frameon=False,
+        )
+        if legend.get_window_extent().width <= ax.get_window_extent().width:
+            return
+
+
 def plot_accuracy(
     results: pd.DataFrame | Mapping[str, pd.DataFrame],
     *,
@@ -80,17 +140,20 @@ def plot_accuracy(
     cause: int | str = 1,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw a cross-validated metric over the horizons, with the standard error of the folds.
+    """Draw a cross-validated metric over the horizons, with its uncertainty.
+
+    Each model has a colour and a symbol. Each landmark gets a line with its own dashes, unless
+    each has a single horizon. Points at one horizon stand slightly apart, so that all bars show.
 
     Parameters
     ----------
     results : DataFrame, or dict from a model's name to one
-        From :func:`skjoint.model_selection.cross_validate_dynamic`. Each landmark gets a line,
-        unless each has a single horizon.
-    metric : {"mape", "brier", "auc", "concordance"}, default="brier"
+        From ``compare_dynamic``, when the bars are its intervals from ``lower`` to ``upper``, or
+        from ``cross_validate_dynamic``, when they are one standard error of the folds each way.
+    metric : {"brier", "auc", "concordance", "mape", "log_loss", "ici"}, default="brier"
         What to draw.
     cause : int or str, default=1
-        The cause, by code or by name.
+        The cause, by code, or by name if the table has a ``cause_name``.
     ax : Axes, optional
         Where to draw.
 
@@ -100,34 +163,45 @@ def plot_accuracy(
         The axes drawn on.
     """
     check_choice("metric", metric, _NAMES)
-    models = {"model": results} if isinstance(results, pd.DataFrame) else results
-    ax = one_axes(ax)
-    for index, (name, frame) in enumerate(models.items()):
-        causes = frame["cause"]
-        if isinstance(cause, str) and "cause_name" in frame:
-            causes = frame["cause_name"]
-        chosen = frame[(frame["metric"] == metric) & (causes == cause)]
-        if chosen.empty:
-            raise ValueError(
-                f"The results of {name!r} have no {metric!r} for cause {cause!r}. "
-                f"Their causes are {few(causes)}."
+    named = {"": results} if isinstance(results, pd.DataFrame) else results
+    table = pd.concat([_points(name, frame, metric, cause) for name, frame in named.items()])
+    models, landmarks = list(table["model"].unique()), sorted(table["landmark"].unique())
+    is_sliding = not table.duplicated(["model", "landmark"]).any()
+    ax, handles, lines = one_axes(ax), [], []
+    for index, model in enumerate(models):
+        own = table[table["model"] == model].sort_values(["landmark", "horizon"])
+        look = style(index) | {"marker": "osD^v"[index % 5], "markersize": 4}
+        if is_sliding or len(landmarks) == 1:
+            lines.append((own, plain(model), look))
+        else:
+            look["linestyle"] = "none"
+            for landmark, part in own.groupby("landmark"):
+                dashed = look | {"linestyle": _dashes(landmarks.index(landmark))}
+                lines.append((part, plain(f"{model}, landmark {landmark:g}"), dashed))
+        handles.append(Line2D([], [], label=plain(model), **look))
+    if not is_sliding and len(landmarks) > 1:
+        handles += [
+            Line2D([], [], color=GREY, linestyle=_dashes(index), label=f"landmark {landmark:g}")
+            for index, landmark in enumerate(landmarks)
+        ]
+    shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * min(4, 24 / len(lines))  # in points
+    for (part, label, look), shift in zip(lines, shifts, strict=True):
+        errors = part["estimate"] - part["lower"], part["upper"] - part["estimate"]
+        drawn = ax.errorbar(
+            part["horizon"], part["estimate"], errors, elinewidth=0.8, label=label, **look
+        )
+        if len(part) == 1:  # there is no line to show the landmark's dashes
+            drawn[2][0].set_linestyle(look["linestyle"])
+        for artist in drawn.get_children():  # shifted on the page only, so the data stay exact
+            artist.set_transform(
+                ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
             )
-        table = chosen.groupby(["landmark", "horizon"])["score"].agg(["mean", "sem"]).reset_index()
-        is_sliding = table["landmark"].is_unique
-        lines = [(0, table)] if is_sliding else list(table.groupby("landmark"))
-        for line, (landmark, part) in enumerate(lines):
-            label = name if len(lines) == 1 else f"{name}, landmark {landmark:g}"
-            look = style(index) | {
-                "linestyle": style(line + index * (len(lines) == 1))["linestyle"]
-            }
-            ax.errorbar(
-                part["horizon"],
-                part["mean"],
-                part["sem"],
-                marker="osD^v"[index % 5],
-                capsize=3,
-                label=plain(label),
-                **look,
-            )
-    better = "lower" if metric in ("mape", "brier") else "higher"
-    return finish(ax, "horizon", f"{_NAMES[metric]} ({better} is better)", legend=True)
+    ax.margins(x=0.12)
+    if table["horizon"].nunique() <= 6:
+        horizons = table["horizon"].unique()
+        if np.diff(np.sort(horizons)).min(initial=np.inf) > np.ptp(horizons) / 8:
+            ax.set_xticks(horizons, [f"{horizon:g}" for horizon in horizons])
+    better = "higher" if METRICS[metric][1] > 0 else "lower"
+    finish(ax, "horizon", f"{_NAMES[metric]}\n({better} is better)")
+    _legend_above(ax, handles)
+    return ax

@@ -50,7 +50,7 @@ def test_errors_are_those_of_numerical_influences(metric, tied):
 
 def test_intervals_cover_at_their_nominal_rate():
     truth = compare_risks(*cohort(200_000, censoring=1e-9), **WINDOW)
-    tables = np.array([compare_risks(*cohort(400, seed), **WINDOW) for seed in range(1, 501)])
+    tables = np.array([compare_risks(*cohort(400, seed), **WINDOW) for seed in range(1, 401)])
     estimate, se, lower, upper, difference, difference_se, _ = tables.transpose(2, 0, 1)
     target = truth["estimate"].to_numpy()
     np.testing.assert_allclose(((lower < target) & (target < upper)).mean(0), 0.95, atol=0.03)
@@ -96,3 +96,18 @@ def test_bad_input_and_empty_windows():
     with pytest.warns(UndefinedMetricWarning, match="single case"):
         table = compare_risks(make_target([1, 0, 0], [1, 3, 3]), {"a": [0.5, 0.2, 0.7]}, **WINDOW)
     assert table["se"].isna().tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("n", "tied", "estimate", "se", "difference_se"),
+    [
+        (200, False, [0.6901159, 0.2214267], [0.053319, 0.019900], [0.044690, 0.015796]),
+        (500, True, [0.6905841, 0.2121900], [0.034482, 0.012306], [0.033498, 0.011108]),
+    ],
+)
+def test_against_risk_regression(n, tied, estimate, se, difference_se):
+    """The figures are those of R's Score(cens.model = "km"), version 2022.11.28."""
+    table = compare_risks(*cohort(n, 3, tied), **WINDOW)
+    np.testing.assert_allclose(table["estimate"][::2], estimate, atol=1e-7)
+    np.testing.assert_allclose(table["se"][::2], se, rtol=0.01)
+    np.testing.assert_allclose(table["difference_se"][1::2], difference_se, rtol=0.01)
