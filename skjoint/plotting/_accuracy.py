@@ -170,7 +170,7 @@ def plot_accuracy(
     ax, handles, lines = one_axes(ax), [], []
     for index, model in enumerate(models):
         own = table[table["model"] == model].sort_values(["landmark", "horizon"])
-        look = style(index) | {"marker": "osD^v"[index % 5], "markersize": 4}
+        look: dict[str, Any] = style(index) | {"marker": "osD^v"[index % 5], "markersize": 4}
         if is_sliding or len(landmarks) == 1:
             lines.append((own, plain(model), look))
         else:
