@@ -42,19 +42,24 @@ class Request:
 
     def name_causes(self, n_causes: int) -> list[str]:
         """Return a name for each cause."""
-        codes, names = range(1, n_causes + 1), self.cause_names
-        if names is None:
-            return default_cause_names(n_causes)
-        if isinstance(names, Mapping):
-            names = [names.get(code) for code in codes] if len(names) == n_causes else []
-        names = [names] if isinstance(names, str) else list(names)
-        is_text = [isinstance(name, str) for name in names]
-        if len(set(names)) != len(names) or is_text != [True] * n_causes:
-            raise ValueError(
-                f"cause_names must give a distinct name to each of the {n_causes} causes in y, as "
-                f"a list or as a dict from code to name; got {self.cause_names!r}."
-            )
-        return [str(name) for name in names]  # NumPy's strings become plain ones
+        return name_causes(self.cause_names, n_causes)
+
+
+def name_causes(cause_names: Any, n_causes: int) -> list[str]:
+    """Check the names given to the causes, or make some up."""
+    codes, names = range(1, n_causes + 1), cause_names
+    if names is None:
+        return default_cause_names(n_causes)
+    if isinstance(names, Mapping):
+        names = [names.get(code) for code in codes] if len(names) == n_causes else []
+    names = [names] if isinstance(names, str) else list(names)
+    is_text = [isinstance(name, str) for name in names]
+    if len(set(names)) != len(names) or is_text != [True] * n_causes:
+        raise ValueError(
+            f"cause_names must give a distinct name to each of the {n_causes} causes in y, as "
+            f"a list or as a dict from code to name; got {cause_names!r}."
+        )
+    return [str(name) for name in names]  # NumPy's strings become plain ones
 
 
 def default_cause_names(n_causes: int) -> list[str]:

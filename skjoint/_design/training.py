@@ -1,7 +1,7 @@
 """Reading visits with their outcomes, to fit or to score."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -83,8 +83,18 @@ def _read_outcomes(y: Any, weights: Any, visits: Visits, rows: Rows, schema: Sch
     return outcomes._replace(weight=read_weights(weights, rows))
 
 
+class Reading(Protocol):
+    """How a fitted model reads its data, as a ``Specification`` says."""
+
+    @property
+    def schema(self) -> Schema: ...
+
+    @property
+    def after_event(self) -> str: ...
+
+
 def read_test_set(
-    X: Any, y: Any, specification: Specification, sample_weight: Any = None
+    X: Any, y: Any, specification: Reading, sample_weight: Any = None
 ) -> tuple[Visits, Rows, Outcomes]:
     """Read visits and outcomes to score, in order of first appearance."""
     visits, rows = read_visits(X, specification.schema)

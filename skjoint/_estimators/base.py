@@ -13,6 +13,7 @@ from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
 from skjoint._estimators.diagnosing import DiagnosticsMixin
+from skjoint._estimators.dynamic import JointPredictor
 from skjoint._estimators.forecasting import BandsMixin
 from skjoint._estimators.interim import InterimMixin
 from skjoint._estimators.reporting import ReportMixin
@@ -26,7 +27,14 @@ from skjoint._threads import one_blas_thread
 
 
 class JointModel(
-    BandsMixin, InterimMixin, DiagnosticsMixin, ReportMixin, Stored, BaseEstimator, ABC
+    BandsMixin,
+    InterimMixin,
+    DiagnosticsMixin,
+    ReportMixin,
+    JointPredictor,
+    Stored,
+    BaseEstimator,
+    ABC,
 ):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
 
@@ -66,6 +74,9 @@ class JointModel(
         follow_up = "baseline entry_col truncation recurrent state_col"
         arguments = {name: getattr(self, name) for name in f"{shared} {follow_up}".split()}
         return make_request(**arguments, **self._marker_arguments())
+
+    def _id_column(self) -> str:
+        return self._request().schema.id_col
 
     def _controls(self) -> Controls:
         check_choice("se", self.se, ("observed", "robust", "empirical", None))

@@ -1,4 +1,4 @@
-"""Finding the joint model inside pipelines and searches."""
+"""Finding the dynamic predictor inside pipelines and searches."""
 
 from typing import Any
 
@@ -8,14 +8,15 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from skjoint._estimators.base import JointModel
+from skjoint._estimators.dynamic import DynamicPredictor
 from skjoint._messages import warn
 
 
-def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointModel]:
-    """Return the transformers that come before the joint model, and the model."""
+def unwrap_predictor(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], DynamicPredictor]:
+    """Return the transformers that come before the dynamic predictor, and the predictor."""
     transformers: list[Any] = []
     holders = ("best_estimator_", "estimator_") if fitted else ("estimator",)
-    while not isinstance(estimator, JointModel):
+    while not isinstance(estimator, DynamicPredictor):
         if isinstance(estimator, FrozenEstimator):
             estimator = estimator.estimator
             continue
@@ -32,6 +33,14 @@ def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointMode
             )
         estimator = held[0]
     return transformers, estimator
+
+
+def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointModel]:
+    """Return the transformers that come before the joint model, and the model."""
+    transformers, model = unwrap_predictor(estimator, fitted=fitted)
+    if not isinstance(model, JointModel):
+        raise TypeError(f"Expected a joint model; a {type(model).__name__} only predicts risks.")
+    return transformers, model
 
 
 def _switch_errors_off(part: Any) -> None:
@@ -53,13 +62,13 @@ def clone_without_errors(estimator: Any) -> Any:
 
 
 def weight_argument(estimator: Any, sample_weight: Any) -> dict[str, Any]:
-    """Return the argument of ``fit`` by which weights reach the joint model inside."""
+    """Return the argument of ``fit`` by which weights reach the model inside."""
     if sample_weight is None:
         return {}
     if get_config()["enable_metadata_routing"]:
         return {"sample_weight": sample_weight}
     prefix, in_search, is_lost = "", False, False
-    while not isinstance(estimator, (JointModel, FrozenEstimator)):
+    while not isinstance(estimator, (DynamicPredictor, FrozenEstimator)):
         if isinstance(estimator, Pipeline):
             name, estimator = estimator.steps[-1]
             prefix, is_lost = f"{prefix}{name}__", in_search

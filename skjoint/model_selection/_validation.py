@@ -13,7 +13,7 @@ from skjoint._data.follow_up import read_weights
 from skjoint._data.targets import match_outcomes
 from skjoint._data.ties import same_time
 from skjoint._estimators.holdout import Holdout
-from skjoint._estimators.wrappers import clone_without_errors, unwrap, weight_argument
+from skjoint._estimators.wrappers import clone_without_errors, unwrap_predictor, weight_argument
 from skjoint._messages import check_choice
 from skjoint._parallel import run_all
 from skjoint._prediction.times import read_times
@@ -29,7 +29,7 @@ class _Plan(NamedTuple):
 
     def risks(self, holdout: Holdout) -> Iterator[tuple[dict[str, Any], Array]]:
         """Yield each landmark, horizon and cause with its risks."""
-        every = range(1, len(holdout.fit.specification.cause_names) + 1)
+        every = range(1, len(holdout.overview.cause_names) + 1)
         codes = [holdout.cause_code(cause) for cause in self.causes or every]
         for landmark, horizons in self.horizons.items():
             risks = holdout.risks(landmark, horizons, codes)
@@ -76,8 +76,40 @@ def _fold(
     options |= weight_argument(estimator, in_train)
     fitted = clone_without_errors(estimator).fit(_safe_indexing(X, train), y[train], **options)
     holdout = Holdout(fitted, _safe_indexing(X, test), y[test], in_test)
-    table, names = tabulate(holdout), dict(enumerate(holdout.fit.specification.cause_names, 1))
+    table, names = tabulate(holdout), dict(enumerate(holdout.overview.cause_names, 1))
     return table.assign(cause_name=table["cause"].map(names))
+
+
+class Fold(NamedTuple):
+    """The data by row of X, and one split of those rows."""
+
+    X: Any
+    y: Array
+    groups: Array
+    weights: Array | None
+    train: Array
+    test: Array
+
+
+def fold_tasks(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    cv: Any,
+    groups: ArrayLike | None,
+    sample_weight: ArrayLike | None,
+) -> list[Fold]:
+    """Split the data once, so that any number of models can share the folds."""
+    id_col = (
+        getattr(cv, "id_col", None) or unwrap_predictor(estimator, fitted=False)[1]._id_column()
+    )
+    rows = rows_of(X, id_col)
+    y = match_outcomes(y, rows).to_target()[rows.subject]
+    by_row = read_groups(groups, rows)
+    weights = read_weights(sample_weight, rows)
+    weights = None if weights is None else weights[rows.subject]
+    folds = make_folds(cv, X, y, by_row, id_col, has_groups=groups is not None)
+    return [Fold(X, y, by_row, weights, train, test) for train, test in folds]
 
 
 def _by_fold(
@@ -91,16 +123,8 @@ def _by_fold(
     n_jobs: int | None,
     verbose: bool | None,
 ) -> pd.DataFrame:
-    id_col = (
-        getattr(cv, "id_col", None) or unwrap(estimator, fitted=False)[1]._request().schema.id_col
-    )
-    rows = rows_of(X, id_col)
-    y = match_outcomes(y, rows).to_target()[rows.subject]
-    by_row = read_groups(groups, rows)
-    weights = read_weights(sample_weight, rows)
-    weights = None if weights is None else weights[rows.subject]
-    folds = make_folds(cv, X, y, by_row, id_col, has_groups=groups is not None)
-    tasks = [(tabulate, estimator, X, y, by_row, weights, train, test) for train, test in folds]
+    folds = fold_tasks(estimator, X, y, cv, groups, sample_weight)
+    tasks = [(tabulate, estimator, *fold) for fold in folds]
     frames = run_all(_fold, tasks, n_jobs, verbose, "fold")
     for fold, frame in enumerate(frames):
         frame.insert(0, "fold", fold)
@@ -114,7 +138,7 @@ def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFra
             **window,
             "score": METRICS[metric][0](holdout.y, risk, **window, **holdout.follow_up),
             "n_at_risk": int(np.isfinite(risk).sum()),
-            "converged": holdout.fit.converged,
+            "converged": holdout.overview.converged,
         }
         for window, risk in plan.risks(holdout)
         for metric in metrics
@@ -123,7 +147,7 @@ def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFra
 
 
 def _predictions(plan: _Plan, holdout: Holdout) -> pd.DataFrame:
-    index = pd.Index(holdout.ids, name=holdout.fit.specification.schema.id_col)
+    index = pd.Index(holdout.ids, name=holdout.overview.schema.id_col)
     outcomes = {name: holdout.y[name] for name in holdout.y.dtype.names or ()}
     outcomes["event"] = outcomes["event"].astype(int)
     outcomes |= {name: given for name, given in holdout.follow_up.items() if given is not None}
@@ -131,7 +155,7 @@ def _predictions(plan: _Plan, holdout: Holdout) -> pd.DataFrame:
         pd.DataFrame({**window, "risk": risk, **outcomes}, index)
         for window, risk in plan.risks(holdout)
     ]
-    return pd.concat(frames).dropna(subset="risk")
+    return pd.concat(frames)
 
 
 def cross_validate_dynamic(
@@ -154,7 +178,7 @@ def cross_validate_dynamic(
 
     Parameters
     ----------
-    estimator : joint model, Pipeline or search
+    estimator : joint model, landmark model, stack, Pipeline or search
         Cloned and fitted once for each fold, without standard errors.
     X, y
         As for ``fit``, long or nested.
@@ -228,4 +252,4 @@ def cross_val_predict_dynamic(
     """
     tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
     frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)
-    return frame.sort_values(["landmark", "horizon", "cause"], kind="stable")
+    return frame.dropna(subset="risk").sort_values(["landmark", "horizon", "cause"], kind="stable")
