@@ -20,6 +20,7 @@ EXPECTED = {
     "against_a_cox_model": "Cox at entry",
     "age_as_the_clock": "Alive at 60, patient 2 reaches 70",
     "bootstrap_intervals": "0 replicates failed",
+    "from_tables_to_a_paper": "landmark Cox",
     "illness_death": "Patient 2 at year 8",
     "mixed_families": "Association of hepato",
     "pipeline_and_grid_search": "On the test patients",

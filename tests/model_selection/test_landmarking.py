@@ -48,7 +48,7 @@ def spoiled(after):
 @pytest.mark.parametrize("late_entry", [False, True])
 def test_it_equals_a_cox_model_of_the_last_values(late_entry):
     data = X.assign(entry=np.where(X["id"] % 3 == 0, y["time"] / 2, 0) * late_entry)
-    model = LandmarkModel([*COLUMNS, "sex"], landmarks=[1, 3], entry_col="entry").fit(data, y)
+    model = LandmarkModel([*COLUMNS, "sex"], landmarks=[3, 4], entry_col="entry").fit(data, y)
     last = data[data["time"] <= 3].groupby("id").last()
     table = last[COLUMNS].assign(male=1.0 * (last["sex"] == "m"))
     at_risk = (y[FIRST]["time"] > 3) & (last["entry"] <= 3).to_numpy()
@@ -92,7 +92,7 @@ def test_later_rows_change_nothing_and_pickles_are_public():
 
 def test_features_are_the_joint_models_posterior_means():
     joint = HeterogeneousVarianceJointModel("lb ~ time + (1 + time | id)", survival="age")
-    model = LandmarkModel([], features=joint, landmarks=3).fit(X, y)
+    model = LandmarkModel([], features=FrozenEstimator(joint.fit(X, y)), landmarks=3).fit(X, y)
     table = model._table(X, np.arange(312), 3)
     path = model.features_.predict_trajectory(X, landmark=3, times=[3, 4], n_draws=2)
     path = path["estimate"].to_numpy().reshape(-1, 2)
