@@ -16,14 +16,14 @@ outcomes = pd.DataFrame(y).groupby(visits["id"]).first()
 joint = MultivariateJointModel(
     {"Bilirubin": "log(bili) ~ time * drug + (1 + time | id)"}, survival="age + drug"
 ).fit(visits, outcomes)
-print(joint.hazard_ratios(per={"age": 10, "Bilirubin": "doubling"}).round(3))
+print(joint.hazard_ratios(per={"age": 10, "Bilirubin": "doubling"}).round(3).to_string())
 
 # The mean course in each arm, had nobody died or left.
 arms = pd.DataFrame({"drug": [0, 1]}, index=["Placebo", "D-penicillamine"])
 means = np.exp(joint.predict_mean_trajectory(arms, times=np.linspace(0, 10, 21)))
 _, ax = plt.subplots(layout="constrained")
 for arm in arms.index:
-    curve = means.loc[arm, "Bilirubin"]
+    curve = means.loc[arm].loc["Bilirubin"]
     ax.plot(curve["estimate"], label=arm)
     ax.fill_between(curve.index, curve["lower"], curve["upper"], alpha=0.2)
 ax.set(xlabel="Years", ylabel="Bilirubin (mg/dl)")

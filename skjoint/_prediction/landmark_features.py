@@ -10,7 +10,7 @@ from skjoint._data.ties import same_time, time_scale
 from skjoint._data.visits import Visits
 from skjoint._messages import few, subjects
 from skjoint._prediction.histories import Histories
-from skjoint._prediction.trajectories import Trajectories
+from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
 
 _SLOPE_STEP = 1e-5  # as a share of the spread of the event times
@@ -66,22 +66,22 @@ def posterior_features(histories: Histories, landmark: float) -> pd.DataFrame:
     """Return the posterior means of each marker's predictor, its slope and its log dispersion."""
     fit, form = histories.fit, histories.form
     step = _SLOPE_STEP * (time_scale(fit.unique_times) or 1)
-    trajectories, parts = Trajectories(histories, np.array([landmark, landmark + step])), []
-    for block, nodes in histories.posteriors():
-        # All three are linear in the effects, so the mean effects give their means.
-        effects, columns = nodes.posterior.mean[:, :, None], []
-        designs = trajectories.designs(block.subjects.start, block.subjects.stop)
-        for place, data in zip(form.structure.markers, designs, strict=True):
-            at = place.predictors(data, form.parameters.fixed, effects)
-            mean, spread = at.eta.reshape(-1, 2), at.zeta.reshape(-1, 2)
-            columns += [mean[:, 0], (mean[:, 1] - mean[:, 0]) / step, spread[:, 0]]
-        parts.append(np.column_stack(columns))
+    parts = [nodes.posterior.mean for _, nodes in histories.posteriors()]
+    # All three are linear in the effects, so the mean effects give their means.
+    effects, n = np.concatenate(parts), len(histories.order)
+    subject, times = np.repeat(np.arange(n), 2), np.tile([landmark, landmark + step], n)
+    visits = visits_at(histories.visits, subject, times, fit.specification.schema.time_col)
+    columns = []
+    for place, marker in zip(form.structure.markers, fit.specification.markers, strict=True):
+        designs = marker.planned(visits, np.arange(2 * n))
+        at = place.predictors(designs, form.parameters.fixed, effects)
+        columns += [at.eta[::2], (at.eta[1::2] - at.eta[::2]) / step, at.zeta[::2]]
     names = [
         f"{kind}({marker.name})"
         for marker in fit.specification.markers
         for kind in ("value", "slope", "variability")
     ]
-    return pd.DataFrame(histories.assemble(parts), columns=names)
+    return pd.DataFrame(histories.assemble([np.column_stack(columns)]), columns=names)
 
 
 def informative_columns(table: pd.DataFrame) -> list[str]:

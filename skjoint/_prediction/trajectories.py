@@ -38,7 +38,7 @@ class Trajectories:
 
     def __init__(self, histories: Histories, times: Array, seed: int | None = None) -> None:
         self._histories, self._times, self._seed = histories, times, seed
-        self.designs = lru_cache(maxsize=1)(self._rows_of)
+        self._rows = lru_cache(maxsize=1)(self._rows_of)
         self._calls: Counter[int] = Counter()  # by block, so that each gets the same numbers
 
     def _rows_of(self, start: int, stop: int) -> list[MarkerData]:
@@ -61,7 +61,7 @@ class Trajectories:
         """Return the means at these effects or, given a seed, new measurements around them."""
         start, values = block.subjects.start, []
         self._calls[start] += 1
-        rows = self.designs(start, block.subjects.stop)
+        rows = self._rows(start, block.subjects.stop)
         for index, (place, data) in enumerate(zip(form.structure.markers, rows, strict=True)):
             at = place.predictors(data, form.parameters.fixed, effects)
             rng = None
