@@ -63,7 +63,9 @@ def held_out_risks(
         )
     # Named in full, so that a fold that lacks a cause is an error and not a gap.
     every = range(1, int(folds[0].y["event"].max()) + 1)
-    tabulate = partial(_predictions, plan._replace(causes=plan.causes or every))
+    # A window or a cause that is asked for twice must not count its subjects twice.
+    horizons = {at: list(dict.fromkeys(ends)) for at, ends in plan.horizons.items()}
+    tabulate = partial(_predictions, _Plan(horizons, list(dict.fromkeys(plan.causes or every))))
     tasks = [(tabulate, one, *fold) for one in estimators.values() for fold in folds]
     results = iter(run_all(_fold, tasks, n_jobs, verbose, "fit"))
     tables = {name: pd.concat([next(results) for _ in folds]) for name in estimators}
