@@ -19,11 +19,11 @@ placebo = X["drug"] == 0
 # Each marker has its own line for each patient, and its distance from the mean line is in the
 # hazard.
 model = MultivariateJointModel(
-    markers=[
-        "log(bili) ~ time + (1 + time | id)",
-        "albumin ~ time + (1 + time | id)",
-        "I((0.1 * protime) ** -4) ~ time + (1 + time | id)",
-    ],
+    markers={
+        "bilirubin": "log(bili) ~ time + (1 + time | id)",
+        "albumin": "albumin ~ time + (1 + time | id)",
+        "prothrombin": "I((0.1 * protime) ** -4) ~ time + (1 + time | id)",
+    },
     survival="age",
 )
 start = time.perf_counter()
@@ -36,6 +36,10 @@ curve = model.predict_survival_function(patient, landmark=3)[0]
 for year in (4, 5, 6, 8, 10):
     print(f"Patient 5, alive at year 3, reaches year {year} with probability {curve(year):.2f}")
 
-plot_dynamic_prediction(model, patient, landmark=3, horizon=10)
+axes = plot_dynamic_prediction(model, patient, landmark=3, horizon=10, original_scale=True)
+for ax, unit in zip(axes, ["mg/dl", "g/dl", "s"], strict=False):
+    ax.set_ylabel(f"{ax.get_ylabel()} ({unit})")
+axes[0].set_title("Patient 5, as known at year 3", pad=20)
+axes[-1].set_xlabel("years since enrolment")
 plt.savefig("quickstart.png", dpi=120)
 print("\nThe figure is in quickstart.png")

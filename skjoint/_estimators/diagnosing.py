@@ -12,7 +12,7 @@ from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.methods import draw_seed
 from skjoint._model.cohort import MarkerData
 from skjoint._model.structure import MarkerStructure
-from skjoint._prediction.replicas import replicate
+from skjoint._prediction.replicas import draw_replica
 from skjoint._prediction.residuals import (
     draw_effects,
     marker_columns,
@@ -175,5 +175,5 @@ class DiagnosticsMixin(FittedMixin):
             One record per row.
         """
         rng = np.random.default_rng(draw_seed(random_state))
-        frame, outcomes = replicate(self._fitted, self._observed(X, y), rng)
-        return frame, outcomes.to_target()
+        replica = draw_replica(self._fitted, self._observed(X, y), rng)
+        return replica.frame, replica.row_outcomes.to_target()

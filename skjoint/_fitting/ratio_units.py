@@ -28,7 +28,7 @@ class HazardTerm(NamedTuple):
     deviation: float | None = None  # a covariate's standard deviation
 
 
-def _rise_on_doubling(expression: Expression, state: dict[str, Any]) -> float | None:
+def rise_on_doubling(expression: Expression, state: dict[str, Any]) -> float | None:
     """Return what doubling its column adds to an expression, if that is always the same."""
     if len(expression.columns) != 1:
         return None
@@ -71,7 +71,7 @@ def _covariate_terms(fit: Fit, curves: Curves) -> list[HazardTerm]:
     for at, (name, pairs) in enumerate(zip(design.names, design.columns, strict=True)):
         factor, rise = design.factors[pairs[0][0]], None
         if len(pairs) == 1 and factor.levels is None:
-            rise = _rise_on_doubling(factor.expression, factor.state)
+            rise = rise_on_doubling(factor.expression, factor.state)
         terms.append(
             HazardTerm(
                 name,
@@ -92,7 +92,7 @@ def _association_term(specification: Specification, term: AssociationTerm) -> Ha
         return HazardTerm(term.name, None)
     response, family = marker.response, marker.response.distribution
     if family.in_marker_units:
-        rise = _rise_on_doubling(response.expression, response.state)
+        rise = rise_on_doubling(response.expression, response.state)
     else:  # under a log link, it is the mean that doubles
         rise = None if family.is_bounded else float(np.log(2))
     return HazardTerm(term.name, marker.name, response.expression.columns[0], rise)

@@ -1,6 +1,7 @@
 """A new cohort from a fitted model, with the covariates, visits and censoring of a real one."""
 
 import copy
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from skjoint._fitting.result import Fit
 from skjoint._model.cohort import ranges
 from skjoint._prediction.event_rows import with_event_rows
 from skjoint._prediction.follow_up import draw_donors, draw_outcomes, starts
+from skjoint._prediction.inversion import invert
 from skjoint._prediction.simulation import draw_marker, found_at_visits
 from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
@@ -45,29 +47,6 @@ def _as_examined(
     is_wide = rng.random(n) < shares[exact.event]
     time, left = (np.where(is_wide, end, exact.time) for end in (found.time, found.earliest))
     return Outcomes(exact.event, time, left)
-
-
-def _invert(response: Response, observed: Array, values: Array) -> Array | None:
-    """Undo a monotone function of one column by bisection, if every value is within its range."""
-
-    def function(raw: Array) -> Array:
-        data = {response.expression.columns[0]: raw}
-        return np.asarray(response.expression.evaluate(data, copy.deepcopy(response.state)), float)
-
-    observed = observed[np.isfinite(function(observed))]  # not gaps, nor the log of a censored zero
-    ends = function(
-        np.array([observed.min(), observed.max()]) if len(observed) else np.arange(1, 3)
-    )
-    for lowest in (0.0, -700.0):  # positive values first, as for an even power
-        low, high = np.full(len(values), lowest), np.full(len(values), 700.0)
-        for _ in range(100):
-            middle = (low + high) / 2
-            too_high = (function(np.sinh(middle)) - values) * np.sign(ends[1] - ends[0]) > 0
-            low, high = np.where(too_high, low, middle), np.where(too_high, middle, high)
-        raw = np.where(np.isnan(values), np.nan, np.sinh(high))
-        if np.allclose(function(raw), values, 1e-9, 1e-9 * np.ptp(ends), equal_nan=True):
-            return raw
-    return None
 
 
 def _as_grades(response: Response, real: Visits, values: Array) -> tuple[str, object]:
@@ -102,16 +81,31 @@ def _as_column(response: Response, real: Visits, values: Array) -> tuple[str, ob
     observed = real.columns[expression.columns[0]]
     is_plain = expression.is_name or not response.distribution.is_continuous
     if not is_plain and len(expression.columns) == 1 and isinstance(observed, np.ndarray):
-        raw = _invert(response, observed, values)
-        if raw is not None:
+        raw, found = invert(response, observed, values)
+        if found.all():
             return expression.columns[0], raw
     return expression.text, values
 
 
-def replicate(
-    fit: Fit, training: TrainingSet, rng: np.random.Generator
-) -> tuple[pd.DataFrame, Outcomes]:
-    """Return new visits, with the outcome on each, in order of the subjects' first appearance."""
+class Measurements(NamedTuple):
+    """One marker's values, on the scale of its formula."""
+
+    subject: Array
+    time: Array
+    values: Array
+
+
+class Replica(NamedTuple):
+    """A simulated study, as a user would hold it and then by the training set's subjects."""
+
+    frame: pd.DataFrame  # in order of the subjects' first appearance
+    row_outcomes: Outcomes
+    outcomes: Outcomes
+    measurements: list[Measurements]
+
+
+def draw_replica(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> Replica:
+    """Draw new random effects, outcomes and measurements for the same subjects."""
     specification, real, n = fit.specification, training.visits, len(training.order)
     schema, root = specification.schema, fit.parameters.root
     seen, effects = training.outcomes, rng.standard_normal((n, len(root))) @ root
@@ -146,6 +140,7 @@ def replicate(
     frame = pd.DataFrame(columns | visits.data(schema.covariates, slice(None)))
     if seen.entry is not None:
         frame[schema.entry_col] = seen.entry[visits.subject]
+    measurements = []
     for index, marker in enumerate(specification.markers):
         rows = np.flatnonzero(
             (real.measured(marker.response.expression.columns)[source] & in_time)[kept]
@@ -154,6 +149,7 @@ def replicate(
         values[rows] = draw_marker(
             specification, index, fit.parameters.fixed, effects, visits, rows, rng
         )
+        measurements.append(Measurements(visits.subject[rows], visits.time[rows], values[rows]))
         name, column = _as_column(marker.response, real, values)
         if name in frame:  # it is a covariate too, or another marker's
             name, column = marker.response.expression.text, values
@@ -164,4 +160,5 @@ def replicate(
             specification, frame, visits, interim, *starts(fit, training)
         )
     order = np.argsort(training.order[owner], kind="stable")
-    return frame.iloc[order].reset_index(drop=True), outcomes.take(owner[order])
+    frame = frame.iloc[order].reset_index(drop=True)
+    return Replica(frame, outcomes.take(owner[order]), outcomes, measurements)

@@ -9,6 +9,7 @@ except ImportError as _error:
 
 from skjoint.plotting._accuracy import plot_accuracy, plot_calibration
 from skjoint.plotting._associations import plot_association_hazard_ratios
+from skjoint.plotting._checks import plot_predictive_check
 from skjoint.plotting._estimates import (
     plot_baseline_hazards,
     plot_convergence,
@@ -16,9 +17,10 @@ from skjoint.plotting._estimates import (
     plot_random_effects,
 )
 from skjoint.plotting._events import plot_expected_events, plot_state_probabilities
+from skjoint.plotting._means import plot_mean_trajectories
 from skjoint.plotting._residuals import plot_residuals
 from skjoint.plotting._roc import plot_roc_curve
-from skjoint.plotting._subjects import plot_dynamic_prediction, plot_trajectories
+from skjoint.plotting._subjects import plot_dynamic_prediction, plot_risk_updates, plot_trajectories
 
 __all__ = [
     "plot_accuracy",
@@ -29,8 +31,11 @@ __all__ = [
     "plot_dynamic_prediction",
     "plot_expected_events",
     "plot_hazard_ratios",
+    "plot_mean_trajectories",
+    "plot_predictive_check",
     "plot_random_effects",
     "plot_residuals",
+    "plot_risk_updates",
     "plot_roc_curve",
     "plot_state_probabilities",
     "plot_trajectories",

@@ -5,18 +5,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from skjoint._estimators.wrappers import unwrap
 from skjoint._typing import Array
-from skjoint.plotting._style import GREY, finish, label_shared, plain, stacked_axes, style
+from skjoint.plotting._style import (
+    GREY,
+    finish,
+    label_shared,
+    log_axis,
+    plain,
+    stacked_axes,
+    style,
+    value_text,
+    wrapped,
+)
 
 _FEWEST_FOR_A_LINE = 8
 
 
 def _text(value: Any) -> str:
-    return plain(f"{value:.4g}" if isinstance(value, float) else value)
+    return plain(value_text(value))
 
 
 def _draw(ax: Axes, table: pd.DataFrame, along: str, others: list[str], is_line: bool) -> None:
@@ -39,16 +48,7 @@ def _draw(ax: Axes, table: pd.DataFrame, along: str, others: list[str], is_line:
 
 def _ratio_axis(ax: Axes) -> None:
     ax.axhline(1, color=GREY, linestyle=":", linewidth=1)
-    ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    if high / low < 1000:
-        is_wide = high / low > 5
-        ax.yaxis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5), numticks=12) if is_wide else ticker.AutoLocator()
-        )
-    ax.yaxis.set(
-        major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter()
-    )
+    log_axis(ax, "y")
 
 
 def plot_association_hazard_ratios(
@@ -104,7 +104,7 @@ def plot_association_hazard_ratios(
         _draw(ax, rows, along, others, is_line)
         _ratio_axis(ax)
         has_causes = len(table.index.unique(0)) > 1
-        ax.set_title(plain(f"{term}, for {cause}" if has_causes else term), loc="left", size=10)
+        ax.set_title(wrapped(f"{term}, for {cause}" if has_causes else term), loc="left", size=10)
         finish(ax, along, f"Hazard ratio for a rise of {rise:g}", legend=bool(others))
     label_shared(panels, along)
     return panels

@@ -1,6 +1,6 @@
 """Figures of a fit's estimates, and of how it reached them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,13 @@ from skjoint.plotting._style import (
     GREY,
     finish,
     label_shared,
+    legend_above,
+    log_axis,
     one_axes,
     plain,
     stacked_axes,
     style,
+    wrapped,
 )
 
 _SMOOTH_TIMES = 200
@@ -36,8 +39,9 @@ def plot_hazard_ratios(
     model: Any,
     *,
     level: float = 0.95,
-    per: str = "unit",
+    per: str | Mapping[str, str | float] = "unit",
     time: float | None = None,
+    labels: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw a forest plot of the hazard ratios.
@@ -47,7 +51,9 @@ def plot_hazard_ratios(
     model : fitted joint model, Pipeline or search
         The fit.
     level, per, time
-        As in the estimator's ``hazard_ratios``.
+        As in the estimator's ``hazard_ratios``. Units that differ stand beside their terms.
+    labels : dict, optional
+        The text to show for some terms, in place of their names.
     ax : Axes, optional
         Where to draw.
 
@@ -60,7 +66,14 @@ def plot_hazard_ratios(
     if table.empty:
         raise ValueError("The model has no such hazard ratios to draw.")
     terms, causes = table.index.unique("term"), table.index.unique("outcome")
-    ax = one_axes(ax, 1.2 + 0.25 * len(terms) * (1 + 0.5 * len(causes)))
+    for term in labels or {}:
+        check_choice("Each key of labels", term, list(terms))
+    texts = [wrapped((labels or {}).get(term, term), 20) for term in terms]
+    if "unit" in table:
+        units = table["unit"].groupby("term").first()
+        texts = [f"{text}\nper {units[term]}" for text, term in zip(texts, terms, strict=True)]
+    lines = max(1 + 0.5 * len(causes), 1.3 + 0.7 * max(text.count("\n") for text in texts))
+    ax = one_axes(ax, 1.2 + 0.25 * len(terms) * lines)
     for index, cause in enumerate(causes):
         own = table.xs(cause, level="outcome")
         position = terms.get_indexer(own.index.get_level_values("term")) + 0.6 * (
@@ -77,22 +90,14 @@ def plot_hazard_ratios(
             label=plain(cause),
         )
     ax.axvline(1, color=GREY, linestyle=":", linewidth=1)
-    ax.set(xscale="log", ylim=(len(terms) - 0.5, -0.5))
-    low, high = ax.get_xlim()
-    if high / low < 1000:
-        ax.xaxis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5), numticks=12)
-            if high / low > 5
-            else ticker.AutoLocator()
-        )
-    ax.xaxis.set(
-        major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter()
-    )
-    ax.set_yticks(range(len(terms)), [plain(term) for term in terms])
-    unit = "unit" if per == "unit" else "standard deviation"
-    finish(ax, f"hazard ratio per {unit} ({100 * level:g}% interval)", "term", len(causes) > 1)
-    if len(causes) > 2:  # so long a legend would cover the intervals
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    ax.set_ylim(len(terms) - 0.5, -0.5)
+    log_axis(ax, "x")
+    ax.set_yticks(range(len(terms)), texts)
+    unit = "" if "unit" in table else " per unit" if per == "unit" else " per SD"
+    finish(ax, f"hazard ratio{unit}\n({100 * level:g}% interval)", "term")
+    ax.yaxis.label.set_visible(False)
+    if len(causes) > 1:
+        legend_above(ax, 2)
     return ax
 
 
@@ -134,7 +139,7 @@ def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = 
     )
     ax.plot(ranks + 1, means[shown], ".", color=COLOURS[0], markersize=3)
     ax.axhline(0, color=GREY, linestyle=":", linewidth=1)
-    return finish(ax, "subjects, in order of their effect", name)
+    return finish(ax, "subjects, in order of effect", name)
 
 
 def _baseline_times(fit: Fit) -> Array:
@@ -229,7 +234,8 @@ def plot_baseline_hazards(
         if cumulative
         else _draw_hazard(ax, model, typical, level)
     )
-    return finish(ax, fit.specification.schema.time_col, label, legend=True)
+    legend_above(ax, 1 if fit.specification.strata.labels else 2)
+    return finish(ax, fit.specification.schema.time_col, label)
 
 
 def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array:
@@ -267,7 +273,7 @@ def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array
     panels[2].xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     finish(panels[0], "", "log-likelihood")
     finish(panels[1], "", "score (SE)")
-    finish(panels[2], "iteration", "estimate less final" + " (SE)" * bool(has_errors))
-    panels[2].legend(frameon=False, fontsize="small", ncols=2)
+    finish(panels[2], "iteration", "estimate less\nfinal" + " (SE)" * bool(has_errors))
+    legend_above(panels[2], 3)
     label_shared(panels, "iteration")
     return panels

@@ -12,7 +12,7 @@ from skjoint._model.processes import NO_STATE
 from skjoint._prediction.times import usual_span
 from skjoint._typing import Array
 from skjoint.metrics._window import check_window
-from skjoint.plotting._style import COLOURS, GREY, finish, one_axes, plain
+from skjoint.plotting._style import COLOURS, GREY, finish, legend_above, one_axes, plain, set_title
 
 _MOST_TIMES = 300
 
@@ -34,7 +34,7 @@ class _Patient(NamedTuple):
         landmark, time_col = self.times[0], self.model._fitted.specification.schema.time_col
         ax.axvline(landmark, color="black", linestyle=":", linewidth=1)
         ax.set_xlim(self.start, self.times[-1])
-        ax.set_title(plain(f"Subject {self.histories.ids[0]}, as known at {time_col} {landmark:g}"))
+        set_title(ax, f"Subject {self.histories.ids[0]}, as known at {time_col} {landmark:g}")
         return finish(ax, time_col, y_label)
 
 
@@ -96,15 +96,10 @@ def plot_state_probabilities(
         ax.axvspan(begin, end, color=colours[code], alpha=0.45, linewidth=0)
     step = None if patient.is_smooth else "post"
     areas = ax.stackplot(times, chances, colors=colours, step=step, linewidth=0)
-    ax.legend(
-        list(areas)[::-1],
-        [plain(name) for name in model.states_[::-1]],
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-    )
     ax.set_ylim(0, 1)
-    return patient.finish(ax, "probability")
+    patient.finish(ax, "probability")
+    legend_above(ax, 3, list(areas), [plain(name) for name in model.states_])
+    return ax
 
 
 def plot_expected_events(
@@ -145,5 +140,5 @@ def plot_expected_events(
     steps = "default" if patient.is_smooth else "steps-post"
     ax.plot(times, count + expected, drawstyle=steps, color=COLOURS[1], label="expected")
     ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    ax.legend(frameon=False, loc="upper left")
-    return patient.finish(ax, f"{schema.recurrent} (cumulative count)")
+    legend_above(patient.finish(ax, f"{schema.recurrent} (cumulative count)"), 2)
+    return ax

@@ -1,10 +1,12 @@
 """What the figures have in common."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from skjoint._typing import Array
@@ -13,6 +15,7 @@ from skjoint._typing import Array
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 GREY = "#666666"
 _DASHES = ["-", "--", "-.", ":"]
+_LINE = 30  # the characters of a label that fit a panel as wide as a journal's column
 
 
 def style(index: int) -> dict[str, Any]:
@@ -24,6 +27,57 @@ def plain(label: Any) -> str:
     """Keep matplotlib from reading a label as mathematics, or hiding it for its underscore."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def wrapped(label: Any, width: int = _LINE) -> str:
+    """Break a long label at its spaces."""
+    lines = (
+        textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+        for line in str(label).split("\n")
+    )
+    return plain("\n".join(lines))
+
+
+def value_text(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def set_title(ax: Axes, title: str) -> None:
+    ax.set_title(wrapped(title, _LINE + 4), fontsize="medium")
+
+
+def log_axis(ax: Axes, which: str) -> None:
+    """Make the x or the y axis logarithmic, with a few ticks in plain numbers."""
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    if high / low < 6:
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+    elif high / low < 1000:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 30 else (1, 3)))
+    axis.set(
+        major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter()
+    )
+
+
+def legend_above(ax: Axes, n_columns: int, *entries: Any) -> None:
+    """Put the legend between the axes and any title, where it can cover nothing."""
+    legend = ax.legend(
+        *entries,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=n_columns,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        columnspacing=0.8,
+        handlelength=1.5,
+        handletextpad=0.4,
+    )
+    if title := ax.get_title():
+        texts = legend.get_texts()
+        height = 1.6 * texts[0].get_fontproperties().get_size() * -(-len(texts) // n_columns)
+        ax.set_title(title, fontsize="medium", pad=6 + height)
 
 
 def stacked_axes(axes: Sequence[Axes] | Array | None, count: int) -> Array:
@@ -44,10 +98,10 @@ def one_axes(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def finish(ax: Axes, x_label: str, y_label: str, legend: bool = False) -> Axes:
-    ax.set(xlabel=plain(x_label), ylabel=plain(y_label))
+    ax.set(xlabel=wrapped(x_label), ylabel=wrapped(y_label))
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
-        ax.legend(frameon=False)
+        ax.legend(frameon=False, fontsize="small")
     return ax
 
 

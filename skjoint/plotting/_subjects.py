@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from numpy.typing import ArrayLike
 
 from skjoint._data.columns import label_key
 from skjoint._data.frames import as_pandas
@@ -18,21 +20,27 @@ from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._formula.parser import parse
 from skjoint._model.families import DEFAULT_FAMILY
-from skjoint._prediction.times import usual_span
+from skjoint._prediction.times import read_times, usual_span
 from skjoint._typing import Array
 from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window
+from skjoint.plotting._scales import MarkerScale, marker_position
 from skjoint.plotting._style import (
     COLOURS,
     GREY,
     binned_means,
     finish,
     label_shared,
+    legend_above,
     one_axes,
     plain,
+    set_title,
     stacked_axes,
     style,
+    wrapped,
 )
+
+_SHORT_LINE = 18  # the characters that fit the height of a stacked panel
 
 
 def _draw_levels(
@@ -65,6 +73,33 @@ def _draw_levels(
     )
 
 
+def _draw_prediction(
+    ax: Axes,
+    model: Any,
+    X: Any,
+    window: tuple[float, float],
+    cause: int | str | None,
+    level: float,
+    look: dict[str, Any],
+) -> Artist:
+    """Draw survival or an incidence over a window, and return its band."""
+    (landmark, horizon), smooth = window, model._fitted.specification.smooth
+    jumps = np.append(np.linspace(*window, 100), smooth.jumps) if smooth else model.unique_times_
+    jumps = jumps[(jumps > landmark) & (jumps < horizon)]
+    times = np.union1d(jumps[:: 1 + len(jumps) // 300], window)
+    curve = model.predict_interval(X, landmark=landmark, times=times, cause=cause, level=level)
+    ax.plot(times, curve["estimate"], drawstyle="default" if smooth else "steps-post", **look)
+    band: dict[str, Any] = {"step": None if smooth else "post", "color": look["color"], "lw": 0}
+    return ax.fill_between(times, curve["lower"], curve["upper"], alpha=0.15, **band)
+
+
+def _prediction_label(model: Any, cause: int | str | None) -> str:
+    if cause is None:
+        return "event-free survival"
+    name = model._fitted.specification.cause_names[model._outcome(cause) - 1]
+    return wrapped(f"incidence of {name}", _SHORT_LINE)
+
+
 def plot_dynamic_prediction(
     model: Any,
     X: Any,
@@ -73,6 +108,7 @@ def plot_dynamic_prediction(
     horizon: float | None = None,
     cause: int | str | None = None,
     level: float = 0.95,
+    original_scale: bool = False,
     axes: Sequence[Axes] | None = None,
 ) -> Array:
     """Draw one patient's markers up to the landmark, their forecast, and then the prediction.
@@ -91,6 +127,9 @@ def plot_dynamic_prediction(
         Draw this cause's cumulative incidence instead of survival.
     level : float, default=0.95
         Coverage of the bands.
+    original_scale : bool, default=False
+        Undo a continuous marker's transformation, so that ``log(bili)`` is drawn as ``bili`` on a
+        log axis. The curve is then a median, not a mean.
     axes : sequence of Axes, optional
         One for each marker, and one more.
 
@@ -111,17 +150,17 @@ def plot_dynamic_prediction(
     axes = stacked_axes(axes, len(specification.markers) + 1).tolist()
     times = np.union1d(np.linspace(min(start, visits.time[0], landmark), horizon, 60), [landmark])
     forecast = model.predict_trajectory(X, landmark=landmark, times=times, level=level)
-    for ax, marker, data in zip(
-        axes, specification.markers, histories.cohort.markers, strict=False
-    ):
+    for position, marker in enumerate(specification.markers):
+        ax, data = axes[position], histories.cohort.markers[position]
         measured = visits.time[
             measured_rows(marker.response.expression, visits, histories.landmarks)
         ]
         if marker.response.distribution.has_thresholds:
             _draw_levels(ax, marker.response, forecast, measured, data.y)
             continue
-        own = forecast.xs(marker.name, level="marker")
-        ax.plot(measured, data.y, "o", color="black", markersize=4, label="measured", zorder=3)
+        scale = MarkerScale.of(specification, position, original_scale)
+        own, values = forecast.xs(marker.name, level="marker").apply(scale), scale(data.y)
+        ax.plot(measured, values, "o", color="black", markersize=4, label="measured", zorder=3)
         for index, (label, part) in enumerate(
             [("fitted", times <= landmark), ("forecast", times >= landmark)]
         ):
@@ -134,45 +173,96 @@ def plot_dynamic_prediction(
         ax.fill_between(
             times, own["lower"], own["upper"], color=COLOURS[0], alpha=0.15, linewidth=0
         )
-        finish(ax, "", marker.name)
+        scale.set_axis(ax, np.append(values, own["estimate"]), own.to_numpy())
+        finish(ax, "", wrapped(scale.label, _SHORT_LINE))
 
-    smooth = specification.smooth
-    jumps = (
-        np.append(np.linspace(landmark, horizon, 100), smooth.jumps)
-        if smooth
-        else model.unique_times_
-    )
-    jumps = jumps[(jumps > landmark) & (jumps < horizon)]
-    times = np.union1d(jumps[:: 1 + len(jumps) // 300], [landmark, horizon])
-    curve = model.predict_interval(X, landmark=landmark, times=times, cause=cause, level=level)
     last = axes[-1]
-    steps = "default" if smooth else "steps-post"
-    last.plot(times, curve["estimate"], drawstyle=steps, color=COLOURS[1], label="prediction")
-    band: dict[str, Any] = {
-        "step": None if smooth else "post",
-        "color": COLOURS[1],
-        "alpha": 0.2,
-        "linewidth": 0,
-    }
-    last.fill_between(times, curve["lower"], curve["upper"], **band, label=f"{100 * level:g}% band")
+    look = {"color": COLOURS[1], "label": "prediction"}
+    _draw_prediction(last, model, X, (landmark, horizon), cause, level, look).set_label(
+        f"{100 * level:g}% band"
+    )
     last.set_ylim(-0.02, 1.02)
     for ax in axes:
         ax.axvline(landmark, color=GREY, linestyle=":", linewidth=1)
+    time_col = specification.schema.time_col
+    set_title(axes[0], f"Subject {histories.ids[0]}, as known at {time_col} {landmark:g}")
     for ax in [one for one in axes[:-1] if one.get_legend() is None][:1]:
-        ax.legend(frameon=False, ncols=3, fontsize="small")
-    axes[0].set_title(
-        plain(
-            f"Subject {histories.ids[0]}, as known at {specification.schema.time_col} {landmark:g}"
-        )
-    )
-    what = (
-        "event-free survival"
-        if cause is None
-        else f"incidence of {specification.cause_names[model._outcome(cause) - 1]}"
-    )
-    finish(last, specification.schema.time_col, what).legend(frameon=False, fontsize="small")
+        legend_above(ax, 3)
+    legend_above(finish(last, time_col, _prediction_label(model, cause)), 2)
+    last.figure.align_ylabels(axes)
     panels = np.array(axes, dtype=object)
     label_shared(panels, specification.schema.time_col)
+    return panels
+
+
+def plot_risk_updates(
+    model: Any,
+    X: Any,
+    landmarks: ArrayLike,
+    *,
+    horizon: float | None = None,
+    window: float | None = None,
+    cause: int | str | None = 1,
+    marker: int | str = 0,
+    level: float = 0.95,
+    original_scale: bool = False,
+    axes: Sequence[Axes] | None = None,
+) -> Array:
+    """Draw one patient's measurements, and under them the risk as predicted at each landmark.
+
+    Parameters
+    ----------
+    model, X, level, original_scale
+        As in :func:`plot_dynamic_prediction`.
+    landmarks : array-like
+        The times of prediction. Each uses the visits up to it, and takes the patient as event-free.
+    horizon : float, optional
+        Where every curve ends; by default at the end of follow-up.
+    window : float, optional
+        The length of each curve, in place of a common horizon.
+    cause : int, str or None, default=1
+        The cause whose cumulative incidence is drawn, or None for event-free survival.
+    marker : int or str, default=0
+        The marker to show, by position or by name. The predictions use them all.
+    axes : sequence of two Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    ndarray of Axes
+        The marker's, then the predictions'.
+    """
+    if horizon is not None and window is not None:
+        raise ValueError("Give horizon or window, not both.")
+    transformers, model = unwrap(model)
+    X, starts = transform(transformers, X), np.unique(read_times(landmarks, "landmarks"))
+    histories, specification = model._histories(X, starts[-1]), model._fitted.specification
+    if len(histories.ids) != 1:
+        raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
+    if horizon is None:
+        horizon = min(float(histories.follow_up[0]), usual_span(histories)[1])
+    windows = [(start, horizon if window is None else start + window) for start in starts]
+    check_window(*windows[-1])
+    position, time_col = marker_position(specification, marker), specification.schema.time_col
+    scale, visits = MarkerScale.of(specification, position, original_scale), histories.visits
+    top, bottom = panels = stacked_axes(axes, 2)
+
+    rows = measured_rows(scale.response.expression, visits, histories.landmarks)
+    values = scale(histories.cohort.markers[position].y)
+    top.plot(visits.time[rows], values, "o", color="black", markersize=4, label="measured")
+    if levels := scale.response.levels:
+        top.set_yticks(range(len(levels)), [plain(one) for one in levels])
+    scale.set_axis(top, values, values)
+    for index, own in enumerate(windows):
+        look = style(index) | {"label": f"from {own[0]:g}"}
+        _draw_prediction(bottom, model, X, own, cause, level, look)
+        top.axvline(own[0], **style(index), linewidth=1)
+    set_title(top, f"Subject {histories.ids[0]}")
+    finish(top, "", wrapped(scale.label, _SHORT_LINE))
+    legend_above(finish(bottom, time_col, _prediction_label(model, cause)), 3)
+    bottom.set_ylim(0, min(bottom.get_ylim()[1], 1.02))
+    bottom.figure.align_ylabels(panels)
+    label_shared(panels, time_col)
     return panels
 
 
@@ -246,4 +336,5 @@ def plot_trajectories(
         )
     if levels:
         ax.set_yticks(range(len(levels)), [plain(level) for level in levels])
-    return finish(ax, time_col, expression.text, legend=True)
+    legend_above(ax, 2)
+    return finish(ax, time_col, expression.text)

@@ -68,6 +68,14 @@ def check_predictions(model, X):
     at = {"landmark": 1, "times": [1, 2, 3]}
     curves = model.predict_cumulative_incidence(X, **at)
     np.testing.assert_allclose(curves.sum(axis=1), 1)
+    np.testing.assert_allclose(model.predict(X, landmark=1, horizon=3), curves[:, 1, 2], atol=1e-4)
+    older = X.assign(age=X["age"] + 1)
+    contrast = model.predict_contrast(older, X, n_draws=2, **at)
+    change = model.predict_cumulative_incidence(older, **at) - curves
+    np.testing.assert_allclose(contrast["estimate"], change[:, 1].ravel(), atol=1e-9)
+    assert np.isfinite(contrast).all(axis=None)
+    means = model.predict_mean_trajectory(X, times=[1])
+    assert (means["lower"] < means["upper"]).all()
     assert np.isfinite(model.predict(X, landmark=1)).all()
     band = model.predict_interval(X, n_draws=20, **at)
     np.testing.assert_allclose(band["estimate"], curves[:, 0].ravel(), atol=1e-3)

@@ -1,0 +1,170 @@
+"""Predictive checks: a summary of the data against the same summary of simulated studies."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from skjoint._data.targets import Outcomes
+from skjoint._design.markers import measured_rows
+from skjoint._estimators.inference import check_level
+from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._fitting.methods import draw_seed
+from skjoint._messages import check_choice, check_number
+from skjoint._prediction.replicas import Measurements, draw_replica
+from skjoint._typing import Array
+from skjoint.plotting._scales import marker_position
+from skjoint.plotting._style import COLOURS, finish, one_axes
+
+_POINTS = 200
+_MOST_PERIODS, _PER_PERIOD = 10, 40
+
+
+def _product_limit(outcomes: Outcomes, real: Outcomes, times: Array, cause: int) -> Array:
+    """Return Kaplan and Meier's survival, or Aalen and Johansen's incidence of a cause."""
+    weights, entry = real.weights, real.entry
+    jumps, rank = np.unique(outcomes.time, return_inverse=True)
+    at_risk = np.bincount(rank, weights)[::-1].cumsum()[::-1]
+    if entry is not None:  # less those who have yet to enter
+        late = np.bincount(np.searchsorted(jumps, entry, "right"), weights, len(jumps) + 1)
+        at_risk = at_risk - late[::-1].cumsum()[::-1][1:]
+    at_risk = np.where(at_risk > 1e-9 * weights.mean(), at_risk, np.inf)
+    curve = np.cumprod(
+        np.append(1, 1 - np.bincount(rank, weights * (outcomes.event > 0)) / at_risk)
+    )
+    if cause:
+        hazard = np.bincount(rank, weights * (outcomes.event == cause)) / at_risk
+        curve = np.append(0, np.cumsum(curve[:-1] * hazard))
+    return np.asarray(curve[np.searchsorted(jumps, times, "right")])
+
+
+def _marker_summary(
+    kind: str, real: Measurements, weights: Array
+) -> tuple[Array, Callable[[Measurements], Array]]:
+    """Return the points of the x axis, and the summary of measurements at them."""
+    if kind == "distribution":
+        axis = np.unique(real.values)
+        if len(axis) > _POINTS:
+            axis = np.union1d(
+                np.linspace(axis[0], axis[-1], _POINTS),
+                np.quantile(real.values, np.linspace(0, 1, _POINTS), method="nearest"),
+            )
+
+        def shares(one: Measurements) -> Array:
+            totals = np.bincount(
+                np.searchsorted(axis, one.values), weights[one.subject], len(axis) + 1
+            )
+            return np.asarray(totals.cumsum()[:-1] / totals.sum())
+
+        return axis, shares
+    n_periods = int(np.clip(len(real.time) // _PER_PERIOD, 1, _MOST_PERIODS))
+    times = real.time[weights[real.subject] > 0]
+    edges = np.unique(np.quantile(times, np.arange(1, n_periods) / n_periods, method="lower"))
+    edges = edges[edges < times.max()]
+
+    def means(one: Measurements, values: Array) -> Array:
+        period, own, size = np.searchsorted(edges, one.time), weights[one.subject], len(edges) + 1
+        with np.errstate(invalid="ignore"):
+            return np.bincount(period, own * values, size) / np.bincount(period, own, size)
+
+    def moment(one: Measurements) -> Array:
+        mean = means(one, one.values)
+        if kind == "mean":
+            return mean
+        return means(one, (one.values - mean[np.searchsorted(edges, one.time)]) ** 2)
+
+    return means(real, real.time), moment
+
+
+def plot_predictive_check(
+    model: Any,
+    X: Any,
+    y: Any,
+    kind: str = "distribution",
+    *,
+    marker: int | str = 0,
+    cause: int | str | None = None,
+    n_replicates: int = 100,
+    level: float = 0.95,
+    sample_weight: Any = None,
+    random_state: Any = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a summary of the data over its pointwise range in studies simulated from the fit.
+
+    The studies are those of the estimator's ``simulate``, so subjects drop out of them as the model
+    says. A marker is on the scale of its formula, and levels count from 0. An interval-censored
+    event counts at the visit that found it, in the real and the simulated studies alike.
+
+    Parameters
+    ----------
+    model : fitted joint model, Pipeline or search
+        The fit.
+    X, y
+        As for ``fit``.
+    kind : {"distribution", "mean", "variance", "survival"}, default="distribution"
+        A marker's cumulative distribution; its mean or variance in up to ten periods with about as
+        many measurements each; or the Kaplan-Meier curve.
+    marker : int or str, default=0
+        By position or by name.
+    cause : int or str, optional
+        With ``"survival"``, draw this cause's Aalen-Johansen incidence instead.
+    n_replicates : int, default=100
+        The number of simulated studies.
+    level : float, default=0.95
+        The share of them within the band.
+    sample_weight : array-like, optional
+        As for ``fit``. It weighs every summary.
+    random_state : int, RandomState or Generator, default=0
+        The seed.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
+    check_choice("kind", kind, ("distribution", "mean", "variance", "survival"))
+    check_number("n_replicates", n_replicates, 2, whole=True)
+    check_level(level)
+    transformers, model = unwrap(model)
+    fit, training = model._fitted, model._observed(transform(transformers, X), y, sample_weight)
+    specification, seen, visits = fit.specification, training.outcomes, training.visits
+    rng, x_label = np.random.default_rng(draw_seed(random_state)), specification.schema.time_col
+    replicas = (draw_replica(fit, training, rng) for _ in range(n_replicates))
+    if kind == "survival":
+        code, start = model._outcome(cause), 0 if seen.entry is None else seen.entry.min()
+        jumps = np.unique(seen.time[seen.event > 0])
+        axis = np.union1d(
+            np.linspace(start, seen.time.max(), _POINTS), jumps[:: 1 + len(jumps) // 1000]
+        )
+        observed = _product_limit(seen, seen, axis, code)
+        drawn = [_product_limit(one.outcomes, seen, axis, code) for one in replicas]
+        names = specification.cause_names
+        y_label = f"incidence of {names[code - 1]}" if code else "event-free survival"
+    else:
+        position = marker_position(specification, marker)
+        response = specification.markers[position].response
+        rows = measured_rows(response.expression, visits, training.limits)
+        if not len(rows):
+            raise ValueError(f"X has no measurement of {response.name} to check.")
+        real = Measurements(visits.subject[rows], visits.time[rows], response.values(visits, rows))
+        axis, summary = _marker_summary(kind, real, seen.weights)
+        observed, drawn = summary(real), [summary(one.measurements[position]) for one in replicas]
+        name = response.name
+        if response.label and not response.expression.is_name:
+            name = f"{name}, as {response.expression.text}"
+        y_label = f"{kind} of {name}"
+        if kind == "distribution":
+            x_label, y_label = name, "cumulative share"
+
+    lower, middle, upper = np.nanquantile(drawn, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    ax, has_steps = one_axes(ax), kind in ("distribution", "survival")
+    steps, dots = ("steps-post", "") if has_steps else ("default", "o")
+    ax.plot(axis, observed, f"k-{dots}", drawstyle=steps, lw=1.2, ms=3, zorder=3, label="observed")
+    ax.plot(axis, middle, "--", drawstyle=steps, color=COLOURS[0], label="simulated")
+    band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "label": f"{100 * level:g}% range"}
+    ax.fill_between(axis, lower, upper, step="post" if has_steps else None, lw=0, **band)
+    return finish(ax, x_label, y_label, legend=True)
