@@ -98,7 +98,7 @@ def plot_state_probabilities(
     areas = ax.stackplot(times, chances, colors=colours, step=step, linewidth=0)
     ax.set_ylim(0, 1)
     patient.finish(ax, "probability")
-    legend_above(ax, 3, list(areas), [plain(name) for name in model.states_])
+    legend_above(ax, 3, list(areas)[::-1], [plain(name) for name in model.states_[::-1]])
     return ax
 
 
