@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+import skjoint
 from skjoint import (
     AdaptiveQuadrature,
     GLMMJointModel,
@@ -93,12 +94,44 @@ SMALL_MODELS = {
 }  # fmt: skip
 
 
+# The arguments of these came with format 2.
+LATER_MODELS = {
+    "follow_up": {
+        "markers": {"bilirubin": "log(bili) | limits(lower=0) ~ time + (1 | id)"},
+        "association": "value(lag=1) + average:arm",
+        "baseline": "weibull",
+        "entry_col": "entry",
+        "truncation": "population",
+    },
+    "grades": {
+        "markers": "signs ~ time + (1 | id)",
+        "families": "ordinal",
+        "association": "average(half_life=2)",
+        "baseline": "spline",
+    },
+    "trials": {"markers": "signs | trials(2) ~ time + (1 | id)", "families": "binomial"},
+    "offset": {"markers": "signs ~ offset(log(age)) + (1 | id)", "families": "poisson"},
+    "student": {"markers": ALBUMIN, "families": "student", "baseline": "piecewise"},
+    "recurrent": {"markers": ALBUMIN, "recurrent": "flare", "baseline": "piecewise"},
+    "states": {
+        "markers": ALBUMIN,
+        "survival": {"event": "age", "0 -> 1": None},
+        "association": {"event": "value", "0 -> 1": None},
+        "state_col": "spotted",
+    },
+}
+
+
 def stored_data(n_subjects=312, n_causes=2):
     X, y = load_pbc(competing_risks=n_causes == 2)
     X = X.assign(
         arm=X["id"].mod(2).map({0: "even", 1: "odd"}),
         large=X["hepato"].map({0: "no", 1: "yes"}),
         grade=X["id"].mod(3).map({0: "c", 1: "a", 2: "b"}).astype("category"),
+        entry=X["id"].mod(3) / 20,
+        signs=X["hepato"] + X["spiders"],
+        flare=X.groupby("id")["bili"].diff() > 1,
+        spotted=X["spiders"].fillna(0).groupby(X["id"]).cummax(),
     )
     kept = (X["id"] <= n_subjects).to_numpy()
     return X[kept], y[kept]
@@ -149,7 +182,13 @@ def other_objects():
     pipeline = make_pipeline(FunctionTransformer(), MultivariateJointModel(ALBUMIN))
     grid = {"multivariatejointmodel__method": [AdaptiveQuadrature(5), Laplace(3)]}
     scorers = [make(1, 6) for make in (auc_scorer, brier_scorer, concordance_scorer, mape4_scorer)]
-    return {
+    later = {}
+    if FORMAT > 1:
+        landmark = skjoint.LandmarkModel(["albumin"], features=small, landmarks=[1])
+        members = {"joint": small, "landmark": landmark}
+        stack = skjoint.StackedModel(members, landmarks=[1], horizons=[6], cv=SubjectKFold(2))
+        later = {"predictors": [landmark.fit(X, y), stack.fit(X, y)]}
+    return later | {
         "model": model,
         "unfitted": [
             MultivariateJointModel(ALBUMIN, method=MonteCarloEM(burn_in=5)),
@@ -179,12 +218,14 @@ def describe_others(objects):
         "curves": [curve([2, 5, 9]) for curve in objects["curves"]],
         "nested": model.predict(objects["nested"]),
     }
+    for position, predictor in enumerate(objects.get("predictors", [])):
+        results[f"predictor {position}"] = predictor.predict(X, landmark=1, horizon=6)[:5]
     return {name: np.asarray(values, dtype=float).tolist() for name, values in results.items()}
 
 
 def _describe_whole(model, n_causes):
     results = describe(model, n_causes) | {"labels": model.params_.index.tolist()}
-    return results | ({"bands": bands(model, n_causes, 1000)} if model.se else {})
+    return results | ({"bands": bands(model, n_causes, 400)} if model.se else {})
 
 
 def _write(path, stored, expected):
@@ -195,6 +236,8 @@ def _write(path, stored, expected):
 def main():
     cases = [(name, 312, 2, model) for name, model in MODELS.items()]
     cases += [(name, 100, *case) for name, case in SMALL_MODELS.items()]
+    if FORMAT > 1:
+        cases += [(name, 100, 1, GLMMJointModel(**own)) for name, own in LATER_MODELS.items()]
     for name, n_subjects, n_causes, model in cases:
         if not (path := FOLDER / f"format{FORMAT}_{name}.pickle").exists():
             model.fit(*stored_data(n_subjects, n_causes))

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 TODAY = {
+    "_data.nested:make_cell": "_data.nested:make_cell",
     "_design.nested:make_cell": "_data.nested:make_cell",
     "_estimators.comparison:LikelihoodRatioResult": "_estimators.comparison:LikelihoodRatioResult",
     "_prediction.times:_Curve": "_prediction.times:_Curve",
