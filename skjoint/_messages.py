@@ -27,6 +27,15 @@ class DataWarning(UserWarning):
     """Data that can be used as they are, but that often come from a mistake.
 
     One filter silences them all: ``warnings.simplefilter("ignore", skjoint.DataWarning)``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from skjoint import DataWarning, MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", DataWarning)  # stop instead of warning
+    ...     model = MultivariateJointModel("albumin ~ time + (1 | id)").fit(*load_pbc())
     """
 
 

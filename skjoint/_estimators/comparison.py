@@ -162,6 +162,17 @@ def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
         ``statistic``, ``df`` and ``p``, from the chi-squared distribution. If the larger model
         adds a random effect, the null is on a boundary; a warning then says that the p-value is
         only approximate.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel, likelihood_ratio_test
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> marker = "log(bili) ~ time + (1 | id)"
+    >>> reduced = MultivariateJointModel(marker).fit(X, y)
+    >>> full = MultivariateJointModel(marker, "age").fit(X, y)
+    >>> likelihood_ratio_test(reduced, full).df
+    1
     """
     fits = [unwrap(model)[1]._fitted for model in (reduced, full)]
     small, large = sorted(fits, key=lambda fit: len(fit.vector))

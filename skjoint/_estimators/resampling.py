@@ -37,6 +37,16 @@ class BootstrapResult:
         The estimates of each replicate that succeeded, by its number.
     failures : dict
         The reason for each replicate that failed, by its number.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel, bootstrap
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> result = bootstrap(model, X, y, n_resamples=5, random_state=0)  # use hundreds in earnest
+    >>> len(result.replicates), result.n_failed
+    (5, 0)
     """
 
     params: pd.Series
@@ -145,6 +155,17 @@ def bootstrap(
     -------
     BootstrapResult
         With ``summary()`` and ``n_failed``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel, bootstrap
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> result = bootstrap(model, X, y, n_resamples=5, random_state=0)  # use hundreds in earnest
+    >>> table = result.summary()
+    >>> result.n_failed
+    0
     """
     check_number("n_resamples", n_resamples, 2, whole=True)
     try:

@@ -62,6 +62,16 @@ class AdaptiveQuadrature(Method):
         Gauss-Hermite nodes in each remaining dimension, from 2 to 100.
     n_draws : int, optional
         Antithetic Sobol points for each subject, at least 16, best a power of two.
+
+    Examples
+    --------
+    >>> from skjoint import AdaptiveQuadrature, MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> method = AdaptiveQuadrature(n_nodes=9)
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age", method=method)
+    >>> model.fit(X, y).converged_
+    True
     """
 
     _name = "auto"
@@ -113,6 +123,16 @@ class Laplace(Method):
         The bound on the last change in parameters under 0.1 in size.
     relative_tol : float, default=0.005
         The bound on the last relative change in the others.
+
+    Examples
+    --------
+    >>> from skjoint import Laplace, MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> method = Laplace(algorithm="corrected")
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age", method=method)
+    >>> model.fit(X, y).converged_
+    True
     """
 
     _name = "laplace"
@@ -171,6 +191,16 @@ class MonteCarloEM(Method):
     update : {"newton-raphson", "gauss-newton"}, default="newton-raphson"
         The step for the hazard's coefficients. Gauss-Newton takes half a step with the empirical
         information.
+
+    Examples
+    --------
+    >>> from skjoint import MonteCarloEM, MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> method = MonteCarloEM(draws="sobol", burn_in=10)
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age", method=method)
+    >>> model.set_params(random_state=0).fit(X, y).converged_
+    True
     """
 
     _name = "mcem"

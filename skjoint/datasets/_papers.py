@@ -35,6 +35,13 @@ def make_hickey_data(
     -------
     tuple
         As from :func:`make_joint_data`.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import make_hickey_data
+    >>> X, y = make_hickey_data(50, random_state=0)
+    >>> X["id"].nunique()
+    50
     """
     covariance = np.diag([0.25, 0.04, 0.25, 0.04])
     covariance[0, 2] = covariance[2, 0] = -0.125
@@ -106,6 +113,13 @@ def make_murray_philipson_data(
     -------
     tuple
         As from :func:`make_joint_data`.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import make_murray_philipson_data
+    >>> X, y = make_murray_philipson_data(50, random_state=0)
+    >>> X["id"].nunique()
+    50
     """
     check_number("scenario", scenario, 1, 2, whole=True)
     check_number("n_visits", n_visits, 2, whole=True)
@@ -171,6 +185,13 @@ def make_jmh_data(
     -------
     tuple
         As from :func:`make_joint_data`.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import make_jmh_data
+    >>> X, y = make_jmh_data(50, random_state=0)
+    >>> X["id"].nunique()
+    50
     """
     check_number("correlation", correlation, -1, 1)
     terms = "~ x1 + x2 + x3 + time + (1 | id)"

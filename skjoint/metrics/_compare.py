@@ -123,6 +123,16 @@ def compare_risks(
         Indexed by ``metric`` (``"auc"`` and ``"brier"``) and ``model``, with ``estimate``, ``se``,
         ``lower`` and ``upper``. ``difference`` is the estimate less the first model's, with
         ``difference_se`` and the two-sided ``p``; these three are NaN for the first model.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.metrics import compare_risks
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> risks = {"guess": [0.5, 0.2, 0.6, 0.4, 0.3, 0.5, 0.1, 0.7], "model": risk}
+    >>> compare_risks(y, risks, landmark=1, horizon=5)["estimate"].round(2).tolist()
+    [0.46, 0.91, 0.29, 0.12]
     """
     if not isinstance(risks, Mapping | pd.DataFrame) or not len(risks.keys()):
         raise ValueError(

@@ -53,6 +53,15 @@ def concordance_score(
     -------
     float
         Higher is better. NaN, with a warning, if there is no comparable pair.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.metrics import concordance_score
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> round(concordance_score(y, risk, landmark=1, horizon=5), 2)
+    0.92
     """
     code = cause_code(cause, cause_names)
     window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=False)

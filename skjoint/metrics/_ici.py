@@ -74,6 +74,16 @@ def ici_score(
     -------
     float
         Lower is better. NaN, with a warning, if no one is at risk.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import ici_score
+    >>> X, y = load_pbc()
+    >>> first = (X["time"] == 0).to_numpy()
+    >>> risk = X["bili"][first] / (X["bili"][first] + 6)  # a rough rule, from the first visit
+    >>> round(ici_score(y[first], risk, landmark=0, horizon=5), 2)
+    0.08
     """
     code = cause_code(cause, cause_names)
     window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=True)

@@ -62,6 +62,15 @@ def integrated_brier_score(
     -------
     float
         Lower is better. NaN, with a warning, if no one is at risk.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.metrics import integrated_brier_score
+    >>> y = make_target([1, 1, 0, 0], [2, 4, 6, 7])
+    >>> risk = [[0.6, 0.9], [0.3, 0.6], [0.2, 0.4], [0.1, 0.2]]  # a column for each time
+    >>> round(integrated_brier_score(y, risk, landmark=1, times=[3, 5]), 2)
+    0.08
     """
     code, grid = cause_code(cause, cause_names), _read_times(times, landmark)
     if np.shape(risk)[1:] != grid.shape:

@@ -38,6 +38,15 @@ def log_loss_score(
     -------
     float
         Lower is better. NaN, with a warning, if no one is at risk.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.metrics import log_loss_score
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> round(log_loss_score(y, risk, landmark=1, horizon=5), 2)
+    0.39
     """
     code = cause_code(cause, cause_names)
     window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=True)

@@ -49,6 +49,16 @@ def roc_curve(
         One less the specificity, and the sensitivity, each rising from 0 to 1.
     thresholds : ndarray
         Infinity, and then the distinct risks of the cases and controls from the highest down.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.metrics import roc_curve
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> false_positive, sensitivity, thresholds = roc_curve(y, risk, landmark=1, horizon=5)
+    >>> sensitivity.round(2).tolist()
+    [0.0, 0.31, 0.62, 0.62, 1.0, 1.0, 1.0, 1.0]
     """
     code = cause_code(cause, cause_names)
     window = Window.of(y, risk, landmark, horizon, code, entry, sample_weight, probability=False)

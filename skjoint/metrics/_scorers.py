@@ -98,6 +98,17 @@ def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Wind
     -------
     callable
         Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import mape4_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = mape4_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 2)  # on the training subjects, so optimistic
+    -0.04
     """
     return _WindowScorer("mape", landmark, horizon, cause)
 
@@ -117,6 +128,17 @@ def brier_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Wind
     -------
     callable
         Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import brier_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = brier_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 2)  # on the training subjects, so optimistic
+    -0.09
     """
     return _WindowScorer("brier", landmark, horizon, cause)
 
@@ -136,6 +158,17 @@ def auc_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Window
     -------
     callable
         Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import auc_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = auc_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 1)  # on the training subjects, so optimistic
+    0.9
     """
     return _WindowScorer("auc", landmark, horizon, cause)
 
@@ -155,6 +188,17 @@ def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) ->
     -------
     callable
         Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import concordance_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = concordance_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 1)  # on the training subjects, so optimistic
+    0.9
     """
     return _WindowScorer("concordance", landmark, horizon, cause)
 
@@ -171,6 +215,17 @@ def log_loss_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _W
     -------
     callable
         Called as that of :func:`brier_scorer` is.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import log_loss_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = log_loss_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 1)  # on the training subjects, so optimistic
+    -0.3
     """
     return _WindowScorer("log_loss", landmark, horizon, cause)
 
@@ -187,6 +242,17 @@ def ici_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Window
     -------
     callable
         Called as that of :func:`brier_scorer` is.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import ici_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = ici_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 2)  # on the training subjects, so optimistic
+    -0.04
     """
     return _WindowScorer("ici", landmark, horizon, cause)
 
@@ -207,6 +273,17 @@ def integrated_brier_scorer(
     -------
     callable
         Called as that of :func:`brier_scorer` is.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.metrics import integrated_brier_scorer
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> scorer = integrated_brier_scorer(landmark=2, horizon=5)
+    >>> round(scorer(model, X, y), 2)  # on the training subjects, so optimistic
+    -0.06
     """
     check_number("n_times", n_times, 1, whole=True)
     return _IntegratedBrierScorer("integrated_brier", landmark, horizon, cause, n_times=n_times)

@@ -123,6 +123,17 @@ def compare_dynamic(
     DataFrame
         Indexed by ``metric``, ``landmark``, ``horizon``, ``cause`` and ``model``, with the columns
         of :func:`skjoint.metrics.compare_risks`.
+
+    Examples
+    --------
+    >>> from skjoint import LandmarkModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.model_selection import compare_dynamic
+    >>> X, y = load_pbc()
+    >>> models = {name: LandmarkModel([name], landmarks=[2]) for name in ["age", "bili"]}
+    >>> table = compare_dynamic(models, X, y, landmarks=2, horizons=5, cv=2)
+    >>> len(table)  # two metrics for each of two models
+    4
     """
     check_level(level)
     plan, named = _plan(landmarks, horizons, windows, causes), by_name(estimators)

@@ -76,6 +76,16 @@ class StackedModel(AtLandmarks):
         A row for each landmark and a column for each member.
     estimators_ : dict
         The fitted members by name.
+
+    Examples
+    --------
+    >>> from skjoint import LandmarkModel, StackedModel
+    >>> from skjoint.datasets import load_pbc
+    >>> X, y = load_pbc()
+    >>> models = {name: LandmarkModel([name], landmarks=[2]) for name in ["age", "bili"]}
+    >>> stack = StackedModel(models, landmarks=[2], windows=3, cv=2).fit(X, y)
+    >>> stack.predict(X[X["id"] == 2], landmark=2, horizon=5).shape
+    (1,)
     """
 
     estimators_: dict[str, Any]

@@ -209,6 +209,17 @@ def cross_validate_dynamic(
     DataFrame
         Columns ``fold``, ``metric``, ``landmark``, ``horizon``, ``cause``, ``score``,
         ``n_at_risk``, ``converged`` and ``cause_name``. Errors are not negated.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.model_selection import cross_validate_dynamic
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age")
+    >>> scores = cross_validate_dynamic(model, X, y, landmarks=2, horizons=5, cv=2)
+    >>> scores.groupby("metric")["score"].mean().index.tolist()
+    ['auc', 'brier', 'concordance', 'mape']
     """
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics:
@@ -249,6 +260,17 @@ def cross_val_predict_dynamic(
         Columns ``fold``, ``landmark``, ``horizon``, ``cause``, ``risk`` (the cumulative incidence),
         the observed ``event`` and ``time``, any ``left``, ``entry`` and ``sample_weight``, and
         ``cause_name``.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.model_selection import cross_val_predict_dynamic
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age")
+    >>> risks = cross_val_predict_dynamic(model, X, y, landmarks=2, horizons=5, cv=2)
+    >>> risks["risk"].shape  # one for each subject at risk at the landmark
+    (278,)
     """
     tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
     frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)

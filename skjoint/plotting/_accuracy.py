@@ -59,6 +59,14 @@ def plot_calibration(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.plotting import plot_calibration
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> ax = plot_calibration(y, risk, landmark=1, horizon=5, n_groups=2)
     """
     check_number("n_groups", n_groups, 1, whole=True)
     code = cause_code(cause, cause_names)
@@ -161,6 +169,17 @@ def plot_accuracy(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.model_selection import cross_validate_dynamic
+    >>> from skjoint.plotting import plot_accuracy
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age")
+    >>> scores = cross_validate_dynamic(model, X, y, landmarks=2, horizons=[5, 7], cv=2)
+    >>> ax = plot_accuracy(scores)
     """
     check_choice("metric", metric, _NAMES)
     named = {"": results} if isinstance(results, pd.DataFrame) else results

@@ -77,6 +77,16 @@ def plot_association_hazard_ratios(
     -------
     ndarray of Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_association_hazard_ratios
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age")
+    >>> model = model.set_params(association="value + value:time").fit(X, y)
+    >>> axes = plot_association_hazard_ratios(model)
     """
     table = unwrap(model)[1].association_hazard_ratios(at, level, rise=rise)
     names = list(table.index.names[2:])

@@ -125,6 +125,15 @@ def plot_predictive_check(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_predictive_check
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> ax = plot_predictive_check(model, X, y, "survival", n_replicates=5)
     """
     check_choice("kind", kind, ("distribution", "mean", "variance", "survival"))
     check_number("n_replicates", n_replicates, 2, whole=True)

@@ -61,6 +61,15 @@ def plot_hazard_ratios(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_hazard_ratios
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> ax = plot_hazard_ratios(model)
     """
     table = unwrap(model)[1].hazard_ratios(level, per=per, time=time)
     if table.empty:
@@ -117,6 +126,15 @@ def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = 
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_random_effects
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> ax = plot_random_effects(model)
     """
     model = unwrap(model)[1]
     names = list(model.random_effects_)
@@ -224,6 +242,15 @@ def plot_baseline_hazards(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_baseline_hazards
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> ax = plot_baseline_hazards(model)
     """
     model = unwrap(model)[1]
     fit, table = model._fitted, cumulative_baseline(model._fitted)
@@ -252,6 +279,15 @@ def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array
     -------
     ndarray of Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_convergence
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> axes = plot_convergence(model)
     """
     model = unwrap(model)[1]
     history, summary, panels = model.history_, model.summary(), stacked_axes(axes, 3)

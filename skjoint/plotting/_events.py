@@ -78,6 +78,14 @@ def plot_state_probabilities(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import make_illness_death_data
+    >>> from skjoint.plotting import plot_state_probabilities
+    >>> X, y, truth = make_illness_death_data(200, return_truth=True, random_state=0)
+    >>> model = truth.model.fit(X, y)
+    >>> ax = plot_state_probabilities(model, X[X["id"] == X["id"].iloc[0]], landmark=1)
     """
     patient = _read_patient(model, X, landmark, horizon)
     model, times, visits = patient.model, patient.times, patient.histories.visits
@@ -125,6 +133,14 @@ def plot_expected_events(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import make_recurrent_data
+    >>> from skjoint.plotting import plot_expected_events
+    >>> X, y, truth = make_recurrent_data(200, return_truth=True, random_state=0)
+    >>> model = truth.model.fit(X, y)
+    >>> ax = plot_expected_events(model, X[X["id"] == X["id"].iloc[0]], landmark=1)
     """
     patient = _read_patient(model, X, landmark, horizon)
     model, times, visits = patient.model, patient.times, patient.histories.visits

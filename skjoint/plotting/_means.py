@@ -75,6 +75,15 @@ def plot_mean_trajectories(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_mean_trajectories
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time * drug + (1 | id)").fit(X, y)
+    >>> ax = plot_mean_trajectories(model, X, by="drug")
     """
     transformers, model = unwrap(model)
     X, specification = as_pandas(transform(transformers, X)), model._fitted.specification

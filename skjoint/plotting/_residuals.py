@@ -115,6 +115,15 @@ def plot_residuals(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_residuals
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> ax = plot_residuals(model, X, y, "quantile", random_state=0)
     """
     check_choice("kind", kind, ("fitted", "time", "qq", "quantile", "martingale", "cox_snell"))
     transformers, model = unwrap(model)

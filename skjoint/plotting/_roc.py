@@ -39,6 +39,14 @@ def plot_roc_curve(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.plotting import plot_roc_curve
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> ax = plot_roc_curve(y, risk, landmark=1, horizon=5)
     """
     false_positive, true_positive, _ = roc_curve(
         y,

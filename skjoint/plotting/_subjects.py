@@ -137,6 +137,15 @@ def plot_dynamic_prediction(
     -------
     ndarray of Axes
         The markers', then the prediction's.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_dynamic_prediction
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> axes = plot_dynamic_prediction(model, X[X["id"] == 2], landmark=3, horizon=8)
     """
     transformers, model = unwrap(model)
     X = transform(transformers, X)
@@ -231,6 +240,15 @@ def plot_risk_updates(
     -------
     ndarray of Axes
         The marker's, then the predictions'.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_risk_updates
+    >>> X, y = load_pbc()
+    >>> model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "age").fit(X, y)
+    >>> axes = plot_risk_updates(model, X[X["id"] == 2], landmarks=[1, 4], window=3)
     """
     if horizon is not None and window is not None:
         raise ValueError("Give horizon or window, not both.")
@@ -298,6 +316,13 @@ def plot_trajectories(
     -------
     Axes
         The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_trajectories
+    >>> X, y = load_pbc()
+    >>> ax = plot_trajectories(X, y, "albumin", max_subjects=30)
     """
     expression = parse(f"{marker} ~ 1", "marker", response=True).response
     assert expression is not None
