@@ -1,11 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
+OUT ?= docs/_build
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo docs test
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build -W docs $(OUT)
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .

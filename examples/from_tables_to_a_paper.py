@@ -1,4 +1,12 @@
-"""From two tables, visits and outcomes, to the tables and figures of a paper."""
+"""
+From two tables to a paper
+==========================
+
+How do a table of visits and a table of outcomes become the tables and figures of a paper?
+
+We report hazard ratios and the mean course of bilirubin in each arm of the PBC trial. We then
+follow one patient's risk, check the calibration, and compare the model with a simpler one.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +17,7 @@ from skjoint.datasets import load_pbc
 from skjoint.model_selection import compare_dynamic, cross_val_predict_dynamic
 from skjoint.plotting import plot_calibration, plot_dynamic_prediction
 
+# %%
 # The two tables, as they might come from a trial's database: a row per visit, and one per patient.
 visits, y = load_pbc()
 outcomes = pd.DataFrame(y).groupby(visits["id"]).first()
@@ -18,6 +27,7 @@ joint = MultivariateJointModel(
 ).fit(visits, outcomes)
 print(joint.hazard_ratios(per={"age": 10, "Bilirubin": "doubling"}).round(3).to_string())
 
+# %%
 # The mean course in each arm, had nobody died or left.
 arms = pd.DataFrame({"drug": [0, 1]}, index=["Placebo", "D-penicillamine"])
 means = np.exp(joint.predict_mean_trajectory(arms, times=np.linspace(0, 10, 21)))
@@ -30,6 +40,7 @@ ax.set(xlabel="Years", ylabel="Bilirubin (mg/dl)")
 ax.legend()
 plt.savefig("mean_trajectories.png")
 
+# %%
 # One patient's risk, updated as the visits come in.
 patient = visits[visits["id"] == 2]
 for year in (1, 3, 5, 7):
@@ -38,11 +49,13 @@ for year in (1, 3, 5, 7):
 plot_dynamic_prediction(joint, patient, landmark=5, horizon=10)
 plt.savefig("patient.png")
 
+# %%
 # Calibration, on patients whom the fit did not see.
 held_out = cross_val_predict_dynamic(joint, visits, outcomes, landmarks=2, horizons=5)
 plot_calibration(held_out[["event", "time"]], held_out["risk"], landmark=2, horizon=5)
 plt.savefig("calibration.png")
 
+# %%
 # Does the joint model predict better than a Cox model of the last values?
 visits["log_bili"] = np.log(visits["bili"])
 cox = LandmarkModel(["log_bili", "age", "drug"], landmarks=[2, 4])

@@ -1,4 +1,8 @@
-"""A blood test, a count and a yes-or-no finding in one model.
+"""
+Markers of different kinds
+==========================
+
+Can a blood test, a count and a yes-or-no finding go into one model?
 
 Forcing every marker into a normal distribution gives impossible forecasts. Here bilirubin stays
 Gaussian, the platelet count is negative binomial, and an enlarged liver is binary.
@@ -11,6 +15,8 @@ from skjoint import GLMMJointModel, likelihood_ratio_test
 from skjoint.datasets import load_pbc
 from skjoint.plotting import plot_hazard_ratios, plot_residuals
 
+# %%
+# Each marker has a formula, and a family that gives its distribution.
 X, y = load_pbc()
 model = GLMMJointModel(
     markers=[
@@ -23,11 +29,13 @@ model = GLMMJointModel(
 ).fit(X, y)
 print(model)
 
+# %%
 # Does the liver's size say anything that the other two do not? Keep it as a marker, so that the
 # likelihoods cover the same data, but take it out of the hazard.
 without = clone(model).set_params(association=["latent", "latent", None]).fit(X, y)
-print(f"\nAssociation of hepato: p = {likelihood_ratio_test(without, model).p:.3f}")
+print(f"Association of hepato: p = {likelihood_ratio_test(without, model).p:.3f}")
 
+# %%
 # The published approximation is faster, but it understates how much patients differ in a binary
 # marker. That is why the exact fit is the default.
 approximate = clone(model).set_params(method="laplace").fit(X, y)
@@ -36,11 +44,13 @@ for name, fit in [("exact", model), ("laplace", approximate)]:
         f"Variance of hepato's intercept, {name}: {fit.random_effects_covariance_.iloc[-1, -1]:.1f}"
     )
 
+# %%
 # Forecasts come on each marker's own scale: a count, and a probability.
-print("", model.predict_trajectory(X[X["id"] == 2], landmark=3, times=[5]).round(2), sep="\n")
+print(model.predict_trajectory(X[X["id"] == 2], landmark=3, times=[5]).round(2))
 
+# %%
+# The hazard ratios stand on the left, and the platelet count's residuals on the right.
 _, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 plot_hazard_ratios(model, ax=left)
 plot_residuals(model, X, y, marker="platelet", ax=right)
 plt.savefig("mixed_families.png", dpi=120)
-print("\nThe figure is in mixed_families.png")

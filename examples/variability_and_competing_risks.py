@@ -1,10 +1,15 @@
-"""Does it matter how much blood pressure swings, and not only how high it is?
+"""
+Variability and competing risks
+===============================
+
+Does it matter how much blood pressure swings, and not only how high it is?
 
 The JMH paper asked this of 6,800 people in the MESA study, with heart failure and death as
 competing causes. Those data are not public, so we simulate a cohort of that size from the paper's
 estimates, and compare its three models by cross-validated prediction error.
 """
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from sklearn.model_selection import GridSearchCV
@@ -13,7 +18,10 @@ from skjoint import HeterogeneousVarianceJointModel
 from skjoint.datasets import make_joint_data
 from skjoint.metrics import mape4_scorer
 from skjoint.model_selection import SubjectKFold
+from skjoint.plotting import plot_hazard_ratios
 
+# %%
+# Systolic blood pressure has one formula for its mean, and one for the log of its variance.
 FIXED, RANDOM = "~ time + age + female", " + (1 | id)"
 X, y = make_joint_data(
     6800,
@@ -36,6 +44,7 @@ X, y = make_joint_data(
     random_state=0,
 )
 
+# %%
 # Model 1 lets people differ in level and in variability, Model 2 in level only, Model 3 in
 # variability only. Each predicts death by years 9, 11 and 13 for those alive and well at year 7.
 models = {
@@ -58,13 +67,16 @@ mape4 = pd.DataFrame(
 )
 print("MAPE4 for death (lower is better)", mape4.round(4), sep="\n")
 
+# %%
 # MAPE4 measures calibration, which all three models achieve to within its noise. The fit to
 # everyone shows what the simpler ones miss: variability carries the risk.
 full = search.estimator.set_params(markers=f"sbp {FIXED}{RANDOM}", variance=FIXED + RANDOM).fit(
     X, y
 )
 print(
-    "\nHazard ratios per standard deviation",
+    "Hazard ratios per standard deviation",
     full.hazard_ratios(per="sd").round(2).to_string(),
     sep="\n",
 )
+plot_hazard_ratios(full, per="sd")
+plt.savefig("variability.png")
