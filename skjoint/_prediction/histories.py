@@ -223,6 +223,9 @@ class Histories:
                 raise ValueError(
                     f"The values of {who} are too far from those that the model was fitted on to "
                     "compute a posterior. Check their units."
+                    if self.fit.converged
+                    else f"The fit did not converge, and its estimates give no posterior for "
+                    f"{who}. Simplify the model as its warning says, and fit it again."
                 )
             yield block, nodes
 
