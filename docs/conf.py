@@ -47,7 +47,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "NumberOfCodeLinesSortKey",  # the short ones first
+    "within_subsection_order": "ExampleTitleSortKey",
     "run_stale_examples": True,  # an unchanged script still depends on the library
     "abort_on_example_error": True,
     "capture_repr": (),  # the scripts print what they show

@@ -21,8 +21,9 @@ model = MultivariateJointModel("log(bili) ~ time + (1 + time | id)", survival="a
 errors = {se: model.set_params(se=se).fit(X, y).summary()["se"] for se in ("observed", "robust")}
 
 # %%
-# Each replicate resamples whole patients, and starts from the fitted values.
-result = bootstrap(model, X, y, n_resamples=100, n_jobs=2, random_state=0)
+# Each replicate resamples whole patients, and starts from the fitted values. These few keep the
+# example quick. For a paper, take a thousand or more, and share them out with ``n_jobs``.
+result = bootstrap(model, X, y, n_resamples=60, random_state=0)
 table = result.summary()
 print(
     pd.DataFrame({"estimate": table["estimate"], **errors, "bootstrap": table["se"]})

@@ -16,8 +16,10 @@ from skjoint.datasets import load_pbc
 from skjoint.plotting import plot_hazard_ratios, plot_residuals
 
 # %%
-# Each marker has a formula, and a family that gives its distribution.
+# Each marker has a formula, and a family that gives its distribution. We use the placebo arm.
 X, y = load_pbc()
+placebo = X["drug"] == 0
+X, y = X[placebo], y[placebo]
 model = GLMMJointModel(
     markers=[
         "log(bili) ~ time + (1 + time | id)",
@@ -46,7 +48,7 @@ for name, fit in [("exact", model), ("laplace", approximate)]:
 
 # %%
 # Forecasts come on each marker's own scale: a count, and a probability.
-print(model.predict_trajectory(X[X["id"] == 2], landmark=3, times=[5]).round(2))
+print(model.predict_trajectory(X[X["id"] == 5], landmark=3, times=[5]).round(2))
 
 # %%
 # The hazard ratios stand on the left, and the platelet count's residuals on the right.

@@ -1,6 +1,6 @@
 """
-A pipeline and a grid search
-============================
+Pipelines and grid searches
+===========================
 
 Which markers and which association predict best? Cross-validation can choose.
 
@@ -59,7 +59,7 @@ search = GridSearchCV(
 results = pd.DataFrame(search.cv_results_)
 table = {
     "markers": results["param_joint__markers"].map(len),
-    "association": results["param_joint__association"].map(str),
+    "association": [one["joint__association"] or "none" for one in results["params"]],
     "Brier score": -results["mean_test_brier"],
     "AUC": results["mean_test_auc"],
 }

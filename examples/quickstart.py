@@ -1,6 +1,6 @@
 """
-Three markers and survival
-==========================
+A first joint model
+===================
 
 What do three liver markers say about survival? This is the model of Hickey et al. (2018), on the
 Mayo Clinic's PBC data.
