@@ -187,6 +187,13 @@ def _fields(y: Any) -> tuple[Array, Array, Array | None, pd.Index | None]:
         frame = as_pandas(y, "y")
         event, time, *rest = (column for _, column in frame.items())
         index = frame.index if frame is y else None
+    elif hasattr(y, "columns"):
+        raise ValueError(
+            f"y has the columns {few(getattr(y, 'column_names', y.columns))}, but needs just two: "
+            "the event and then its time. A third may be called left. If one holds the subjects' "
+            "ids, make it the index of a pandas frame, as in y.set_index('id')[['event', 'time']]. "
+            "Or build y with skjoint.make_target(event, time)."
+        )
     else:
         raise ValueError(
             "y must be a structured array with two fields, event and time, or a frame with those "

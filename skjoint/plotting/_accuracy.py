@@ -217,9 +217,14 @@ def plot_accuracy(
             )
     ax.margins(x=0.12)
     if table["horizon"].nunique() <= 6:
-        horizons = table["horizon"].unique()
+        horizons = table["horizon"].unique().astype(float)
         if np.diff(np.sort(horizons)).min(initial=np.inf) > np.ptp(horizons) / 8:
-            ax.set_xticks(horizons, [f"{horizon:g}" for horizon in horizons])
+            texts = [f"{horizon:g}" for horizon in horizons]
+            windows = table[["horizon", "landmark"]].drop_duplicates()
+            if len(landmarks) > 1 and is_sliding and len(windows) == len(horizons):
+                # Nothing else in the figure says that each point has a landmark of its own.
+                texts = [f"{end:g}\nfrom {start:g}" for end, start in windows.to_numpy()]
+            ax.set_xticks(horizons, texts)
     better = "higher" if METRICS[metric][1] > 0 else "lower"
     finish(ax, "horizon", f"{_NAMES[metric]}\n({better} is better)")
     _legend_above(ax, handles)

@@ -35,6 +35,19 @@ _SMOOTH_TIMES = 200
 _LARGEST_BASELINE = 1e30  # beyond this or its inverse, the axis would tell a reader nothing
 
 
+def _label_below_one(ax: Axes, lowest: float) -> None:
+    """Extend the axis to a tick below 1, if a ratio lies there with no number to read it by."""
+    low, high = ax.get_xlim()
+    ticks = ax.get_xticks()
+    if lowest < 1 and high > 1 and not ((ticks >= low) & (ticks < 1 - 1e-9)).any():
+        # A round number, far enough from 1 that the two labels stay apart.
+        limit = min(low, (low / high) ** 0.15)
+        tick = max((one for one in (0.5, 0.6, 0.7, 0.8, 0.9) if one <= limit), default=None)
+        if tick is not None and high > 1.25:
+            ax.set_xticks([tick, *ticks[(ticks >= 1 - 1e-9) & (ticks <= high)]])
+            ax.set_xlim(tick * 0.97, high)
+
+
 def plot_hazard_ratios(
     model: Any,
     *,
@@ -101,6 +114,7 @@ def plot_hazard_ratios(
     ax.axvline(1, color=GREY, linestyle=":", linewidth=1)
     ax.set_ylim(len(terms) - 0.5, -0.5)
     log_axis(ax, "x")
+    _label_below_one(ax, table["hazard_ratio"].min())
     ax.set_yticks(range(len(terms)), texts)
     unit = "" if "unit" in table else " per unit" if per == "unit" else " per SD"
     finish(ax, f"hazard ratio{unit}\n({100 * level:g}% interval)", "term")

@@ -219,6 +219,8 @@ def plot_risk_updates(
 ) -> Array:
     """Draw one patient's measurements, and under them the risk as predicted at each landmark.
 
+    The grey curve and band are the marker's fitted course, as known at the last landmark.
+
     Parameters
     ----------
     model, X, level, original_scale
@@ -270,7 +272,18 @@ def plot_risk_updates(
     top.plot(visits.time[rows], values, "o", color="black", markersize=4, label="measured")
     if levels := scale.response.levels:
         top.set_yticks(range(len(levels)), [plain(one) for one in levels])
-    scale.set_axis(top, values, values)
+    shown, limits = values, values
+    if not scale.response.distribution.has_thresholds:
+        # Without the band, the axis would blow a trivial change up to the panel's whole height.
+        times = np.unique(np.linspace(min(visits.time[0], starts[0]), starts[-1], 40))
+        course = model.predict_trajectory(X, landmark=starts[-1], times=times, level=level)
+        course = course.xs(specification.markers[position].name, level="marker").apply(scale)
+        top.plot(times, course["estimate"], color=GREY, linewidth=1, label="fitted", zorder=1)
+        top.fill_between(
+            times, course["lower"], course["upper"], color=GREY, alpha=0.15, linewidth=0
+        )
+        shown, limits = np.append(values, course["estimate"]), course.to_numpy()
+    scale.set_axis(top, shown, limits)
     for index, own in enumerate(windows):
         look = style(index) | {"label": f"from {own[0]:g}"}
         _draw_prediction(bottom, model, X, own, cause, level, look)
