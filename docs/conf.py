@@ -36,6 +36,8 @@ nb_execution_timeout = 300
 nb_merge_streams = True
 # Jupyter looks here first, so the kernel "python3" is this Python, whatever the user has installed.
 os.environ["JUPYTER_PATH"] = str(Path(sys.prefix, "share", "jupyter"))
+# With another backend than the kernel's own, the pages would silently lose their figures.
+os.environ.pop("MPLBACKEND", None)
 
 # API
 autodoc_typehints = "none"

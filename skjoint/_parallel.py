@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 from joblib import cpu_count
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
-from tqdm.auto import tqdm
 
 from skjoint._messages import HeldWarnings, holding_warnings, warn
+from skjoint._progress_bar import tqdm
 
 Out = TypeVar("Out")
 

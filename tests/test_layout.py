@@ -11,7 +11,7 @@ from skjoint._model.families import FAMILIES
 
 PACKAGE = Path(skjoint.__file__).parent
 LAYERS = [
-    "_typing", "_messages", "_threads", "_parallel", "_concordance", "_storage",
+    "_typing", "_messages", "_threads", "_progress_bar", "_parallel", "_concordance", "_storage",
     "_model", "_engine", "_data", "_formula", "_design",
     "_fitting", "_prediction", "_estimators", "datasets", "metrics", "model_selection", "plotting",
     "__init__",

@@ -87,8 +87,13 @@ def test_the_manual_builds_with_its_results(tmp_path):
         assert EXPECTED[script.stem] in printed(page), script.name
         assert f"sphx_glr_{script.stem}_001.png" in page, script.name
     for source in ROOT.glob("docs/*.md"):
-        if "```{code-cell}" in source.read_text("utf-8"):
-            assert "cell_output" in pages[source.stem], source.name
+        page = pages[source.stem]
+        cells = re.findall(r"^```{code-cell}(.*?)^```", source.read_text("utf-8"), re.S | re.M)
+        if cells:
+            assert "cell_output" in page, source.name
+        drawing = [cell for cell in cells if re.search(r"\bplot_\w+\(", cell)]
+        assert len(re.findall(r'<img [^>]*src="_images/', page)) >= len(drawing), source.name
+        assert "TqdmWarning" not in page, source.name
 
     assert {f"generated/{name}" for name in PUBLIC} <= set(pages)
     for name in ("MultivariateJointModel", "GLMMJointModel", "HeterogeneousVarianceJointModel"):

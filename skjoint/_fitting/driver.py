@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
@@ -27,6 +26,7 @@ from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
 from skjoint._parallel import count_threads
+from skjoint._progress_bar import tqdm
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
