@@ -68,6 +68,7 @@ html_title = f"skjoint {release}"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
 html_sidebars = {"**": ["all-pages"]}
+smartquotes = False  # they would curl the quotes in default="cox"
 html_copy_source = False
 html_show_copyright = False
 html_theme_options = {
