@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 from markdown_table import print_table
 from random_models import random_cohort
 
+REFUSALS = ["no event", "too few for a spline", "faster than any Weibull"]
 WARNINGS = {
     "no finite maximum": "warned: no finite maximum",
     "did not converge": "warned: did not converge",
@@ -28,8 +29,8 @@ def ending(model, X, y):
         try:
             model.fit(X, y, sample_weight=X.get("weight"))
         except ValueError as error:
-            is_sparse = "no event" in str(error) or "too few for a spline" in str(error)
-            return "refused: too few events" if is_sparse else f"FAILED: {error}"
+            is_refusal = any(reason in str(error) for reason in REFUSALS)
+            return "refused, with the reason" if is_refusal else f"FAILED: {error}"
         except Exception as error:
             return f"FAILED: {error!r}"
     messages = " ".join(str(warning.message) for warning in caught)
