@@ -14,6 +14,7 @@ _LARGE_SHIFT = 20.0
 _OVERFLOWING_SHIFT = 500.0
 _LARGEST_MEAN_VARIANCE = 300.0
 _LARGEST_DISPERSION_VARIANCE = 25.0
+_MOST_DEVIATIONS = 5  # of one subject's effect, were the variance at its limit
 # A sampling variance this large means that the likelihood is flat: the score is small only
 # because the parameter is on its way to infinity.
 _FLAT = 1e3
@@ -71,8 +72,12 @@ class Watchdog:
         self._excuse_boundaries(shifts)
         hazard = parameters.hazard[structure.in_hazard]
         shifts[structure.spans.hazard] = hazard * self._hazard_scales(parameters)
+        means = update.evaluation.by_subject("mean")
         for effects, products, limit in self._variances:
-            if (products * parameters.covariance[effects, effects]).sum() > limit:
+            # One subject's effect can run off first, and rounding then ruins its likelihood.
+            furthest = (means[:, effects] ** 2 @ np.diag(products)).max()
+            spread = (products * parameters.covariance[effects, effects]).sum()
+            if spread > limit or furthest > _MOST_DEVIATIONS**2 * limit:
                 variances = np.zeros(structure.n_effects)
                 variances[effects] = np.diag(parameters.covariance)[effects]
                 direction = np.zeros(structure.n_parameters)

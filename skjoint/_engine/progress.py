@@ -72,9 +72,11 @@ class Run:
         ascent = Ascent(self.problem, first, hold_association=True, mode_tolerance=0.1)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
         for _ in range(_SEPARATE_FIT_STEPS):
-            diverging = self.watchdog.out_of_bounds(ascent.update) is not None
-            if diverging or ascent.distance < near_enough or not ascent.step():
+            before = ascent.evaluation
+            if ascent.distance < near_enough or not ascent.step():
                 break
+            if self.watchdog.out_of_bounds(ascent.update) is not None:
+                return before.parameters, before  # the fit proper will say what diverges
         return ascent.evaluation.parameters, ascent.evaluation
 
     def record(self, update: Update, distance: float) -> bool:

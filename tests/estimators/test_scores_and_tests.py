@@ -108,5 +108,5 @@ def test_a_baseline_out_of_range(pbc, shift):
     expected = Model(BILIRUBIN, "age", se=None).fit(centred, y).cumulative_baseline_hazard_
     ax = plotting.plot_baseline_hazards(far)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), expected.iloc[:, 0], rtol=1e-3)
-    assert "typical subject" in ax.get_ylabel()
+    assert "typical subject" in ax.get_ylabel().replace("\n", " ")
     plt.close("all")
