@@ -199,6 +199,7 @@ def fit_model(
             _subjects(evaluation, data, specification),
             *data.marker_summary,
             median_visit_time=data.median_visit_time,
+            first_time=data.first_time,
             fingerprints=data.fingerprints,
             weights=(mean_weight, float(np.mean(data.weights**2))),
         )

@@ -31,11 +31,13 @@ class Prepared:
     digests: Array  # of each subject's outcome time, first visit and last visit
     order: Array  # each subject's position by first appearance in X
     median_visit_time: float
+    first_time: float
     fingerprints: list[Fingerprint]
 
     @classmethod
     def of(cls, specification: Specification, training: TrainingSet) -> "Prepared":
         visits = training.visits
+        entry = training.outcomes.entry
         times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
         digests = np.column_stack([digest(values) for values in times])
         median = float(np.median(visits.time))
@@ -57,5 +59,6 @@ class Prepared:
             digests,
             training.order,
             median,
+            float(min(visits.time.min(), np.inf if entry is None else entry.min())),
             fingerprints,
         )

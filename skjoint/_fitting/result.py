@@ -66,6 +66,7 @@ class Fit:
     # The positions in the summary of estimates that stand for infinity. ``covariance`` takes
     # them as known, which is right for the other estimates and for bands.
     on_boundary: Array | None = None
+    first_time: float | None = None  # the earliest entry or visit, unless stored without it
 
     @cached_property
     def labels(self) -> Labels:

@@ -92,7 +92,11 @@ def _to_format_2(state: State) -> None:
     add(state, "Schema", orders={}, entry_col=None, recurrent=None, state_col=None)
 
 
-_STEP_TO = {2: _to_format_2}
+def _to_format_3(state: State) -> None:
+    add(state, "Fit", first_time=None)
+
+
+_STEP_TO = {2: _to_format_2, 3: _to_format_3}
 
 
 def migrate(state: State) -> State:

@@ -4,7 +4,7 @@ A pickle holds a record's name and fields, never its class, so a class may move 
 freely. A change to a name or a field here needs its counterpart in ``migrations.py``.
 """
 
-FORMAT = 2
+FORMAT = 3
 
 # The key under which a stored record gives its name.
 KIND = "__record__"
@@ -15,7 +15,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         """
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
-        median_visit_time fingerprints robust_ratios weights on_boundary
+        median_visit_time fingerprints robust_ratios weights on_boundary first_time
         """,
     ),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
