@@ -1,6 +1,7 @@
 """Random small models and cohorts, for robustness.py and the property tests."""
 
 import numpy as np
+import pandas as pd
 
 from skjoint.datasets import make_joint_data
 
@@ -55,11 +56,40 @@ def random_marker(rng, name, family, with_options):
     )
 
 
+def with_rows_at(X, y, ids, times, markers, **values):
+    """Add a row without measurements at each of these times that is within follow-up."""
+    first = pd.Series(np.arange(len(X)), X["id"]).groupby(level=0).first()[ids].to_numpy()
+    start = X["entry"].to_numpy()[first] if "entry" in X else 0
+    end = y["left" if "left" in y.dtype.names else "time"][first]
+    kept = (times > start) & (times < end)
+    rows = X.iloc[first[kept]].drop(columns=markers).assign(time=times[kept], **values)
+    return pd.concat([X, rows], ignore_index=True), np.concatenate([y, y[first[kept]]])
+
+
+def with_recurrences(rng, X, y, markers):
+    """Add recurrent events, whose frailty has no variance in one cohort of three."""
+    ids = X["id"].unique()
+    frailty = pick(rng, [0, 0.5, 1]) * rng.standard_normal(len(ids))
+    ids = np.repeat(ids, rng.poisson(2 * np.exp(frailty)))
+    return with_rows_at(
+        X.assign(relapse=0), y, ids, rng.uniform(0, 5, len(ids)), markers, relapse=1
+    )
+
+
+def with_moves(rng, X, y, markers):
+    """Add a move from "well" to "ill"."""
+    ids = X["id"].unique()
+    X, y = with_rows_at(X, y, ids, rng.exponential(3, len(ids)), markers, moved=True)
+    moved_at = X["time"].where(X.pop("moved").notna()).groupby(X["id"]).transform("min")
+    return X.assign(state=np.where(X["time"] >= moved_at, "ill", "well")), y
+
+
 def random_cohort(seed, sizes=(30, 200), with_options=False):
     """Return ``X``, ``y`` and an estimator of the true form. Events may be few.
 
-    The options are trials, limits, offsets, association formulas, smooth baselines, late entry,
-    interval censoring, and a column ``weight`` to be passed as ``sample_weight``.
+    The options are trials, limits, offsets, association formulas, smooth baselines, late entry
+    under either truncation, interval censoring, strata, recurrences, states, and a column
+    ``weight`` to be passed as ``sample_weight``.
     """
     rng = np.random.default_rng(seed)
     families = [pick(rng, FAMILIES) for _ in range(pick(rng, [1, 1, 1, 2, 2, 3]))]
@@ -88,4 +118,17 @@ def random_cohort(seed, sizes=(30, 200), with_options=False):
     if is_weighted:
         X["weight"] = rng.uniform(0.5, 2, X["id"].max())[X["id"] - 1]
         truth.model.set_params(se="robust")
+    has_strata, has_recurrences, has_states = with_options & (rng.random(3) < 0.12)
+    names = [f"y{k}" for k in range(len(markers))]
+    if has_strata:
+        X["centre"] = X["id"] % pick(rng, [2, 3, 5])
+        truth.model.set_params(strata="centre")
+    if has_recurrences:
+        X, y = with_recurrences(rng, X, y, names)
+        truth.model.set_params(recurrent="relapse")
+    if has_states:
+        X, y = with_moves(rng, X, y, names)
+        truth.model.set_params(state_col="state")
+    elif enters_late and truth.model.baseline != "cox" and rng.random() < 0.5:
+        truth.model.set_params(truncation="population")
     return X, y, truth.model

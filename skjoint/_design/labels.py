@@ -47,10 +47,13 @@ def _blocks(specification: Specification) -> Iterator[ParameterBlock]:
         yield ParameterBlock("hazard", labels, curves.transform)
         labels = [(process, term.name) for term in associations.of(at)]
         yield ParameterBlock("association", labels, associations.scaling(at))
-    names, scales = specification.effect_names, specification.effect_scales
+    names, scaling = specification.effect_names, specification.effect_scaling
     rows, columns = specification.structure.covariance.free
     labels = [(names[i], names[j]) for i, j in zip(rows, columns, strict=True)]
-    yield ParameterBlock("covariance", labels, np.diag(scales[rows] * scales[columns]))
+    # The user's D is S D S'. An entry off the diagonal stands in D twice.
+    direct = scaling[np.ix_(rows, rows)] * scaling[np.ix_(columns, columns)]
+    mirrored = scaling[np.ix_(rows, columns)] * scaling[np.ix_(columns, rows)]
+    yield ParameterBlock("covariance", labels, direct + mirrored * (rows != columns))
 
 
 class Labels:

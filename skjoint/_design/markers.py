@@ -14,7 +14,7 @@ from skjoint._data.visits import Visits
 from skjoint._design.arguments import MarkerRequest
 from skjoint._design.grades import fit_grades
 from skjoint._design.known import Known, censor
-from skjoint._design.scaling import root_mean_squares, whitening
+from skjoint._design.scaling import root_mean_squares, untangling, whitening
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor, UnseenLevel, as_labels, match_levels
 from skjoint._formula.matrix import Design
@@ -80,7 +80,7 @@ class Predictor:
     fixed: Design
     random: Design
     fixed_scaling: Array
-    random_scales: Array
+    random_scaling: Array
     unit: float  # the size of a typical change in the predictor
     centring: Array | None = None  # added to the scaled columns, if thresholds hold the intercept
 
@@ -93,7 +93,7 @@ class Predictor:
         fixed = _scaled_design(self.fixed, self.fixed_scaling, visits, rows)
         return (
             fixed if self.centring is None else fixed + self.centring,
-            _scaled_design(self.random, np.diag(self.random_scales), visits, rows),
+            _scaled_design(self.random, self.random_scaling, visits, rows),
         )
 
 
@@ -194,7 +194,10 @@ def _fit_predictor(
             raise ValueError(
                 f"The terms of {where} fit its marker exactly. Remove the one that repeats it."
             )
-    return Predictor(*designs, unit * scaling, unit / root_mean_squares(random), unit)
+    # Mixing the random effects leaves the model as it is only if all their covariances are free.
+    mixed = untangling(random.T @ random / len(random)) if designs[1].may_correlate.all() else None
+    random_scaling = np.diag(1 / root_mean_squares(random)) if mixed is None else mixed
+    return Predictor(*designs, unit * scaling, unit * random_scaling, unit)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,10 @@ from skjoint._typing import Array
 _COLLINEAR = 1e-6
 _WELL_CONDITIONED = 1e-5  # the least eigenvalue at which cross-products lose no digit that matters
 
+# The least eigenvalue of columns' cosines below which the climb crawls or seems to diverge. A
+# column reaches it beside an intercept when its mean is seven times its standard deviation.
+_NEARLY_COLLINEAR = 0.01
+
 
 def root_mean_squares(matrix: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", matrix, matrix) / len(matrix))
@@ -51,3 +55,15 @@ def whitening(matrix: Array, names: list[str], where: str, sizes: Array | None =
             "center() it if it only varies little for its size."
         )
     return np.linalg.inv(triangle) / scales[:, None]
+
+
+def untangling(products: Array) -> Array | None:
+    """Return the triangular map that makes columns orthonormal, if they are nearly collinear.
+
+    ``products`` holds their mean cross-products. An intercept and a calendar year are such a pair.
+    """
+    scales = np.sqrt(np.diag(products))
+    cosines = products / np.outer(scales, scales)
+    if not _COLLINEAR**2 < np.linalg.eigvalsh(cosines).min(initial=1) < _NEARLY_COLLINEAR:
+        return None
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(cosines).T) / scales[:, None])

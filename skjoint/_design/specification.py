@@ -105,8 +105,8 @@ class Specification:
             in_covariance[dispersion, dispersion] = marker.dispersion.random.may_correlate
         return Structure(
             places,
-            associations.fixed_loadings,
-            associations.random_loadings,
+            np.tensordot(associations.mixing.T, associations.fixed_loadings, 1),
+            np.tensordot(associations.mixing.T, associations.random_loadings, 1),
             in_hazard,
             CovariancePattern(in_covariance),
             any(curves.varies_in_time for group in self.hazard_curves for curves in group),
@@ -119,10 +119,11 @@ class Specification:
         return np.asarray(block_diag(*(marker.fixed_scaling for marker in self.markers)))
 
     @cached_property
-    def effect_scales(self) -> Array:
+    def effect_scaling(self) -> Array:
+        """The map from the engine's random effects to the user's."""
         predictors = [p for marker in self.markers for p in (marker.mean, marker.dispersion)]
-        scales = [predictor.random_scales for predictor in predictors]
-        return np.concatenate([*scales, np.ones(int(self.processes.has_frailty))])
+        blocks = [predictor.random_scaling for predictor in predictors]
+        return np.asarray(block_diag(*blocks, np.eye(int(self.processes.has_frailty))))
 
     @property
     def effect_names(self) -> list[str]:
@@ -233,4 +234,6 @@ class Specification:
             own = effects[place.dispersion if term.in_dispersion else place.mean]
             value = term.fixed.reference(times) @ own if term.fixed else np.zeros(len(times))
             parts.append(value[:, None] / term.unit)
-        return np.hstack(parts) @ hazard.T
+        values = np.hstack(parts)
+        values[:, structure.n_covariates :] @= self.associations.mixing
+        return values @ hazard.T

@@ -5,6 +5,7 @@ import numpy as np
 from skjoint._engine.boundaries import boundaries_reached, boundary_predictors, level_axes
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.update import Update
+from skjoint._model.cohort import Cohort
 from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
@@ -21,12 +22,21 @@ _FLAT = 1e3
 _UNRELIABLE = 1e-4
 
 
+def _column_products(cohort: Cohort) -> Array:
+    """Return the mean cross-products of the hazard's random columns, over some of the events."""
+    events = cohort.events
+    some = slice(None, None, 1 + len(events.time) // 1000)
+    columns = cohort.hazard_design(events.interval[some, None], events.time[some, None]).random
+    return np.asarray(columns[:, :, 0].T @ columns[:, :, 0] / len(columns))
+
+
 class Watchdog:
     """Finds a direction, over all parameters but the baseline, in which the fit is diverging."""
 
     def __init__(self, problem: Problem, rough: Parameters) -> None:
         self.structure, self._origin = problem.structure, rough.fixed
         self._problem = problem
+        self._column_products = _column_products(problem.cohort)
         self._on_link_scale = np.zeros(self.structure.n_fixed, dtype=bool)
         self._variances: list[tuple[slice, Array, float]] = []
         for marker, data in zip(self.structure.markers, problem.cohort.markers, strict=True):
@@ -45,10 +55,12 @@ class Watchdog:
     def _hazard_scales(self, parameters: Parameters) -> Array:
         """Return the rough standard deviation of what each hazard coefficient multiplies.
 
-        It is 1 for a covariate, and sqrt(trace(M D M')) for an association with loadings M on b.
+        It is 1 for a covariate, and sqrt(trace(G M D M')) for an association with loadings M on b,
+        where G holds the cross-products of the columns that M loads.
         """
         structure, loadings = self.structure, self.structure.random_loadings
-        variances = np.einsum("amk,kl,aml->a", loadings, parameters.covariance, loadings)
+        moved = self._column_products @ loadings @ parameters.covariance
+        variances = np.abs((moved * loadings).sum(axis=(1, 2)))
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
         return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
 

@@ -43,7 +43,6 @@ class SubjectResults(NamedTuple):
     log_likelihood: Array
     mode: Array
     mean: Array
-    variance: Array
     excess: Array
     fixed_scores: Array
     hazard_scores: Array
@@ -176,7 +175,6 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         posterior.log_likelihood,
         copy(posterior.placed.frame[:, :, 0]),
         posterior.mean,
-        copy(np.einsum("nkk->nk", posterior.covariance)),
         posterior.excess,
         markers.scores,
         hazards,

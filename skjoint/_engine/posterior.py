@@ -177,6 +177,11 @@ class Posterior:
         frame[:, :, 0] += matvec(frame[:, :, 1:], self.errors[:, :, 0])
         return frame
 
+    def moments_of(self, combinations: Array) -> tuple[Array, Array]:
+        """Return the (subjects, k) means and variances of (k, effects) combinations of b."""
+        variances = np.einsum("nak,ak->na", product(combinations, self.covariance), combinations)
+        return self.mean @ combinations.T, variances
+
 
 def summarise(
     placed: Placement, log_likelihood: Array, moments: list[Array], is_normal: bool = False

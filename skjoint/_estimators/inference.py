@@ -319,8 +319,8 @@ class InferenceMixin(FittedMixin):
     def random_effects_covariance_(self) -> pd.DataFrame:
         """The covariance of the random effects in the population."""
         fit = self._fitted
-        names, scales = fit.specification.effect_names, fit.specification.effect_scales
-        return pd.DataFrame(fit.parameters.covariance * np.outer(scales, scales), names, names)
+        names, scaling = fit.specification.effect_names, fit.specification.effect_scaling
+        return pd.DataFrame(scaling @ fit.parameters.covariance @ scaling.T, names, names)
 
     @property
     def unique_times_(self) -> Array:

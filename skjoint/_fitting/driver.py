@@ -24,6 +24,7 @@ from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, History, Subjects
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
+from skjoint._model.linalg import product
 from skjoint._model.parameters import Parameters
 from skjoint._parallel import count_threads
 from skjoint._progress_bar import tqdm
@@ -130,16 +131,17 @@ def solved(
 
 def _subjects(evaluation: Evaluation, data: Prepared, specification: Specification) -> Subjects:
     """Return what is kept of each subject, in order of first appearance."""
-    scales, order, cohort = specification.effect_scales, np.argsort(data.order), data.cohort
-    means, variances = evaluation.by_subject("mean"), evaluation.by_subject("variance")
+    scaling, order, cohort = specification.effect_scaling, np.argsort(data.order), data.cohort
+    factor = scaling @ evaluation.form.factor
+    means = evaluation.by_subject("mean") @ scaling.T
+    # The excess is E[u u'] - I, for the standard effects u that the factor turns into the user's.
+    squares = (product(factor, evaluation.by_subject("excess")) * factor).sum(axis=2)
+    squares += (factor**2).sum(axis=1)
     if cohort.copies:
         average = cohort.copies.averaging(evaluation.by_subject("log_likelihood"))
-        means, squares = average @ means, average @ (variances + means**2)
-        variances = squares - means**2
-    deviations = np.sqrt(np.maximum(variances, 0)) * scales
-    return Subjects(
-        data.ids[order], (means * scales)[order], deviations[order], data.digests[order]
-    )
+        means, squares = average @ means, average @ squares
+    deviations = np.sqrt(np.maximum(squares - means**2, 0))
+    return Subjects(data.ids[order], means[order], deviations[order], data.digests[order])
 
 
 def _history(run: Run, mean_weight: float) -> History:

@@ -32,14 +32,15 @@ def associations_per_deviation(fit: Fit, time: float) -> tuple[Array, Array, Arr
     deviations = np.sqrt(np.einsum("ak,kl,al->a", loadings, fit.parameters.covariance, loadings))
     cause, term = np.nonzero(structure.in_hazard)
     positions = np.flatnonzero(term >= structure.n_covariates)
-    coefficient = fit.parameters.hazard[cause[positions], term[positions]]
-    term = term[positions] - structure.n_covariates
+    cause, term = cause[positions], term[positions] - structure.n_covariates
+    mixing = fit.specification.associations.mixing[np.ix_(term, term)] * (cause[:, None] == cause)
+    coefficient = mixing @ fit.vector[structure.n_fixed + positions]
 
     rows, columns = structure.covariance.free
     of_variance = loadings[:, rows] * loadings[:, columns] * np.where(rows == columns, 1, 2)
     of_deviation = of_variance / np.maximum(2 * deviations, 1e-300)[:, None]
     gradient = np.zeros((len(positions), len(fit.vector)))
-    gradient[np.arange(len(positions)), structure.n_fixed + positions] = deviations[term]
+    gradient[:, structure.n_fixed + positions] = deviations[term, None] * mixing
     gradient[:, structure.spans.covariance] = coefficient[:, None] * of_deviation[term]
     se = np.full(len(positions), np.nan)
     if fit.covariance is not None:

@@ -288,9 +288,9 @@ def predict_risk(histories: Histories, cause: int) -> Array:
 @one_blas_thread()
 def predict_effects(histories: Histories) -> tuple[Array, Array]:
     """Return the posterior means and standard deviations of the random effects."""
+    scaling = histories.fit.specification.effect_scaling
     parts = [
-        np.stack([posterior.mean, np.sqrt(np.einsum("nkk->nk", posterior.covariance))], axis=1)
-        for posterior in (nodes.posterior for _, nodes in histories.posteriors())
+        np.stack(nodes.posterior.moments_of(scaling), 1) for _, nodes in histories.posteriors()
     ]
-    both = histories.assemble(parts) * histories.fit.specification.effect_scales
-    return both[:, 0], both[:, 1]
+    both = histories.assemble(parts)
+    return both[:, 0], np.sqrt(both[:, 1])

@@ -60,7 +60,7 @@ def _predictors(
     rows = np.arange(len(visits.time))
     given = _known_for_mean(marker).at(marker.name, visits, rows)
     mean, dispersion = (
-        replace(part, random=part.random.select([]), random_scales=np.zeros(0))
+        replace(part, random=part.random.select([]), random_scaling=np.zeros((0, 0)))
         for part in (marker.mean, marker.dispersion)
     )
     of_mean = mean.arrays(visits, rows)[0]

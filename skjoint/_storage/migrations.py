@@ -94,6 +94,10 @@ def _to_format_2(state: State) -> None:
 
 def _to_format_3(state: State) -> None:
     add(state, "Fit", first_time=None)
+    for predictor in each(state, "Predictor"):
+        predictor["random_scaling"] = np.diag(predictor.pop("random_scales"))
+    for associations in each(state, "Associations"):
+        associations["mixing"] = np.eye(len(associations["terms"]))
 
 
 _STEP_TO = {2: _to_format_2, 3: _to_format_3}

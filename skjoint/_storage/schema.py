@@ -46,7 +46,7 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Known": ("_design.known:Known", "option sources"),
     "Predictor": (
         "_design.markers:Predictor",
-        "fixed random fixed_scaling random_scales unit centring",
+        "fixed random fixed_scaling random_scaling unit centring",
     ),
     "Curves": (
         "_design.curves:Curves",
@@ -57,7 +57,7 @@ RECORDS: dict[str, tuple[str, str]] = {
     # Associations
     "Associations": (
         "_design.associations.builder:Associations",
-        "terms random_curves fixed_loadings random_loadings in_process modifier_values",
+        "terms random_curves fixed_loadings random_loadings in_process mixing modifier_values",
     ),
     "AssociationTerm": (
         "_design.associations.builder:AssociationTerm",

@@ -371,5 +371,5 @@ def make_joint_data(
     if entry is not None or interval_censored:
         truth = _with_smooth_baseline(truth, model, baselines, specification.cause_names)
     ids = pd.Index(np.arange(1, n_subjects + 1), name="id")
-    by_id = pd.DataFrame(effects * specification.effect_scales, ids, specification.effect_names)
+    by_id = pd.DataFrame(effects @ specification.effect_scaling.T, ids, specification.effect_names)
     return X, y, Bunch(params=truth, random_effects=by_id, model=model)

@@ -23,8 +23,8 @@ class Signal:
     unit: float  # the size of a typical change in it
     fixed: Design | None  # x, unless it is left out
     random: Design  # z
-    effects: Array  # the positions in b of the effects that z multiplies
-    effect_scales: Array  # the sizes of those effects, which the engine sees divided by them
+    effects: Array  # the positions of the predictor's effects among the engine's
+    scaling: Array  # (columns of z, effects): from those to the user's
 
     @property
     def columns(self) -> list[str]:

@@ -4,6 +4,7 @@ A term is (fixed columns) @ (fixed loadings) @ β + (random columns) @ (random l
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from skjoint._design.associations.shared import Shared
 from skjoint._design.associations.value import Value
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
-from skjoint._design.scaling import root_mean_squares
+from skjoint._design.scaling import root_mean_squares, untangling
 from skjoint._messages import few, warn
 from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
@@ -56,6 +57,9 @@ class Associations:
     fixed_loadings: Array
     random_loadings: Array
     in_process: Array  # (processes, terms): which have a coefficient to estimate
+    # (terms, terms). The engine's terms are combinations of these, each a column, so that none is
+    # nearly collinear with the others. It takes the engine's coefficients to those of these terms.
+    mixing: Array
     # For each column that a modifier reads, where to show hazard ratios by default.
     modifier_values: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -73,7 +77,8 @@ class Associations:
         for at, term in enumerate(terms):
             if term.modifier and term.modifier.shift is not None:
                 scaling[names.index(term.plain_name), at] = -term.modifier.shift[0] / term.unit
-        return scaling
+        own = self.in_process[process]
+        return np.asarray(scaling @ self.mixing[np.ix_(own, own)])
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ def marker_signals(marker: Marker, place: MarkerStructure) -> tuple[Signal, Sign
         own = marker.dispersion if in_dispersion else marker.mean
         effects = np.arange(span.start, span.stop)
         return Signal(
-            name, in_dispersion, own.unit, own.fixed, own.random, effects, own.random_scales
+            name, in_dispersion, own.unit, own.fixed, own.random, effects, own.random_scaling
         )
 
     return (
@@ -128,45 +133,52 @@ class _RandomColumns:
         self._times = np.union1d(probe.times, np.linspace(0, probe.follow_up, 40))
         self._of_time = {0: np.ones(len(self._times))}  # the columns that all subjects share
 
-    def _from_earlier(self, values: Array, size: float) -> dict[int, float]:
-        """Write a function of time as a sum of earlier columns, or return nothing."""
+    def _from_earlier(self, values: Array) -> dict[int, float]:
+        """Write a function of time, of size one, as a sum of earlier columns, if it is one."""
         shares, residual = _regress(np.column_stack(list(self._of_time.values())), values)
-        if residual > _NEGLIGIBLE * size:
+        if residual > _NEGLIGIBLE:
             return {}
         pairs = zip(self._of_time, shares, strict=True)
-        return {column: share for column, share in pairs if abs(share) > _NEGLIGIBLE * size}
+        return {column: share for column, share in pairs if abs(share) > _NEGLIGIBLE}
 
-    def express(self, curves: Curves) -> list[dict[int, float]]:
-        """Write each of a design's columns as a sum of these, adding those that are missing."""
+    def express(self, curves: Curves) -> dict[int, Array]:
+        """Write a design's columns as sums of these, adding those that are missing.
+
+        Return, for each of these that is used, its share in each of the design's columns.
+        """
         # Where a function is undefined, such as log(time) at 0, only an event can need it.
         self._probe.check_finite(curves)
         of_time = np.nan_to_num(curves.common_values(self._times), posinf=0, neginf=0)
         sizes = np.sqrt(np.mean(of_time**2, axis=0))
-        if curves.by_subject.any():
-            sampled = root_mean_squares(self._probe.sample(curves))
-            sizes = np.where(curves.by_subject, sampled, sizes)
-        sums: list[dict[int, float]] = [{} for _ in sizes]
-        new_scales = np.zeros(len(sizes))
+        sampled = _thinned_sample(self._probe, curves)
+        sizes = np.where(curves.by_subject, root_mean_squares(sampled), sizes)
+        live = np.flatnonzero(curves.survives & (sizes > 0) & sampled.any(axis=0))
+        mixed = untangling(sampled[:, live].T @ sampled[:, live] / len(sampled))
+        transform = np.diag(1 / np.where(sizes > 0, sizes, 1))
+        if mixed is not None:
+            transform[np.ix_(live, live)] = mixed
+        inverse = np.linalg.inv(transform)
+        shares: dict[int, Array] = {}
+        new = []
         for j in np.flatnonzero(curves.survives & (sizes > 0)):
-            if not curves.by_subject[j]:
-                sums[j] = self._from_earlier(of_time[:, j], sizes[j])
-                if sums[j]:
-                    continue
-                self._of_time[self.count] = of_time[:, j] / sizes[j]
-            sums[j], new_scales[j] = {self.count: sizes[j]}, sizes[j]
-            self.count += 1
-        self.curves.append(_keeping(curves, new_scales))
-        return sums
+            values = of_time @ transform[:, j]
+            is_shared = not curves.by_subject[transform[:, j] != 0].any()
+            earlier = self._from_earlier(values) if is_shared else {}
+            for column, share in (earlier or {self.count: 1.0}).items():
+                shares[column] = shares.get(column, 0) + share * inverse[j]
+            if not earlier:
+                self._of_time |= {self.count: values} if is_shared else {}
+                self.count += 1
+                new.append(j)
+        self.curves.append(replace(curves, transform=transform[:, new]))
+        return shares
 
 
 def _random_loadings(
-    sums: list[dict[int, float]], signal: Signal, unit: float, n_effects: int
+    shares: dict[int, Array], signal: Signal, unit: float, n_effects: int
 ) -> dict[int, Array]:
-    loadings: dict[int, Array] = {}
-    for shares, effect, scale in zip(sums, signal.effects, signal.effect_scales, strict=True):
-        for column, share in shares.items():
-            loadings.setdefault(column, np.zeros(n_effects))[effect] = share * scale / unit
-    return loadings
+    placed = signal.scaling @ np.eye(n_effects)[signal.effects] / unit
+    return {column: own @ placed for column, own in shares.items()}
 
 
 def _fixed_columns(curves: Curves, probe: Probe) -> tuple[Curves, Array]:
@@ -206,8 +218,8 @@ def _candidates(
             curves, shares = _fixed_columns(raw, probe)
             fixed = np.zeros((len(shares), n_fixed))
             fixed[:, span] = shares @ predictor.fixed_scaling / unit
-        sums = columns.express(probe.curves(signal.random, association, modifier))
-        random = _random_loadings(sums, signal, unit, n_effects)
+        in_columns = columns.express(probe.curves(signal.random, association, modifier))
+        random = _random_loadings(in_columns, signal, unit, n_effects)
         name = association.name_term(signal) + _suffix(modifier)
         term = AssociationTerm(
             name, index, signal.in_dispersion, association.label, unit, curves, modifier
@@ -234,6 +246,10 @@ def _reject(candidate: _Candidate, kept: list[_Candidate]) -> None:
     )
 
 
+def _thinned_sample(probe: Probe, curves: Curves) -> Array:
+    return probe.sample(curves)[:: 1 + len(probe.stratum) // 20_000]
+
+
 def _estimable(
     candidates: list[_Candidate],
     random_curves: list[Curves],
@@ -242,10 +258,7 @@ def _estimable(
     last: MarkerStructure,
 ) -> list[_Candidate]:
     """Keep the terms that the baseline, the covariates and the earlier terms do not give."""
-
-    def sample(curves: Curves) -> Array:
-        return probe.sample(curves)[:: 1 + len(probe.stratum) // 20_000]
-
+    sample = partial(_thinned_sample, probe)
     columns = np.hstack([sample(curves) for curves in random_curves])
     rng = np.random.default_rng(0)  # any generic effects will do
     fixed_effects = rng.standard_normal(last.fixed.stop)
@@ -289,6 +302,27 @@ def _assemble(
     return curves, fixed, random
 
 
+def _mixing(associations: Associations, probe: Probe) -> Array:
+    """Untangle the terms of each group of processes, as they are for effects of unit size."""
+    size = len(associations.terms)
+    products = np.zeros((size, size))
+    for curves, loadings in (
+        (associations.fixed_curves, associations.fixed_loadings),
+        (associations.random_curves, associations.random_loadings),
+    ):
+        if size > 1 and loadings.size:
+            columns = np.hstack([_thinned_sample(probe, one) for one in curves])
+            moved = columns.T @ columns / len(columns) @ loadings
+            products += np.tensordot(loadings, moved, ([1, 2], [1, 2]))
+    mixing = np.eye(size)
+    is_marker = np.array([term.marker != NO_MARKER for term in associations.terms], dtype=bool)
+    for members in np.unique(associations.in_process, axis=1).T if size > 1 else []:
+        own = np.flatnonzero((members == associations.in_process.T).all(axis=1) & is_marker)
+        if (mixed := untangling(products[np.ix_(own, own)])) is not None:
+            mixing[np.ix_(own, own)] = mixed
+    return mixing
+
+
 class TermGroup(NamedTuple):
     """The associations that some processes have in common."""
 
@@ -320,9 +354,11 @@ def fit_associations(
         kept.append(_frailty(last.effects.stop))
         members.append(processes.cause > 0)
     terms = [one.term for one in kept]
-    return Associations(
+    associations = Associations(
         terms,
         *_assemble(kept, columns, last.fixed.stop, last.effects.stop + processes.has_frailty),
         np.array(members, dtype=bool).reshape(len(terms), len(processes)).T,
+        np.eye(len(terms)),
         usual_values([term.modifier for term in terms if term.modifier], probe),
     )
+    return replace(associations, mixing=_mixing(associations, probe))

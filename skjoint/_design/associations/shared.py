@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from skjoint._design.associations.base import CONSTANT, Association, Signal
 
 
@@ -15,11 +17,10 @@ class Shared(Association):
             replace(
                 whole,
                 name=f"{whole.name}: {effect}",
-                unit=float(whole.effect_scales[j]),
+                unit=float(np.linalg.norm(whole.scaling[j])),
                 fixed=None,
                 random=CONSTANT,
-                effects=whole.effects[[j]],
-                effect_scales=whole.effect_scales[[j]],
+                scaling=whole.scaling[[j]],
             )
             for whole in (mean, dispersion)
             for j, effect in enumerate(whole.random.names)
