@@ -91,9 +91,20 @@ class Family(ABC):
     def variance(self, at: Predictors) -> Array:
         """Return the variance of a measurement."""
 
+    def has_variance(self, shape: Array) -> bool:
+        """Say whether the variance is finite under these shape parameters."""
+        return True
+
     def recorded_moments(self, at: Predictors) -> tuple[Array, Array]:
-        """Return the mean and variance of what is recorded, for residuals."""
+        """Return the mean and variance of what is recorded, for residuals.
+
+        Where they do not exist, the median and the squared scale stand in for them.
+        """
         return self.mean(at), self.variance(at)
+
+    def censoring(self, y: Array, given: Mapping[str, Array]) -> Array:
+        """Return -1 where a value is only known to be this or less, 1 for this or more, else 0."""
+        return np.zeros(np.shape(y), dtype=int)
 
     @abstractmethod
     def cdf(self, y: Array, at: Predictors) -> Array:

@@ -6,10 +6,13 @@ import numpy as np
 
 from skjoint._model.families.base import Boundary, Curvature, Predictors
 from skjoint._model.families.gammas import gammaln_difference
+from skjoint._model.families.large_counts import beta_below_beta, in_pieces
 from skjoint._model.families.rising import rising_bend, rising_slope
 from skjoint._model.families.trials import OutOfTrials, trials_of
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
+
+_MOST_TERMS = 200  # that are added up one by one
 
 
 def _parts(at: Predictors) -> tuple[Array, Array, Array]:
@@ -59,9 +62,14 @@ class BetaBinomial(OutOfTrials):
 
     def cdf(self, y: Array, at: Predictors) -> Array:
         y, n, p, q, precision = np.broadcast_arrays(y, trials_of(at.given), *_parts(at))
-        total = np.zeros(y.shape)
-        for count in range(int(y.max(initial=0)) + 1):
-            rows = count <= np.minimum(y, n)
+        total = np.array(y >= n, dtype=float)
+        is_small = (y < n) & (y < _MOST_TERMS)
+        is_large = (y < n) & ~is_small
+        # At most y of n uniform numbers lie below the chance just when the next in order does not.
+        shapes = p * precision, q * precision, y + 1, n - y
+        total[is_large] = in_pieces(beta_below_beta, *(shape[is_large] for shape in shapes))
+        for count in range(int(y[is_small].max(initial=0)) + 1):
+            rows = is_small & (count <= y)
             k, size = np.asarray(float(count)), precision[rows]
             kernel = _log_kernel(k, n[rows], p[rows] * size, q[rows] * size, size)
             total[rows] += np.exp(kernel + self.constant(k, {"trials": n[rows]}))

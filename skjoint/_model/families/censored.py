@@ -111,11 +111,21 @@ class Censoring(Family):
         shift, square = np.zeros_like(at.eta), self.variance(at) / scale**2
         for name, side in (("lower", 1), ("upper", -1)):
             if name in at.given:
-                u = np.clip(side * (at.given[name] - at.eta) / scale, -1e100, 1e100)
+                has_limit = np.isfinite(at.given[name])
+                u = np.where(has_limit, side * (at.given[name] - at.eta) / scale, 0)
+                u = np.clip(u, -1e100, 1e100)
                 mass, first, second = self._partial_moments(u, at)
-                shift, square = shift + side * (u * mass - first), square + u**2 * mass - second
+                shift = shift + np.where(has_limit, side * (u * mass - first), 0)
+                square = square + np.where(has_limit, u**2 * mass - second, 0)
+        mean = at.eta + scale * shift
+        if not self.has_variance(at.shape):
+            median = np.clip(at.eta, *_limits(at.given))
+            return np.where(np.isnan(mean), median, mean), scale**2 * np.ones_like(mean)
         # Far past a limit the variance is lost to rounding.
-        return at.eta + scale * shift, scale**2 * np.maximum(square - shift**2, 1e-12)
+        return mean, scale**2 * np.maximum(square - shift**2, 1e-12)
+
+    def censoring(self, y: Array, given: Mapping[str, Array]) -> Array:
+        return -_side(y, given).astype(int)
 
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         values = super().sample(rng, at)  # type: ignore[safe-super]

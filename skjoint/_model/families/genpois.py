@@ -1,8 +1,10 @@
 """Counts that are more or less spread than Poisson."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from scipy import special
 
 from skjoint._model.families.base import (
     Count,
@@ -10,8 +12,14 @@ from skjoint._model.families.base import (
     Predictors,
     draw_poisson,
 )
+from skjoint._model.families.large_counts import draw_unimodal, in_pieces, smooth_sum
 from skjoint._model.linalg import EXPONENT_LIMIT
 from skjoint._typing import Array
+
+_MOST_TERMS = 1000  # that are added up one by one
+_REACH = 40  # standard deviations, beyond which a tail near the normal's holds nothing
+_MOST_STEPS = 50  # the mean or dispersion up to which a draw goes count by count, or by generation
+_LARGEST_MEAN = 1e15  # of a draw, since floats soon stop holding every whole number
 
 
 def _parts(y: Array, at: Predictors) -> tuple[Array, Array, Array, Array]:
@@ -21,6 +29,29 @@ def _parts(y: Array, at: Predictors) -> tuple[Array, Array, Array, Array]:
     rate, floor = mean + at.zeta * y, 1e-12 * mean
     inside = (rate > floor) & (at.zeta > -1)
     return mean, np.maximum(1 + at.zeta, 1e-6), np.maximum(rate, floor), inside
+
+
+def _log_mass(mean: Array, zeta: Array, y: Array) -> Array:
+    """Return the log probability, as a multiple of a Poisson one that stays exact at any size."""
+    rate = np.maximum(mean + zeta * y, 1e-12 * mean)
+    poisson = rate / (1 + zeta)
+    direct = y * np.log(poisson) - poisson - special.gammaln(y + 1)
+    large = np.maximum(y, _MOST_TERMS)
+    excess = np.maximum(poisson / large - 1, 1e-15 - 1)
+    stirling = large * (np.log1p(excess) - excess) - np.log(2 * np.pi * large) / 2 - 1 / 12 / large
+    return np.asarray(np.log(mean / rate) + np.where(y < _MOST_TERMS, direct, stirling))
+
+
+def _sum_between(first: Array, last: Array, mean: Array, zeta: Array) -> Array:
+    cuts = mean + np.sqrt(mean) * (1 + zeta) * np.sinh(np.linspace(-4.5, 6, 64))
+    return smooth_sum(partial(_log_mass, mean, zeta), first, last, cuts)
+
+
+def _draw_large(rng: np.random.Generator, mean: Array, zeta: Array) -> Array:
+    mean = np.fmin(mean, _LARGEST_MEAN)
+    # Far out, the probabilities fall by a factor of e in every 2 (1 + zeta)^2 counts.
+    reach = _REACH * (np.sqrt(mean) * (1 + zeta) + 2 * (1 + zeta) ** 2 + 1)
+    return draw_unimodal(partial(_log_mass, mean, zeta), mean + 1, reach, rng)
 
 
 class GeneralizedPoisson(Count):
@@ -48,28 +79,32 @@ class GeneralizedPoisson(Count):
         return self.mean(at) * (1 + at.zeta) ** 2
 
     def cdf(self, y: Array, at: Predictors) -> Array:
-        # There is no closed form, so the probabilities are added up.
-        y, eta, zeta = np.broadcast_arrays(y, at.eta, np.maximum(at.zeta, -0.999))
+        # There is no closed form, so the probabilities are added up from where they begin.
+        y, mean, zeta = np.broadcast_arrays(y, self.mean(at), np.maximum(at.zeta, -0.999))
+        first = np.maximum(np.floor(mean - _REACH * (np.sqrt(mean) * (1 + zeta) + 1)), 0)
         total = np.zeros(y.shape)
-        for count in range(int(y.max(initial=0)) + 1):
-            reached = y >= count
-            value = np.array([float(count)])
-            density = self.evaluate(value, Predictors(eta[reached], zeta[reached]))[0]
-            total[reached] += np.exp(density + self.constant(value, {}))
-        return np.minimum(total, 1.0)
+        for step in range(int(min((y - first).max(initial=0) + 1, _MOST_TERMS))):
+            rows = first + step <= y
+            total[rows] += np.exp(_log_mass(mean[rows], zeta[rows], first[rows] + step))
+        rows = first + _MOST_TERMS <= y
+        rest = first + _MOST_TERMS, y, mean, zeta
+        total[rows] += in_pieces(_sum_between, *(values[rows] for values in rest))
+        return np.clip(total, 0.0, 1.0)
 
     def sample(self, rng: np.random.Generator, at: Predictors) -> Array:
         # A normal random effect can take the dispersion past its bound of -1.
         mean, zeta = np.broadcast_arrays(self.mean(at), np.maximum(at.zeta, -0.999))
+        is_large = np.where(zeta < 0, mean, zeta) > _MOST_STEPS
         # With zeta >= 0 the count is the total size of a Poisson branching process.
-        offspring = np.maximum(zeta, 0) / (1 + zeta)
+        offspring = np.where(is_large, 0, np.maximum(zeta, 0) / (1 + zeta))
         generation = draw_poisson(rng, mean / (1 + zeta))
         total = generation.copy()
         while generation.any():
             generation = draw_poisson(rng, generation * offspring)
             total += generation
-        narrow = zeta < 0
+        narrow = (zeta < 0) & ~is_large
         total[narrow] = self._invert(rng.random(narrow.sum()), mean[narrow], zeta[narrow])
+        total[is_large] = in_pieces(partial(_draw_large, rng), mean[is_large], zeta[is_large])
         return total
 
     def _invert(self, uniform: Array, mean: Array, zeta: Array) -> Array:

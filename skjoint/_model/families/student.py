@@ -70,6 +70,14 @@ class Student(Family):
         df = degrees_of_freedom(at)
         return np.exp(at.zeta) * np.full_like(at.eta, df / (df - 2) if df > 2 else np.nan)
 
+    def has_variance(self, shape: Array) -> bool:
+        return bool(shape[0] > np.log(2))
+
+    def recorded_moments(self, at: Predictors) -> tuple[Array, Array]:
+        if self.has_variance(at.shape):
+            return super().recorded_moments(at)
+        return at.eta, np.exp(at.zeta) * np.ones_like(at.eta)
+
     def cdf(self, y: Array, at: Predictors) -> Array:
         standard = (y - at.eta) * safe_exp(-at.zeta / 2)
         return np.asarray(special.stdtr(degrees_of_freedom(at), standard))
