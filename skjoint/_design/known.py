@@ -4,15 +4,49 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skjoint._data.visits import Visits
+from skjoint._data.visits import Schema, Visits
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor
 from skjoint._formula.parser import MixedFormula
-from skjoint._messages import few
+from skjoint._messages import DataWarning, few, warn
 from skjoint._typing import Array
+
+LIMITS = ("lower", "upper")
+NEUTRAL = {"lower": -np.inf, "upper": np.inf, "trials": 1.0, "offset": 0.0}  # as if there were none
 
 _ROUNDING = 2e-7  # relative, and enough for values that were stored in single precision
 _ROUNDING_OF_FUNCTIONS = 1e-14  # absolute, as for a logarithm near zero
+
+
+def is_given_once(visits: Visits, column: str) -> bool:
+    """Say whether every subject has a column on just one row, which then stands for them all."""
+    return bool((np.add.reduceat(visits.measured([column]), visits.first, dtype=int) == 1).all())
+
+
+def varying_columns(visits: Visits, schema: Schema) -> list[str]:
+    """Return the covariates whose gaps must not be filled with a subject's other values.
+
+    Before ``fit`` has seen the data, ``schema.varying`` holds the columns that are only limits.
+    """
+    return [
+        name
+        for name in schema.covariates
+        if visits.varies(name).any() or (name in schema.varying and not is_given_once(visits, name))
+    ]
+
+
+def _warn_of_gaps(column: str, visits: Visits, rows: Array) -> None:
+    """Warn of gaps in a limit that could also be meant to hold for each subject throughout."""
+    is_there = visits.measured([column])
+    gaps = rows[~is_there[rows]]
+    has_one = np.logical_or.reduceat(is_there, visits.first)[visits.subject[rows]]
+    if len(gaps) and has_one.all() and not visits.varies(column).any():
+        warn(
+            f"Column {column!r} has gaps beside measurements of {visits.who(gaps)}, so those have "
+            "no limit. If each subject's one limit holds at all its visits, fill the gaps with it. "
+            "Otherwise write -inf for no lower limit, and inf for no upper one.",
+            DataWarning,
+        )
 
 
 def _fit_source(
@@ -21,30 +55,72 @@ def _fit_source(
     if not isinstance(source, Expression):
         return source
     for column in source.columns:
-        visits.require(column, rows)
-    factor = Factor.fit(source, visits.data(source.columns, rows))
+        if name in LIMITS:
+            _warn_of_gaps(column, visits, rows)
+        else:
+            visits.require(column, rows)
+    complete = rows[visits.measured(source.columns)[rows]]
+    factor = Factor.fit(source, visits.data(source.columns, complete if len(complete) else rows))
     if factor.levels or len(factor.full) != 1:
         raise ValueError(f"{source.text} must give one number for each visit, to serve as {name}.")
     return factor
 
 
-def _evaluate(name: str, source: Factor | float, visits: Visits, rows: Array) -> Array:
+def _values(source: Factor, visits: Visits, rows: Array, at_gaps: float) -> Array:
+    columns = source.expression.columns
+    complete = visits.measured(columns)[rows]
+    values = np.full(len(rows), at_gaps)
+    if complete.any():
+        values[complete] = source.evaluate(visits.data(columns, rows[complete]))[:, 0]
+    return values
+
+
+def is_usable(name: str, source: Factor, visits: Visits) -> Array:
+    """Flag the visits that have some trials, or a finite offset."""
+    values = _values(source, visits, np.arange(len(visits.time)), np.nan)
+    return np.asarray(np.isfinite(values) & ((values > 0) | (name != "trials")))
+
+
+def evaluate_source(name: str, source: Factor | float, visits: Visits, rows: Array) -> Array:
+    """Return trials, a limit or an offset at some visits. A missing limit is no limit."""
     if not isinstance(source, Factor):
         return np.full(len(rows), source)
-    if not len(rows):
-        return np.zeros(0)
     expression = source.expression
-    for column in expression.columns:
+    for column in [] if name in LIMITS else expression.columns:
         visits.require(column, rows)
-    values = source.evaluate(visits.data(expression.columns, rows))[:, 0]
-    # An infinite limit is no limit, as for the log of a limit of zero.
-    bad = np.isnan(values) if name in ("lower", "upper") else ~np.isfinite(values)
+    values = _values(source, visits, rows, NEUTRAL[name])
+    bad = ~np.isfinite(values)
+    if name in LIMITS and bad.any():
+        # So is an infinite one, as the log of a limit of zero, or any function of an infinite one.
+        columns = visits.data(expression.columns, rows).values()
+        numbers = [column for column in columns if isinstance(column, np.ndarray)]
+        values[np.isnan(values) & np.any([np.isinf(one) for one in numbers], axis=0)] = NEUTRAL[
+            name
+        ]
+        bad = np.isnan(values) | (values == -NEUTRAL[name])
     if bad.any():
         raise ValueError(
             f"{expression.text} is not finite for {visits.who(rows[bad])}, so it cannot serve as "
             f"{name}. Correct it, or set the marker to NaN at those visits."
+            + (f" For no limit, give NaN or {NEUTRAL[name]}." if name in LIMITS else "")
         )
     return values
+
+
+def check_given(marker: str, given: dict[str, Array], visits: Visits, rows: Array) -> None:
+    """Refuse trials that are no counts, and limits that cross."""
+    trials = given.get("trials", np.zeros(len(rows)))
+    if (bad := (trials < 0) | (trials != np.floor(trials))).any():
+        raise ValueError(
+            f"The trials of {marker} must be whole numbers from 0 up, but are "
+            f"{few(trials[bad])} for {visits.who(rows[bad])}. Correct them."
+        )
+    if np.any(crossed := given.get("lower", -np.inf) >= given.get("upper", np.inf)):
+        raise ValueError(
+            f"The lower limit of {marker} is not below its upper limit for "
+            f"{visits.who(rows[crossed])}. Values up to lower= and from upper= on are "
+            "censored, so swap the limits or correct them."
+        )
 
 
 @dataclass(frozen=True)
@@ -59,23 +135,17 @@ class Known:
         sources = [(name, _fit_source(name, one, visits, rows)) for name, one in formula.known]
         return cls(formula.option, sources) if sources else None
 
+    @property
+    def columns(self) -> list[str]:
+        factors = [source for _, source in self.sources if isinstance(source, Factor)]
+        return list(dict.fromkeys(name for one in factors for name in one.expression.columns))
+
     def at(self, marker: str, visits: Visits, rows: Array) -> dict[str, Array]:
         """Return the checked numbers at some visits."""
         given: dict[str, Array] = {}
         for name, source in self.sources:
-            given[name] = given.get(name, 0) + _evaluate(name, source, visits, rows)
-        trials = given.get("trials", np.zeros(len(rows)))
-        if (bad := (trials < 0) | (trials != np.floor(trials))).any():
-            raise ValueError(
-                f"The trials of {marker} must be whole numbers from 0 up, but are "
-                f"{few(trials[bad])} for {visits.who(rows[bad])}. Correct them."
-            )
-        if np.any(crossed := given.get("lower", -np.inf) >= given.get("upper", np.inf)):
-            raise ValueError(
-                f"The lower limit of {marker} is not below its upper limit for "
-                f"{visits.who(rows[crossed])}. Values up to lower= and from upper= on are "
-                "censored, so swap the limits or correct them."
-            )
+            given[name] = given.get(name, 0) + evaluate_source(name, source, visits, rows)
+        check_given(marker, given, visits, rows)
         return given
 
 

@@ -10,6 +10,7 @@ from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._fitting.methods import draw_seed
+from skjoint._messages import warn
 from skjoint._model.cohort import MarkerData
 from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.replicas import draw_replica
@@ -81,12 +82,42 @@ class DiagnosticsMixin(FittedMixin):
             Population residuals drift with time when a marker predicts dropout, even if the model
             is right; compare them with those of :meth:`simulate`. An ordinal level counts as its
             own number or, if the levels are text, as its position from 0.
+
+            If any marker has ``limits()``, a last column ``censored`` is -1 at a lower limit, 1 at
+            an upper one, and otherwise 0. Student's t with 2 or fewer degrees of freedom has no
+            variance, so its scale stands in for the standard deviation, with a warning. With 1 or
+            fewer, its median stands in for the mean.
         """
+        table = self._marker_residuals(X, y)
+        for marker, has_variance in zip(
+            self._fitted.specification.markers, self._have_variance(), strict=True
+        ):
+            if not has_variance:
+                warn(
+                    f"{marker.name} has 2 or fewer degrees of freedom, and so no variance. Its "
+                    "Pearson residuals are divided by its scale instead, and can be very large. "
+                    "Use quantile_residuals to check its distribution."
+                )
+        return table
+
+    def _have_variance(self) -> list[bool]:
+        fixed = self._fitted.parameters.fixed
+        places = self._fitted.specification.structure.markers
+        return [place.family.has_variance(fixed[place.shape]) for place in places]
+
+    def _marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
         fit, training = self._fitted, self._observed(X, y)
         effects, _ = posterior_summaries(fit, training)
+        has_limits = any(
+            marker.response.known and marker.response.known.option == "limits"
+            for marker in fit.specification.markers
+        )
 
         def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
-            return marker_columns(place, data, fit.parameters, effects, marker.response.levels)
+            own = marker_columns(place, data, fit.parameters, effects, marker.response.levels)
+            if has_limits:
+                own["censored"] = place.family.censoring(data.y, data.given)
+            return own
 
         return self._by_measurement(training, columns)
 
@@ -157,6 +188,10 @@ class DiagnosticsMixin(FittedMixin):
         Covariates, entry, visit times and censoring are kept. A subject who now outlives its real
         event takes its censoring time and later visits from someone who was followed for longer.
         Everyone is event-free at entry. Where `y` has intervals, events are found between visits.
+
+        A later visit has the trials, limits and exposure of the subject's last measurement. With
+        time as a factor, it falls on a time that ``fit`` saw. Rows that only record a real move or
+        recurrence give way to those of the new ones.
 
         Parameters
         ----------

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from skjoint._data.visits import read_visits
+from skjoint._data.visits import Visits, read_visits
 from skjoint._engine.blocks import Block
 from skjoint._engine.standard_form import StandardForm
 from skjoint._estimators.inference import check_level
@@ -17,7 +17,9 @@ from skjoint._prediction.bands import simulate_band
 from skjoint._prediction.contrasts import in_order_of, risk_contrast
 from skjoint._prediction.curves import predict_curves, terminal_curves
 from skjoint._prediction.histories import Histories, read_landmarks
-from skjoint._prediction.mean_curves import mean_trajectories, read_covariates
+from skjoint._prediction.marker_times import MarkerTimes
+from skjoint._prediction.mean_curves import mean_span, mean_trajectories, read_covariates
+from skjoint._prediction.planned import warn_if_never_usable
 from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, usual_span, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
@@ -30,6 +32,13 @@ def _band_times(histories: Histories, times: ArrayLike | None) -> Array:
     return (
         np.linspace(*usual_span(histories), _DEFAULT_TIMES) if times is None else read_times(times)
     )
+
+
+def _with_band(index: pd.Index, estimate: Array, limits: Array) -> pd.DataFrame:
+    # The mean of a very skewed distribution can lie outside its percentiles.
+    lower, upper = np.minimum(limits[..., 0], estimate), np.maximum(limits[..., 1], estimate)
+    columns = {"estimate": estimate, "lower": lower, "upper": upper}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
 class BandsMixin(PredictionMixin):
@@ -46,10 +55,63 @@ class BandsMixin(PredictionMixin):
         index = pd.MultiIndex.from_product(
             [ids, *levels.values()], names=[self._by_id(ids).name, *levels]
         )
-        # The mean of a very skewed distribution can lie outside its percentiles.
-        lower, upper = np.minimum(limits[..., 0], estimate), np.maximum(limits[..., 1], estimate)
-        columns = {"estimate": estimate, "lower": lower, "upper": upper}
-        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+        return _with_band(index, estimate, limits)
+
+    def _marker_times(
+        self, times: ArrayLike | None, span: tuple[float, float], is_noisy: bool = False
+    ) -> dict[int, Array]:
+        """Return each marker's times: those asked for, or those in a span that suit its formula."""
+        specification = self._fitted.specification
+        if times is not None:
+            return dict.fromkeys(range(len(specification.markers)), read_times(times))
+        grid = np.linspace(*span, _DEFAULT_TIMES)
+        usual = [
+            MarkerTimes(marker, specification.schema.time_col, is_noisy).by_default(grid)
+            for marker in specification.markers
+        ]
+        # Where nothing suits, the formula's own error says why.
+        return {index: own if len(own) else grid for index, own in enumerate(usual)}
+
+    def _marker_frame(
+        self, ids: Array, times: dict[int, Array], estimate: Array, limits: Array
+    ) -> pd.DataFrame:
+        names = self._fitted.specification.forecast_names
+        pairs = [(name, time) for at, own in times.items() for name in names[at] for time in own]
+        own = pd.MultiIndex.from_tuples(pairs)
+        whole = pd.MultiIndex.from_product([ids, range(len(pairs))])
+        index = pd.MultiIndex(
+            [whole.levels[0], *own.levels],
+            [whole.codes[0], *(codes[whole.codes[1]] for codes in own.codes)],
+            names=[self._by_id(ids).name, "marker", "time"],
+        )
+        return _with_band(index, estimate, limits)
+
+    def _forecast(
+        self,
+        histories: Histories,
+        times: dict[int, Array],
+        level: float,
+        is_noisy: bool = False,
+        n_draws: int = 200,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Return ``predict_trajectory`` for some markers, each at its own times."""
+        seed = self._band_seed(level, n_draws, random_state)
+        specification = self._fitted.specification
+        plans = histories.plans or histories.visits
+        for index in times:
+            response = specification.markers[index].response
+            warn_if_never_usable(response, plans, specification.schema.time_col)
+        estimate = expected_trajectories(histories, times)
+        drawn = Trajectories(histories, times, seed if is_noisy else None)
+        limits = simulate_band(histories, drawn, estimate.shape[1], level, n_draws, seed)
+        return self._marker_frame(histories.ids, times, estimate, limits)
+
+    def _mean_course(self, visits: Visits, times: dict[int, Array], level: float) -> pd.DataFrame:
+        """Return ``predict_mean_trajectory`` for some markers, each at its own times."""
+        check_level(level)
+        values = mean_trajectories(self._fitted, visits, times, level)
+        return self._marker_frame(visits.ids, times, values[..., 0], values[..., 1:])
 
     def predict_interval(
         self,
@@ -122,10 +184,18 @@ class BandsMixin(PredictionMixin):
         mean count for counts. An ordinal marker gives the probability of each level, labelled as in
         ``"stage=3"``. Covariates keep their last value known at the landmark.
 
+        So do trials, limits and offsets, unless a later row without measurements gives others. A
+        count is thus for as much exposure as at the last visit. Rows with no exposure or no trials,
+        0 or NaN, are passed over for the subject's last row with some, or else its first. A subject
+        with no such row gets one unit of exposure or one trial, with a warning.
+
         Parameters
         ----------
-        X, landmark, times, level, n_draws, random_state
+        X, landmark, level, n_draws, random_state
             As in :meth:`predict_interval`.
+        times : array-like, optional
+            By default those of :meth:`predict_interval` at which a marker's formula has a value. A
+            marker with time as a factor, as in ``C(week)``, gets the times that ``fit`` saw.
         band : {"mean", "measurement"}, default="mean"
             Whether the band is for the subject's underlying mean or for a new measurement.
 
@@ -136,16 +206,10 @@ class BandsMixin(PredictionMixin):
             ``upper``.
         """
         check_choice("band", band, ("mean", "measurement"))
-        seed, histories = (
-            self._band_seed(level, n_draws, random_state),
-            self._histories(X, landmark),
-        )
-        axis = _band_times(histories, times)
-        names = [name for own in self._fitted.specification.forecast_names for name in own]
-        estimate = expected_trajectories(histories, axis)
-        drawn = Trajectories(histories, axis, seed if band == "measurement" else None)
-        limits = simulate_band(histories, drawn, estimate.shape[1], level, n_draws, seed)
-        return self._band_frame(histories.ids, {"marker": names, "time": axis}, estimate, limits)
+        histories = self._histories(X, landmark)
+        is_noisy = band == "measurement"
+        axes = self._marker_times(times, usual_span(histories), is_noisy)
+        return self._forecast(histories, axes, level, is_noisy, n_draws, random_state)
 
     def predict_mean_trajectory(
         self, X: Any, *, times: ArrayLike | None = None, level: float = 0.95
@@ -163,10 +227,12 @@ class BandsMixin(PredictionMixin):
         X : data frame
             The covariates of the markers' means, with any trials and offsets. Without the id column
             each row is a subject, named by its index. With the time column, a covariate holds from
-            its row's time on. No measurement is read.
+            its row's time on. No measurement is read. Rows with no exposure or no trials are passed
+            over, as in :meth:`predict_trajectory`.
         times : array-like, optional
-            By default 51 even steps from 0, or with ``entry_col`` from the first event, to the end
-            of follow-up.
+            By default 51 even steps from 0, or with ``entry_col`` from the first entry or visit of
+            the training data, to the end of follow-up. A marker with time as a factor gets the
+            times that ``fit`` saw.
         level : float, default=0.95
             Coverage of the intervals.
 
@@ -175,16 +241,8 @@ class BandsMixin(PredictionMixin):
         DataFrame
             Laid out as :meth:`predict_trajectory`, and on the same scales.
         """
-        check_level(level)
-        fit, specification = self._fitted, self._fitted.specification
-        start = fit.events.slots.times[0] if specification.schema.entry_col else 0
-        usual = np.linspace(start, specification.follow_up, _DEFAULT_TIMES)
-        visits, axis = read_covariates(fit, X), usual if times is None else read_times(times)
-        values = mean_trajectories(fit, visits, axis, level)
-        levels = {"marker": [name for own in specification.forecast_names for name in own]}
-        return self._band_frame(
-            visits.ids, levels | {"time": axis}, values[..., 0], values[..., 1:]
-        )
+        visits = read_covariates(self._fitted, X)
+        return self._mean_course(visits, self._marker_times(times, mean_span(self._fitted)), level)
 
     def predict_contrast(
         self,

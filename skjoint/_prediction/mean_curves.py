@@ -9,14 +9,14 @@ from scipy import special
 
 from skjoint._data.frames import as_pandas
 from skjoint._data.visits import Visits, read_visits
-from skjoint._design.known import Known
+from skjoint._design.known import LIMITS, Known
 from skjoint._design.markers import Marker
 from skjoint._fitting.result import Fit
-from skjoint._formula.factors import Factor
 from skjoint._messages import warn
 from skjoint._model.families import Predictors
 from skjoint._model.structure import MarkerStructure
-from skjoint._prediction.trajectories import visits_at
+from skjoint._prediction.planned import planned_given, warn_if_never_usable
+from skjoint._prediction.trajectories import visits_on_grid
 from skjoint._typing import Array
 
 _STEP = 1e-5  # in the engine's scaled parameters
@@ -26,7 +26,7 @@ _TINY = 1e-15
 def _known_for_mean(marker: Marker) -> Known:
     """Return a marker's trials and offsets. Its detection limits do not move its mean."""
     sources = marker.response.known.sources if marker.response.known else []
-    return Known(None, [pair for pair in sources if pair[0] not in ("lower", "upper")])
+    return Known(None, [pair for pair in sources if pair[0] not in LIMITS])
 
 
 def mean_columns(marker: Marker) -> list[str]:
@@ -34,9 +34,7 @@ def mean_columns(marker: Marker) -> list[str]:
     names = marker.mean.fixed.variables
     if marker.response.distribution.mean_needs_dispersion:
         names += marker.dispersion.fixed.variables
-    for _, source in _known_for_mean(marker).sources:
-        names += source.expression.columns if isinstance(source, Factor) else []
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(names + _known_for_mean(marker).columns))
 
 
 def read_covariates(fit: Fit, X: Any) -> Visits:
@@ -54,11 +52,10 @@ def read_covariates(fit: Fit, X: Any) -> Visits:
 
 
 def _predictors(
-    marker: Marker, place: MarkerStructure, visits: Visits
+    marker: Marker, place: MarkerStructure, visits: Visits, given: dict[str, Array]
 ) -> Callable[[Array], Predictors]:
     """Return the function from the fixed effects to the predictors at these visits."""
     rows = np.arange(len(visits.time))
-    given = _known_for_mean(marker).at(marker.name, visits, rows)
     mean, dispersion = (
         replace(part, random=part.random.select([]), random_scaling=np.zeros((0, 0)))
         for part in (marker.mean, marker.dispersion)
@@ -109,19 +106,32 @@ def _with_limits(
     return np.stack([estimate, inverse(centre - margin), inverse(centre + margin)], axis=-1)
 
 
-def mean_trajectories(fit: Fit, visits: Visits, times: Array, level: float) -> Array:
-    """Return (subjects, forecasts, times, 3) means, lower limits and upper limits."""
-    specification, n = fit.specification, len(visits.ids)
-    subject, z = np.repeat(np.arange(n), len(times)), special.ndtri((1 + level) / 2)
-    planned = visits_at(visits, subject, np.tile(times, n), specification.schema.time_col)
-    values = np.concatenate(
-        [
-            _with_limits(fit, place, _predictors(marker, place, planned), z)
-            for marker, place in zip(
-                specification.markers, specification.structure.markers, strict=True
-            )
-        ]
-    )
+def mean_span(fit: Fit) -> tuple[float, float]:
+    """Return the times between which the mean is shown, unless others are asked for."""
+    specification = fit.specification
+    if not specification.schema.entry_col:
+        return 0.0, specification.follow_up
+    if fit.first_time is not None:
+        return max(fit.first_time, 0.0), specification.follow_up
+    start = specification.smooth.start if specification.smooth else fit.events.slots.times[0]
+    return float(start), specification.follow_up
+
+
+def mean_trajectories(fit: Fit, visits: Visits, times: dict[int, Array], level: float) -> Array:
+    """Return (subjects, quantities, 3) means and limits, in the order of ``Trajectories``."""
+    specification = fit.specification
+    time_col = specification.schema.time_col
+    z = special.ndtri((1 + level) / 2)
+    parts: list[Array] = []
+    for index, own in times.items():
+        marker = specification.markers[index]
+        place = specification.structure.markers[index]
+        planned = visits_on_grid(visits, own, time_col)
+        warn_if_never_usable(marker.response, visits, time_col)
+        given = planned_given(marker.response, visits, planned, time_col, with_limits=False)
+        forecasts = _with_limits(fit, place, _predictors(marker, place, planned, given), z)
+        parts.extend(forecasts.reshape(-1, len(visits.ids), len(own), 3))
+    values = np.concatenate(parts, axis=1)
     if not fit.converged:
         warn("The fit did not converge, so these intervals may be meaningless.")
     elif np.isnan(values).any():
@@ -129,4 +139,4 @@ def mean_trajectories(fit: Fit, visits: Visits, times: Array, level: float) -> A
             "The fit lacks standard errors, so these intervals are NaN. Refit with se='observed' "
             "or se='robust'."
         )
-    return values.reshape(len(values), n, len(times), 3).swapaxes(0, 1)
+    return values

@@ -12,12 +12,11 @@ from skjoint._data.visits import Visits
 from skjoint._design.markers import Response
 from skjoint._design.training import TrainingSet
 from skjoint._fitting.result import Fit
-from skjoint._model.cohort import ranges
 from skjoint._prediction.event_rows import with_event_rows
 from skjoint._prediction.follow_up import draw_donors, draw_outcomes, starts
 from skjoint._prediction.inversion import invert
+from skjoint._prediction.schedule import Schedule
 from skjoint._prediction.simulation import draw_marker, found_at_visits
-from skjoint._prediction.trajectories import visits_at
 from skjoint._typing import Array
 
 
@@ -113,28 +112,16 @@ def draw_replica(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> R
     ends = np.clip(seen.time[donors] + shifts, seen.time, seen.time.max())
     outcomes, interim, effects = draw_outcomes(fit, training, effects, ends, rng)
 
-    # Each subject keeps its own visits, and past its real end takes those of its donor.
-    counts = np.diff(real.offsets)[donors]
-    subject = np.concatenate([real.subject, np.repeat(np.arange(n), counts)])
-    source = np.concatenate([np.arange(len(real.time)), ranges(real.first[donors], counts)])
-    is_own, time = np.arange(len(source)) < len(real.time), real.time[source]
-    time = np.where(is_own, time, time + shifts[subject])
-    is_after = np.where(
-        (seen.earliest < seen.time)[subject], time >= seen.time[subject], time > seen.time[subject]
-    )
-    is_planned = is_own | (is_after & (time > real.time[real.last][subject]))
+    start, first_state = starts(fit, training)
+    schedule = Schedule.of(specification, training, donors, shifts)
     last_measured = outcomes.time
     if seen.has_intervals:
-        planned = subject[is_planned], time[is_planned]
+        planned = schedule.subject, schedule.time
         outcomes = _as_examined(outcomes, seen, planned, (donors, shifts, ends), rng)
         # Some studies also measure the markers at the visit that finds the event.
         if (real.time[real.last] >= seen.time)[seen.earliest < seen.time].mean() > 0.5:
             last_measured = outcomes.time
-    in_time = time <= last_measured[subject]
-    kept = in_time & is_planned
-    kept[real.first] = True
-    kept = np.flatnonzero(kept)[np.lexsort((time[kept], subject[kept]))]
-    visits = visits_at(real, subject[kept], time[kept], schema.time_col)
+    visits, is_measured = schedule.visits(specification, real, start, last_measured)
 
     columns = {schema.id_col: real.ids[visits.subject], schema.time_col: visits.time}
     frame = pd.DataFrame(columns | visits.data(schema.covariates, slice(None)))
@@ -142,9 +129,7 @@ def draw_replica(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> R
         frame[schema.entry_col] = seen.entry[visits.subject]
     measurements = []
     for index, marker in enumerate(specification.markers):
-        rows = np.flatnonzero(
-            (real.measured(marker.response.expression.columns)[source] & in_time)[kept]
-        )
+        rows = np.flatnonzero(is_measured[index])
         values = np.full(len(frame), np.nan)
         values[rows] = draw_marker(
             specification, index, fit.parameters.fixed, effects, visits, rows, rng
@@ -156,9 +141,7 @@ def draw_replica(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> R
         frame[name] = column
     owner = visits.subject
     if schema.event_columns:
-        frame, owner = with_event_rows(
-            specification, frame, visits, interim, *starts(fit, training)
-        )
+        frame, owner = with_event_rows(specification, frame, visits, interim, start, first_state)
     order = np.argsort(training.order[owner], kind="stable")
     frame = frame.iloc[order].reset_index(drop=True)
     return Replica(frame, outcomes.take(owner[order]), outcomes, measurements)

@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 
 from skjoint._estimators.wrappers import unwrap
 from skjoint._typing import Array
+from skjoint.plotting._ratios import RatioRange
 from skjoint.plotting._style import (
     GREY,
+    SYMBOLS,
     finish,
     label_shared,
     log_axis,
@@ -31,23 +33,29 @@ def _text(value: Any) -> str:
 def _draw(ax: Axes, table: pd.DataFrame, along: str, others: list[str], is_line: bool) -> None:
     """Draw one association, with a line or a set of points for each combination of ``others``."""
     groups = list(table.groupby(others, sort=False)) if others else [((), table)]
+    span = RatioRange.of(table)
     for index, (values, own) in enumerate(groups):
         label = ", ".join(f"{plain(n)} = {_text(v)}" for n, v in zip(others, values, strict=True))
         colour = style(index)["color"]
         if is_line:
             own = own.sort_values(along)
-            ax.fill_between(own[along], own["lower"], own["upper"], color=colour, alpha=0.15, lw=0)
-            ax.plot(own[along], own["hazard_ratio"], label=label, **style(index))
+            ratio, lower, upper = span.clip(own)
+            ax.fill_between(own[along], lower, upper, color=colour, alpha=0.15, lw=0)
+            is_inside = ratio == own["hazard_ratio"]
+            ax.plot(own[along], np.where(is_inside, ratio, np.nan), label=label, **style(index))
             continue
         position = np.arange(len(own)) + 0.4 * ((index + 0.5) / len(groups) - 0.5)
-        ax.vlines(position, own["lower"], own["upper"], color=colour)
-        ax.plot(position, own["hazard_ratio"], "osD^v"[index % 5], color=colour, label=label)
+        span.draw(ax, "y", position, own, SYMBOLS[index % len(SYMBOLS)], color=colour, label=label)
         ax.set_xticks(range(len(own)), [_text(value) for value in own[along]])
         ax.set_xlim(-0.5, len(own) - 0.5)
-
-
-def _ratio_axis(ax: Axes) -> None:
     ax.axhline(1, color=GREY, linestyle=":", linewidth=1)
+    if is_line:  # a band that was clipped must be seen to leave the axes
+        ax.set_yscale("log")
+        values = table[["hazard_ratio", "lower", "upper"]].to_numpy()
+        ax.set_ylim(
+            span.low if (values < span.low).any() else None,
+            span.high if (values > span.high).any() else None,
+        )
     log_axis(ax, "y")
 
 
@@ -63,6 +71,7 @@ def plot_association_hazard_ratios(
 
     The column with the most values runs along the x axis, and the others get a colour for each
     combination. Many numbers give a line with a pointwise band, and a few give points with bars.
+    A bar that runs towards 0 or infinity ends in an arrow.
 
     Parameters
     ----------
@@ -112,7 +121,6 @@ def plot_association_hazard_ratios(
         ]
         rows = own.droplevel([0, 1]).reset_index().drop_duplicates([*others, along])
         _draw(ax, rows, along, others, is_line)
-        _ratio_axis(ax)
         has_causes = len(table.index.unique(0)) > 1
         ax.set_title(wrapped(f"{term}, for {cause}" if has_causes else term), loc="left", size=10)
         finish(ax, along, f"Hazard ratio for a rise of {rise:g}", legend=bool(others))

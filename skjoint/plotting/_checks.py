@@ -14,7 +14,8 @@ from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.replicas import Measurements, draw_replica
 from skjoint._typing import Array
-from skjoint.plotting._scales import marker_position
+from skjoint.plotting._censored import draw_censored
+from skjoint.plotting._scales import marker_position, on_own_levels, tick_levels
 from skjoint.plotting._style import COLOURS, finish, one_axes
 
 _POINTS = 200
@@ -94,8 +95,9 @@ def plot_predictive_check(
     """Draw a summary of the data over its pointwise range in studies simulated from the fit.
 
     The studies are those of the estimator's ``simulate``, so subjects drop out of them as the model
-    says. A marker is on the scale of its formula, and levels count from 0. An interval-censored
-    event counts at the visit that found it, in the real and the simulated studies alike.
+    says. A marker is on the scale of its formula. An ordinal level counts as its own number or, if
+    the levels are text, as its position from 0. A censored value counts as its limit, and an
+    interval-censored event at the visit that found it, in the real and the simulated studies alike.
 
     Parameters
     ----------
@@ -159,9 +161,17 @@ def plot_predictive_check(
         rows = measured_rows(response.expression, visits, training.limits)
         if not len(rows):
             raise ValueError(f"X has no measurement of {response.name} to check.")
-        real = Measurements(visits.subject[rows], visits.time[rows], response.values(visits, rows))
+        values = response.values(visits, rows)
+        sides = response.distribution.censoring(values, response.given(visits, rows))
+        real = Measurements(
+            visits.subject[rows], visits.time[rows], on_own_levels(response, values)
+        )
         axis, summary = _marker_summary(kind, real, seen.weights)
-        observed, drawn = summary(real), [summary(one.measurements[position]) for one in replicas]
+        observed = summary(real)
+        drawn = [
+            summary(own._replace(values=on_own_levels(response, own.values)))
+            for own in (one.measurements[position] for one in replicas)
+        ]
         name = response.name
         if response.label and not response.expression.is_name:
             name = f"{name}, as {response.expression.text}"
@@ -176,4 +186,11 @@ def plot_predictive_check(
     ax.plot(axis, middle, "--", drawstyle=steps, color=COLOURS[0], label="simulated")
     band: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.2, "label": f"{100 * level:g}% range"}
     ax.fill_between(axis, lower, upper, step="post" if has_steps else None, lw=0, **band)
+    if kind == "distribution":
+        limits, side = np.unique([real.values[sides != 0], sides[sides != 0]], axis=1)
+        shares = observed[np.searchsorted(axis, limits)]
+        draw_censored(ax, limits, shares, side, is_along_x=True)
+        tick_levels(ax.xaxis, response)
+    elif kind == "mean" and response.distribution.has_thresholds:
+        tick_levels(ax.yaxis, response)
     return finish(ax, x_label, y_label, legend=True)

@@ -17,9 +17,11 @@ from skjoint._fitting.baselines import (
 from skjoint._fitting.result import Fit
 from skjoint._messages import check_choice
 from skjoint._typing import Array
+from skjoint.plotting._ratios import RatioRange
 from skjoint.plotting._style import (
     COLOURS,
     GREY,
+    SYMBOLS,
     finish,
     label_shared,
     legend_above,
@@ -59,6 +61,9 @@ def plot_hazard_ratios(
 ) -> Axes:
     """Draw a forest plot of the hazard ratios.
 
+    A ratio or an interval that runs towards 0 or infinity, as for a level without events, ends in
+    an arrow, so that the others stay readable. A ratio off the axis is written beside its arrow.
+
     Parameters
     ----------
     model : fitted joint model, Pipeline or search
@@ -96,31 +101,26 @@ def plot_hazard_ratios(
         texts = [f"{text}\nper {units[term]}" for text, term in zip(texts, terms, strict=True)]
     lines = max(1 + 0.5 * len(causes), 1.3 + 0.7 * max(text.count("\n") for text in texts))
     ax = one_axes(ax, 1.2 + 0.25 * len(terms) * lines)
+    span = RatioRange.of(table)
     for index, cause in enumerate(causes):
         own = table.xs(cause, level="outcome")
         position = terms.get_indexer(own.index.get_level_values("term")) + 0.6 * (
             (index + 0.5) / len(causes) - 0.5
         )
-        colour = style(index)["color"]
-        ax.hlines(position, own["lower"], own["upper"], color=colour)
-        ax.plot(
-            own["hazard_ratio"],
-            position,
-            "osD^v"[index % 5],
-            color=colour,
-            markersize=5,
-            label=plain(cause),
-        )
+        look = {"color": style(index)["color"], "markersize": 5, "label": plain(cause)}
+        span.draw(ax, "x", position, own, SYMBOLS[index % len(SYMBOLS)], **look)
     ax.axvline(1, color=GREY, linestyle=":", linewidth=1)
     ax.set_ylim(len(terms) - 0.5, -0.5)
     log_axis(ax, "x")
     _label_below_one(ax, table["hazard_ratio"].min())
     ax.set_yticks(range(len(terms)), texts)
     unit = "" if "unit" in table else " per unit" if per == "unit" else " per SD"
-    finish(ax, f"hazard ratio{unit}\n({100 * level:g}% interval)", "term")
+    interval = f"\n({100 * level:g}% interval)" if span.has_intervals else ""
+    finish(ax, f"hazard ratio{unit}{interval}", "term")
     ax.yaxis.label.set_visible(False)
-    if len(causes) > 1:
-        legend_above(ax, 2)
+    handles = ax.get_legend_handles_labels()[0] if len(causes) > 1 else []
+    if handles := handles + span.legend_entries(table, ">"):
+        legend_above(ax, 2, handles, [one.get_label() for one in handles])
     return ax
 
 
@@ -308,9 +308,11 @@ def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array
     panels[0].plot(history["log_likelihood"], ".-", color=COLOURS[0])
     panels[0].ticklabel_format(axis="y", useOffset=False)
     panels[1].semilogy(history["score"], ".-", color=COLOURS[0])
-    has_errors = summary["se"].notna().all()
+    # An estimate without a standard error is left out, unless none has one.
+    errors = summary["se"].where(summary["se"] > 0)
+    has_errors = errors.notna().any()
     gaps = (history.iloc[:, 3:].to_numpy() - summary["estimate"].to_numpy()) / (
-        summary["se"].to_numpy() if has_errors else 1
+        errors.to_numpy() if has_errors else 1
     )
     for index, block in enumerate(summary.index.unique("block")):
         lines = panels[2].plot(

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 
+from skjoint._data.follow_up import entry_times
 from skjoint._data.interim import read_interim, state_codes
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._model.processes import NO_STATE
@@ -146,7 +147,7 @@ def plot_expected_events(
     model, times, visits = patient.model, patient.times, patient.histories.visits
     expected = model.predict_expected_events(patient.X, landmark=times[0], times=times)[0]
     schema, processes = model._fitted.specification.schema, model._fitted.specification.processes
-    entry = np.asarray(visits.columns[schema.entry_col])[:1] if schema.entry_col else None
+    entry = entry_times(visits, schema.entry_col)
     events = read_interim(visits, schema, processes.states, entry, times[:1])
     seen = events.time[events.target == NO_STATE]
 

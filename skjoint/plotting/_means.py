@@ -8,9 +8,12 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from skjoint._data.frames import as_pandas
+from skjoint._design.known import LIMITS, is_usable
 from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._formula.factors import Factor
 from skjoint._messages import few
-from skjoint._prediction.mean_curves import mean_columns, read_covariates
+from skjoint._prediction.marker_times import MarkerTimes
+from skjoint._prediction.mean_curves import mean_columns, mean_span, read_covariates
 from skjoint.plotting._scales import MarkerScale, marker_position
 from skjoint.plotting._style import finish, one_axes, plain, set_title, style, value_text
 
@@ -24,11 +27,17 @@ def _typical(column: pd.Series) -> Any:
     return column.mode().iloc[0]
 
 
-def _group_profiles(fit: Any, X: Any, by: list[str]) -> pd.DataFrame:
+def _group_profiles(fit: Any, X: Any, by: list[str], position: int) -> pd.DataFrame:
     """Return a row for each group, with the other covariates at their typical first values."""
     visits = read_covariates(fit, X)
     columns = [name for name in visits.columns if name != fit.specification.schema.time_col]
     everything = pd.DataFrame(visits.data(columns, slice(None)))
+    known = fit.specification.markers[position].response.known
+    for name, source in known.sources if known else []:
+        if isinstance(source, Factor) and name not in LIMITS:
+            own = [one for one in source.expression.columns if one in columns and one not in by]
+            if own:  # a row without exposure or trials is not typical of anything
+                everything.loc[~is_usable(name, source, visits), own] = None
     first = everything.groupby(visits.subject).first()
     profiles = everything[by].dropna().drop_duplicates().sort_values(by, ignore_index=True)
     return profiles.assign(**{name: _typical(first[name]) for name in columns if name not in by})
@@ -48,7 +57,8 @@ def plot_mean_trajectories(
 ) -> Axes:
     """Draw a marker's mean over time for each group, with its confidence band.
 
-    The curves are those of the estimator's ``predict_mean_trajectory``.
+    The curves are those of the estimator's ``predict_mean_trajectory``. With time as a factor,
+    lines join the means at the times that ``fit`` saw.
 
     Parameters
     ----------
@@ -98,14 +108,17 @@ def plot_mean_trajectories(
             f"The mean of {name} does not depend on {few(absent)}, so its curves would be the "
             f"same. Add it to the marker's formula, as in {time_col} * {absent[0]}."
         )
-    X = _group_profiles(model._fitted, X, groups) if groups else X
-    ids = read_covariates(model._fitted, X).ids
+    X = _group_profiles(model._fitted, X, groups, position) if groups else X
+    visits = read_covariates(model._fitted, X)
+    ids = visits.ids
     if len(ids) > _MOST_CURVES:
         raise ValueError(
             f"The figure would have {len(ids)} curves. Give by= a column with a few values, or "
             "give X a row for each curve."
         )
-    table = model.predict_mean_trajectory(X, times=times, level=level).xs(name, level="marker")
+    axis = model._marker_times(times, mean_span(model._fitted))[position]
+    table = model._mean_course(visits, {position: axis}, level).xs(name, level="marker")
+    has_few_times = MarkerTimes(specification.markers[position], time_col).seen is not None
     scale, ax = MarkerScale.of(specification, position, original_scale), one_axes(ax)
     table = table.apply(scale)
     for index, key in enumerate(ids):
@@ -115,6 +128,8 @@ def plot_mean_trajectories(
             text = ", ".join(f"{one} = {value_text(X[one].iloc[index])}" for one in groups)
             key = values if len(values) > 1 else values[0]
         look = style(index)
+        if has_few_times:
+            look.update(marker="o", markersize=4)
         ax.plot(own["estimate"], **look, label=plain((labels or {}).get(key, text)))
         ax.fill_between(
             own.index, own["lower"], own["upper"], color=look["color"], alpha=0.15, lw=0

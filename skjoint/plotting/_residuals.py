@@ -13,6 +13,8 @@ from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._messages import check_choice
 from skjoint._prediction.curves import predict_risk
 from skjoint._typing import Array
+from skjoint.plotting._censored import draw_censored
+from skjoint.plotting._scales import marker_position
 from skjoint.plotting._style import COLOURS, GREY, binned_means, finish, one_axes
 
 _DOTS: dict[str, Any] = {
@@ -24,23 +26,33 @@ _DOTS: dict[str, Any] = {
 }
 
 
-def _scatter(ax: Axes, x: Array, y: Array, weights: Array, x_label: str, y_label: str) -> Axes:
-    ax.plot(x, y, **_DOTS, markeredgewidth=0, rasterized=len(x) > 5000)
+def _dots(ax: Axes, x: Array, y: Array, sides: Array) -> None:
+    exact = sides == 0
+    ax.plot(x[exact], y[exact], **_DOTS, markeredgewidth=0, rasterized=len(x) > 5000)
+    draw_censored(ax, x, y, sides, color=COLOURS[2], markersize=4, alpha=0.6, zorder=2)
+
+
+def _scatter(
+    ax: Axes, x: Array, y: Array, weights: Array, sides: Array, x_label: str, y_label: str
+) -> Axes:
+    _dots(ax, x, y, sides)
     ax.plot(*binned_means(x, y, weights), color=COLOURS[1], linewidth=2, label="mean")
     ax.axhline(0, color=GREY, linestyle=":", linewidth=1)
     return finish(ax, x_label, y_label, legend=True)
 
 
-def _normal_quantiles(ax: Axes, values: Array, weights: Array, label: str) -> Axes:
+def _normal_quantiles(ax: Axes, values: Array, weights: Array, sides: Array, label: str) -> Axes:
     order, mean = np.argsort(values), np.average(values, weights=weights)
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    ax.plot(special.ndtri(shares), values[order], **_DOTS)
+    _dots(ax, special.ndtri(shares), values[order], sides[order])
     spread = np.sqrt(np.average((values - mean) ** 2, weights=weights))
     ax.axline((0, mean), slope=spread, color=GREY, linestyle=":", linewidth=1)
-    return finish(ax, "normal quantile", label)
+    return finish(ax, "normal quantile", label, legend=bool(sides.any()))
 
 
-def _against_standard_normal(ax: Axes, values: Array, weights: Array, label: str) -> Axes:
+def _against_standard_normal(
+    ax: Axes, values: Array, weights: Array, sides: Array, label: str
+) -> Axes:
     """Draw a Q-Q plot, with the band in which each standard normal order statistic lies."""
     order, size = np.argsort(values), weights.sum() ** 2 / (weights**2).sum()
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
@@ -52,7 +64,7 @@ def _against_standard_normal(ax: Axes, values: Array, weights: Array, label: str
     )
     band = "95% pointwise band"
     ax.fill_between(expected[shown], lower, upper, color=GREY, alpha=0.2, linewidth=0, label=band)
-    ax.plot(expected, values[order], **_DOTS, rasterized=len(values) > 5000)
+    _dots(ax, expected, values[order], sides[order])
     ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, label="standard normal")
     return finish(ax, "normal quantile", label, legend=True)
 
@@ -88,6 +100,9 @@ def plot_residuals(
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the residuals of a marker or of a cause.
+
+    Censored measurements are hollow triangles that point past their limit. Student's t with 2 or
+    fewer degrees of freedom has no variance, so quantile residuals replace its Pearson residuals.
 
     Parameters
     ----------
@@ -150,30 +165,28 @@ def plot_residuals(
             risk[counted],
             residuals["martingale"].to_numpy()[counted],
             weights.to_numpy()[counted],
+            np.zeros(counted.sum()),
             "risk score at the first visit",
             f"martingale residual, {name}",
         )
-    names = [one.name for one in specification.markers]
-    name = marker if isinstance(marker, str) else names[marker]
-    check_choice("marker", name, names)
-    if kind == "quantile":
-        table = model.quantile_residuals(X, y, random_state=random_state).to_frame()
-        values, own = _weighted(table.xs(name, level="marker"), weights).to_numpy().T
-        return _against_standard_normal(one_axes(ax), values, own, f"quantile residual, {name}")
-    residuals = _weighted(model.marker_residuals(X, y).xs(name, level="marker"), weights)
-    own = residuals["weight"].to_numpy()
-    pearson, label = residuals["pearson"].to_numpy(), f"Pearson residual, {name}"
-    if kind == "qq":
-        return _normal_quantiles(one_axes(ax), pearson, own, label)
+    position = marker_position(specification, marker)
+    name = specification.markers[position].name
+    is_pearson = kind != "quantile" and model._have_variance()[position]
+    table = model._marker_residuals(X, y)
+    if not is_pearson:
+        table["quantile"] = model.quantile_residuals(X, y, random_state=random_state).to_numpy()
+    table = _weighted(table[table.index.get_level_values(1) == name], weights)
+    if table.empty:
+        raise ValueError(f"X has no measurement of {name} to draw.")
+    values = table["pearson" if is_pearson else "quantile"].to_numpy()
+    label = f"{'Pearson' if is_pearson else 'quantile'} residual, {name}"
+    own = table["weight"].to_numpy()
+    sides = table["censored"].to_numpy() if "censored" in table else np.zeros(len(table))
+    if kind in ("qq", "quantile"):
+        draw = _normal_quantiles if is_pearson else _against_standard_normal
+        return draw(one_axes(ax), values, own, sides, label)
     if kind == "time":
-        return _scatter(
-            one_axes(ax),
-            residuals.index.get_level_values(-1).to_numpy(),
-            pearson,
-            own,
-            specification.schema.time_col,
-            label,
-        )
-    return _scatter(
-        one_axes(ax), residuals["fitted"].to_numpy(), pearson, own, f"fitted {name}", label
-    )
+        x, x_label = table.index.get_level_values(-1), specification.schema.time_col
+    else:
+        x, x_label = table["fitted"], f"fitted {name}"
+    return _scatter(one_axes(ax), x.to_numpy(), values, own, sides, x_label, label)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from numpy.typing import ArrayLike
 
 from skjoint._design.markers import Response
@@ -12,8 +13,9 @@ from skjoint._fitting.ratio_units import rise_on_doubling
 from skjoint._messages import check_choice, warn
 from skjoint._prediction.inversion import invert, transformed
 from skjoint._typing import Array
-from skjoint.plotting._style import log_axis
+from skjoint.plotting._style import keep_curves_readable, log_axis, plain
 
+_MOST_TICKS = 13
 _OPEN_END = 1e100  # far off any axis, and still safe to draw
 
 
@@ -23,6 +25,19 @@ def marker_position(specification: Specification, marker: int | str) -> int:
     name = names[int(marker)] if is_position else marker
     check_choice("marker", name, names)
     return names.index(str(name))
+
+
+def on_own_levels(response: Response, values: Array) -> Array:
+    """Turn the positions of an ordinal marker's levels into the levels, if they are numbers."""
+    return response.distribution.as_reported(values, response.levels)[0]
+
+
+def tick_levels(axis: Axis, response: Response) -> None:
+    """Name a marker's levels along an axis, if it has a few."""
+    if levels := response.levels:
+        step = 1 + len(levels) // _MOST_TICKS
+        ticks = on_own_levels(response, np.arange(len(levels), dtype=float))
+        axis.set_ticks(ticks[::step], [plain(level) for level in levels[::step]])
 
 
 @dataclass(frozen=True)
@@ -59,7 +74,7 @@ class MarkerScale:
     def __call__(self, values: ArrayLike) -> Array:
         numbers = np.asarray(values, dtype=float)
         if self.typical is None:
-            return numbers
+            return np.clip(numbers, -_OPEN_END, _OPEN_END)
         return np.clip(invert(self.response, self.typical, numbers)[0], -_OPEN_END, _OPEN_END)
 
     def set_axis(self, ax: Axes, shown: Array, limits: Array) -> None:
@@ -68,8 +83,8 @@ class MarkerScale:
         ``shown`` must be in view, and the band's ``limits`` may leave it. Both are as drawn.
         """
         if self.typical is None:
-            return
-        if rise_on_doubling(self.response.expression, self.response.state):
+            keep_curves_readable(ax, shown, limits)
+        elif rise_on_doubling(self.response.expression, self.response.state):
             log_axis(ax, "y")
         elif (np.abs(np.append(limits, shown)) >= _OPEN_END).any():
             shown = shown[np.abs(shown) < _OPEN_END]

@@ -14,7 +14,9 @@ from skjoint._typing import Array
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 GREY = "#666666"
+SYMBOLS = "osDPXhp"  # no triangle, which marks a value that lies further out
 _DASHES = ["-", "--", "-.", ":"]
+_WIDEST_BAND = 100  # times the size of its curve
 _LINE = 30  # the characters of a label that fit a panel as wide as a journal's column
 
 
@@ -58,6 +60,16 @@ def log_axis(ax: Axes, which: str) -> None:
     axis.set(
         major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_formatter=ticker.NullFormatter()
     )
+
+
+def keep_curves_readable(ax: Axes, shown: Array, limits: Array) -> None:
+    """Let a band leave the axes, if its ``limits`` would flatten what must be ``shown``."""
+    shown = shown[np.isfinite(shown)]
+    reach = np.abs(shown).max(initial=0)
+    if reach and (np.abs(limits) > _WIDEST_BAND * reach).any():
+        low = max(np.nanmin(limits), shown.min() - reach)
+        high = min(np.nanmax(limits), shown.max() + reach)
+        ax.set_ylim(low - reach / 20, high + reach / 20)
 
 
 def legend_above(ax: Axes, n_columns: int, *entries: Any) -> None:

@@ -1,6 +1,7 @@
 """Figures of subjects' markers over time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,21 @@ from numpy.typing import ArrayLike
 from skjoint._data.columns import label_key
 from skjoint._data.frames import as_pandas
 from skjoint._data.targets import match_outcomes
-from skjoint._data.visits import Schema, read_visits
+from skjoint._data.visits import Rows, Schema, Visits, read_visits
 from skjoint._design.arguments import default_cause_names
+from skjoint._design.known import Known, is_given_once
 from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._formula.parser import parse
 from skjoint._model.families import DEFAULT_FAMILY
+from skjoint._prediction.histories import Histories
+from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.times import read_times, usual_span
 from skjoint._typing import Array
 from skjoint.metrics._causes import CauseNames, names_by_code
 from skjoint.metrics._window import check_window
-from skjoint.plotting._scales import MarkerScale, marker_position
+from skjoint.plotting._censored import draw_censored
+from skjoint.plotting._scales import MarkerScale, marker_position, on_own_levels, tick_levels
 from skjoint.plotting._style import (
     COLOURS,
     GREY,
@@ -41,6 +46,45 @@ from skjoint.plotting._style import (
 )
 
 _SHORT_LINE = 18  # the characters that fit the height of a stacked panel
+
+
+def _course(
+    model: Any, histories: Histories, position: int, grid: Array, level: float
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Return a marker's forecast by name and time over a grid's span, and how to mark its times."""
+    specification = histories.fit.specification
+    rule = MarkerTimes(specification.markers[position], specification.schema.time_col)
+    times = rule.within(grid)
+    if not len(times):
+        times = rule.by_default(grid)[:1]
+    table = model._forecast(histories, {position: times}, level).droplevel(0)
+    return table, {} if rule.seen is None else {"marker": "_", "markersize": 10}
+
+
+def _draw_band(ax: Axes, course: pd.DataFrame, colour: str) -> None:
+    band = course.index, course["lower"], course["upper"]
+    if len(course) == 1:
+        ax.vlines(*band, color=colour, alpha=0.15, linewidth=10)
+    else:
+        ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
+
+
+def _draw_measurements(ax: Axes, histories: Histories, position: int, scale: MarkerScale) -> Array:
+    """Draw a patient's values of one marker, and return them as drawn."""
+    response = scale.response
+    data = histories.cohort.markers[position]
+    visits = histories.visits
+    times = visits.time[measured_rows(response.expression, visits, histories.landmarks)]
+    values = scale(on_own_levels(response, data.y))
+    sides = response.distribution.censoring(data.y, data.given)
+    # A falling function, once undone, turns a lower limit into an upper one.
+    sides = np.where(scale(data.y + 1e-6 * (1 + np.abs(data.y))) < scale(data.y), -sides, sides)
+    exact = sides == 0
+    ax.plot(
+        times[exact], values[exact], "o", color="black", markersize=4, label="measured", zorder=3
+    )
+    draw_censored(ax, times, values, sides)
+    return values
 
 
 def _draw_levels(
@@ -158,30 +202,22 @@ def plot_dynamic_prediction(
     check_window(landmark, horizon)
     axes = stacked_axes(axes, len(specification.markers) + 1).tolist()
     times = np.union1d(np.linspace(min(start, visits.time[0], landmark), horizon, 60), [landmark])
-    forecast = model.predict_trajectory(X, landmark=landmark, times=times, level=level)
     for position, marker in enumerate(specification.markers):
-        ax, data = axes[position], histories.cohort.markers[position]
-        measured = visits.time[
-            measured_rows(marker.response.expression, visits, histories.landmarks)
-        ]
+        ax = axes[position]
+        forecast, marks = _course(model, histories, position, times, level)
         if marker.response.distribution.has_thresholds:
-            _draw_levels(ax, marker.response, forecast, measured, data.y)
+            rows = measured_rows(marker.response.expression, visits, histories.landmarks)
+            data = histories.cohort.markers[position]
+            _draw_levels(ax, marker.response, forecast, visits.time[rows], data.y)
             continue
         scale = MarkerScale.of(specification, position, original_scale)
-        own, values = forecast.xs(marker.name, level="marker").apply(scale), scale(data.y)
-        ax.plot(measured, values, "o", color="black", markersize=4, label="measured", zorder=3)
-        for index, (label, part) in enumerate(
-            [("fitted", times <= landmark), ("forecast", times >= landmark)]
-        ):
-            ax.plot(
-                times[part],
-                own["estimate"][part],
-                **style(index) | {"color": COLOURS[0]},
-                label=label,
-            )
-        ax.fill_between(
-            times, own["lower"], own["upper"], color=COLOURS[0], alpha=0.15, linewidth=0
-        )
+        own = forecast.xs(marker.name, level="marker").apply(scale)
+        values = _draw_measurements(ax, histories, position, scale)
+        fitted = own["estimate"][own.index <= landmark]
+        ahead = own["estimate"].iloc[max(len(fitted) - 1, 0) :]
+        for index, (label, part) in enumerate([("fitted", fitted), ("forecast", ahead)]):
+            ax.plot(part, **style(index) | {"color": COLOURS[0]}, label=label, **marks)
+        _draw_band(ax, own, COLOURS[0])
         scale.set_axis(ax, np.append(values, own["estimate"]), own.to_numpy())
         finish(ax, "", wrapped(scale.label, _SHORT_LINE))
 
@@ -195,8 +231,13 @@ def plot_dynamic_prediction(
         ax.axvline(landmark, color=GREY, linestyle=":", linewidth=1)
     time_col = specification.schema.time_col
     set_title(axes[0], f"Subject {histories.ids[0]}, as known at {time_col} {landmark:g}")
-    for ax in [one for one in axes[:-1] if one.get_legend() is None][:1]:
-        legend_above(ax, 3)
+    if curves := [one for one in axes[:-1] if one.get_legend() is None]:
+        entries = {
+            label: handle
+            for ax in curves
+            for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        }
+        legend_above(curves[0], 4 if len(entries) == 4 else 3, entries.values(), entries)
     legend_above(finish(last, time_col, _prediction_label(model, cause)), 2)
     last.figure.align_ylabels(axes)
     panels = np.array(axes, dtype=object)
@@ -267,21 +308,16 @@ def plot_risk_updates(
     scale, visits = MarkerScale.of(specification, position, original_scale), histories.visits
     top, bottom = panels = stacked_axes(axes, 2)
 
-    rows = measured_rows(scale.response.expression, visits, histories.landmarks)
-    values = scale(histories.cohort.markers[position].y)
-    top.plot(visits.time[rows], values, "o", color="black", markersize=4, label="measured")
-    if levels := scale.response.levels:
-        top.set_yticks(range(len(levels)), [plain(one) for one in levels])
+    values = _draw_measurements(top, histories, position, scale)
+    tick_levels(top.yaxis, scale.response)
     shown, limits = values, values
     if not scale.response.distribution.has_thresholds:
         # Without the band, the axis would blow a trivial change up to the panel's whole height.
         times = np.unique(np.linspace(min(visits.time[0], starts[0]), starts[-1], 40))
-        course = model.predict_trajectory(X, landmark=starts[-1], times=times, level=level)
+        course, marks = _course(model, histories, position, times, level)
         course = course.xs(specification.markers[position].name, level="marker").apply(scale)
-        top.plot(times, course["estimate"], color=GREY, linewidth=1, label="fitted", zorder=1)
-        top.fill_between(
-            times, course["lower"], course["upper"], color=GREY, alpha=0.15, linewidth=0
-        )
+        top.plot(course["estimate"], color=GREY, linewidth=1, label="fitted", zorder=1, **marks)
+        _draw_band(top, course, GREY)
         shown, limits = np.append(values, course["estimate"]), course.to_numpy()
     scale.set_axis(top, shown, limits)
     for index, own in enumerate(windows):
@@ -290,11 +326,35 @@ def plot_risk_updates(
         top.axvline(own[0], **style(index), linewidth=1)
     set_title(top, f"Subject {histories.ids[0]}")
     finish(top, "", wrapped(scale.label, _SHORT_LINE))
+    data = histories.cohort.markers[position]
+    if scale.response.distribution.censoring(data.y, data.given).any():
+        legend_above(top, 4)
     legend_above(finish(bottom, time_col, _prediction_label(model, cause)), 3)
     bottom.set_ylim(0, min(bottom.get_ylim()[1], 1.02))
     bottom.figure.align_ylabels(panels)
     label_shared(panels, time_col)
     return panels
+
+
+def _read_marker(X: Any, marker: str, id_col: str, time_col: str) -> tuple[Response, Visits, Rows]:
+    """Read the left side of a marker's formula, and its columns, without a model."""
+    formula = parse(f"{marker} ~ 1", "marker", response=True)
+    if formula.option != "limits":
+        formula = replace(formula, option=None, known=())
+    expression = formula.response
+    assert expression is not None
+    limits = [name for source in formula.expressions for name in source.columns]
+    kinds = dict.fromkeys([*expression.columns, *limits, time_col], "numbers")
+    X = as_pandas(X)
+    response = Response(expression, {}, None, DEFAULT_FAMILY)
+    dtype = X.dtypes.get(expression.text)
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not formula.option:
+        kinds[expression.text] = "labels"
+        response = Response(expression, {}, list(map(label_key, dtype.categories)), "ordinal")
+    visits, rows = read_visits(X, Schema(id_col, time_col, expression.columns, [], kinds, []))
+    visits = visits.filled([name for name in limits if is_given_once(visits, name)])
+    measured = np.flatnonzero(visits.measured(expression.columns))
+    return replace(response, known=Known.fit(formula, visits, measured)), visits, rows
 
 
 def plot_trajectories(
@@ -315,7 +375,9 @@ def plot_trajectories(
     X, y
         As for ``fit``.
     marker : str
-        A numeric or ordered categorical column, or an expression such as ``"log(bili)"``.
+        A numeric or ordered categorical column, or an expression such as ``"log(bili)"``. With
+        limits, as in ``"log(bili) | limits(lower=log(0.5))"``, censored values are marked as such,
+        and count as their limit in the means.
     id_col, time_col : str
         The columns of the subject and the time.
     cause_names : list of str or dict, optional
@@ -337,30 +399,22 @@ def plot_trajectories(
     >>> X, y = load_pbc()
     >>> ax = plot_trajectories(X, y, "albumin", max_subjects=30)
     """
-    expression = parse(f"{marker} ~ 1", "marker", response=True).response
-    assert expression is not None
-    kinds = dict.fromkeys([*expression.columns, time_col], "numbers")
-    X, levels = as_pandas(X), None
-    dtype = X.dtypes.get(expression.text)
-    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-        kinds[expression.text], levels = "labels", [label_key(one) for one in dtype.categories]
-    visits, rows = read_visits(X, Schema(id_col, time_col, expression.columns, [], kinds, []))
+    response, visits, rows = _read_marker(X, marker, id_col, time_col)
     event = match_outcomes(y, rows).event
-    measured = np.flatnonzero(visits.measured(expression.columns))
-    points = np.column_stack(
-        [
-            visits.time[measured],
-            Response(expression, {}, levels, DEFAULT_FAMILY).values(visits, measured),
-        ]
-    )
+    measured = np.flatnonzero(visits.measured(response.expression.columns))
+    values = response.values(visits, measured)
+    sides = response.distribution.censoring(values, response.given(visits, measured))
+    points = np.column_stack([visits.time[measured], on_own_levels(response, values)])
     subject, ax = visits.subject[measured], one_axes(ax)
     names = dict(enumerate(["censored", *default_cause_names(event.max())]))
     names |= names_by_code(cause_names)
+    is_shown = np.zeros(len(subject), bool)
     for code in np.unique(event[subject]):
         own = event[subject] == code
         lines = np.split(points[own], np.flatnonzero(np.diff(subject[own])) + 1)
+        shown = slice(None, None, -(-len(lines) // max_subjects))
         thin = LineCollection(
-            lines[:: -(-len(lines) // max_subjects)],
+            lines[shown],
             color=style(code)["color"],
             alpha=0.25,
             linewidth=0.6,
@@ -372,7 +426,10 @@ def plot_trajectories(
             linewidth=2.5,
             label=plain(f"{names[code]} ({len(lines)})"),
         )
-    if levels:
-        ax.set_yticks(range(len(levels)), [plain(level) for level in levels])
+        is_shown |= np.isin(subject, np.unique(subject[own])[shown])
+    draw_censored(
+        ax, points[:, 0], points[:, 1], sides * is_shown, color=GREY, markersize=4, zorder=1
+    )
+    tick_levels(ax.yaxis, response)
     legend_above(ax, 2)
-    return finish(ax, time_col, expression.text)
+    return finish(ax, time_col, response.expression.text)
