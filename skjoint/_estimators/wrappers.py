@@ -1,12 +1,21 @@
 """Finding the dynamic predictor inside pipelines and searches."""
 
+import warnings
 from typing import Any
 
+import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
+from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
+from skjoint._data.follow_up import read_weights
+from skjoint._data.frames import as_pandas
+from skjoint._data.nested import is_nested
+from skjoint._data.reordering import Reordering
+from skjoint._data.targets import match_outcomes
+from skjoint._data.visits import Rows
 from skjoint._estimators.base import JointModel
 from skjoint._estimators.dynamic import DynamicPredictor
 from skjoint._messages import warn
@@ -88,3 +97,59 @@ def transform(transformers: list[Any], X: Any) -> Any:
     for transformer in transformers:
         X = transformer.transform(X)
     return X
+
+
+def follow_subjects(moved: Reordering, y: Any, sample_weight: Any) -> tuple[Any, Any]:
+    """Return y and weights that were given with a raw table, for the transformed one."""
+    if not moved.matters:
+        return y, sample_weight
+    before, order = moved.before, moved.origins
+    outcomes, weights = match_outcomes(y, before), read_weights(sample_weight, before)
+    warn_of_outcomes_without_visits(y, before.index, before.ids, before.id_col)
+    return outcomes.take(order).to_target(), None if weights is None else weights[order]
+
+
+def transform_with_outcomes(
+    transformers: list[Any], model: DynamicPredictor, X: Any, y: Any, sample_weight: Any = None
+) -> tuple[Any, Any, Any]:
+    """Return the transformed X, with y and weights that fit it even if a step reorders rows."""
+    table = transform(transformers, X)
+    if not transformers or y is None:
+        return table, y, sample_weight
+    moved = Reordering.of(as_pandas(X), model._read(table)[1])
+    if moved is None:
+        return table, y, sample_weight
+    return table, *follow_subjects(moved, y, sample_weight)
+
+
+def _trial_reordering(estimator: Any, X: Any, y: Any) -> Reordering | None:
+    """Try clones of a Pipeline's steps, to learn before its fit whether they move rows."""
+    transformers, model = unwrap_predictor(estimator, fitted=False)
+    if not transformers or isinstance(estimator, FrozenEstimator):
+        return None
+    table, id_col = X, model._id_column()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            for transformer in transformers:
+                table = clone(transformer).fit(table, y).transform(table)
+        frame = as_pandas(table)
+        return Reordering.of(as_pandas(X), Rows.of(frame, id_col, is_nested(frame, id_col)))
+    except Exception:  # the real fit will report it, unless a search first completes the step
+        return None
+
+
+def fit_clone(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Any:
+    """Fit a clone without standard errors, even if it is a Pipeline that reorders rows.
+
+    A Pipeline hands y and the weights to its last step as they came, so they are labelled by id.
+    """
+    moved = _trial_reordering(estimator, X, y)
+    if moved is not None and moved.matters and len(set(moved.before.ids)) == len(moved.before.ids):
+        rows = moved.before
+        ids = pd.Index(moved.after.ids[moved.positions], name=rows.id_col)
+        weights = read_weights(sample_weight, rows)
+        sample_weight = None if weights is None else pd.Series(weights, ids)
+        # A record for each row, so that a search can split them.
+        y = pd.DataFrame(match_outcomes(y, rows).to_target(), ids).iloc[rows.subject]
+    options |= weight_argument(estimator, sample_weight)
+    return clone_without_errors(estimator).fit(X, y, **options)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from skjoint._data.targets import Outcomes
@@ -15,7 +16,8 @@ from skjoint._data.visits import Rows, Visits
 from skjoint._estimators.at_landmarks import AtLandmarks
 from skjoint._estimators.dynamic import Overview
 from skjoint._estimators.holdout import Holdout, Subjects
-from skjoint._estimators.wrappers import clone_without_errors, unwrap_predictor, weight_argument
+from skjoint._estimators.wrappers import fit_clone, unwrap_predictor
+from skjoint._messages import suggest
 from skjoint._parallel import run_all
 from skjoint._typing import Array
 from skjoint.metrics._window import Window
@@ -47,10 +49,6 @@ def _best_mixture(residuals: Array) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-def _refit(estimator: Any, X: Any, y: Any, weights: Any) -> Any:
-    return clone_without_errors(estimator).fit(X, y, **weight_argument(estimator, weights))
-
-
 class StackedModel(AtLandmarks):
     """A weighted mean of dynamic predictors, also known as a super learner.
 
@@ -62,7 +60,8 @@ class StackedModel(AtLandmarks):
     ----------
     estimators : dict
         Joint models or landmark models by name, each perhaps in a Pipeline or a search. The first
-        gives the causes their names.
+        gives the causes their names. A search reaches a member's arguments by names such as
+        ``estimators__joint__association``.
     landmarks : float or array-like
         The times at which the stack can predict.
     horizons, windows, cv, n_jobs
@@ -112,6 +111,67 @@ class StackedModel(AtLandmarks):
         self.landmark = landmark
         self.horizon = horizon
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the arguments, with each member's as in ``estimators__joint__association``.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include the members and their arguments.
+
+        Returns
+        -------
+        dict
+            The arguments by name.
+        """
+        params: dict[str, Any] = super().get_params(deep)
+        if not deep:
+            return params
+        try:
+            members = by_name(self.estimators)
+        except ValueError:  # it is for ``fit`` to refuse them
+            return params
+        for name, member in members.items():
+            own = member.get_params() if hasattr(member, "get_params") else {}
+            params[f"estimators__{name}"] = member
+            params |= {f"estimators__{name}__{key}": value for key, value in own.items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, replace a member, or set a member's arguments.
+
+        The stack takes a new dict with a clone of that member, so the caller's stay as they were.
+
+        Parameters
+        ----------
+        **params : dict
+            The arguments by name, such as ``estimators__joint__association``.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = {key: params.pop(key) for key in list(params) if key.startswith("estimators__")}
+        if nested:
+            members = by_name(params.get("estimators", self.estimators))
+            # The longest name goes first, since a name may itself hold two underscores.
+            for name in sorted(members, key=lambda name: -len(str(name))):
+                member = nested.pop(f"estimators__{name}", members[name])
+                prefix = f"estimators__{name}__"
+                keys = [key for key in nested if key.startswith(prefix)]
+                own = {key.removeprefix(prefix): nested.pop(key) for key in keys}
+                members[name] = clone(member).set_params(**own) if own else member
+            if nested:
+                key = next(iter(nested))
+                raise ValueError(
+                    f"Invalid parameter {key!r} for StackedModel, which has no such member. "
+                    + suggest(key.split("__")[1], members)
+                )
+            params["estimators"] = members
+        super().set_params(**params)
+        return self
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the weights by cross-validation, then fit every member.
 
@@ -136,7 +196,7 @@ class StackedModel(AtLandmarks):
         landmarks = np.array(sorted(residuals))
         weights = [_best_mixture(np.vstack(residuals[at])) for at in landmarks]
         tasks = [(one, X, y, sample_weight) for one in named.values()]
-        members = run_all(_refit, tasks, self.n_jobs, False, "fit")
+        members = run_all(fit_clone, tasks, self.n_jobs, False, "fit")
         seen = Holdout(members[0], X, y, sample_weight)
         self.__dict__.update(
             self._describe_training(X, seen._outcomes, landmarks, len(seen.overview.cause_names)),
@@ -158,12 +218,10 @@ class StackedModel(AtLandmarks):
         return Subjects(next(iter(self.estimators_.values())), X)
 
     def _read(self, X: Any) -> tuple[Visits, Rows]:
-        first = self._first(X)
-        return first.model._read(first.whole)
+        return self._first(X).read()
 
     def _read_test_set(self, X: Any, y: Any, sample_weight: Any) -> tuple[Visits, Rows, Outcomes]:
-        first = self._first(X)
-        return first.model._read_test_set(first.whole, y, sample_weight)
+        return self._first(X).read_test_set(y, sample_weight)
 
     def _incidences(self, X: Any, chosen: Array, landmark: float, times: Array) -> Array:
         landmark = self._fitted_landmark(landmark)
