@@ -1,5 +1,6 @@
 """The public predictions of estimators that are fitted at a few chosen landmarks."""
 
+from copy import copy, deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skjoint._concordance import harrell_concordance
 from skjoint._data.frames import as_pandas
+from skjoint._data.frequencies import one_subject, quantiles_of_copies
 from skjoint._data.targets import Outcomes
 from skjoint._data.ties import same_time
+from skjoint._data.visits import Visits
 from skjoint._design.arguments import cause_index
 from skjoint._estimators.dynamic import DynamicPredictor
 from skjoint._messages import check_number, few
+from skjoint._prediction.asked_curves import asked_curves
 from skjoint._prediction.histories import read_landmarks
 from skjoint._prediction.times import read_times, step_functions
 from skjoint._storage.stored import Stored
@@ -29,17 +33,20 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
     landmarks_: Array
     unique_times_: Array
     _event_times: list[Array]  # of the training set, by cause
+    _event_weights: list[Array] | None = None  # theirs, unless stored before they were kept
 
     def _describe_training(
         self, X: Any, outcomes: Outcomes, landmarks: Array, n_causes: int
     ) -> dict[str, Any]:
         """Return the fitted attributes that every subclass has."""
         seen = outcomes.take(outcomes.weights > 0)
+        by_cause = [seen.take(seen.event == code) for code in range(1, n_causes + 1)]
         names = np.array([str(name) for name in as_pandas(X).columns], dtype=object)
         return {
             "landmarks_": landmarks,
             "unique_times_": np.unique(seen.time),
-            "_event_times": [np.sort(seen.time[seen.event == c + 1]) for c in range(n_causes)],
+            "_event_times": [own.time for own in by_cause],
+            "_event_weights": [own.weights for own in by_cause],
             "feature_names_in_": names,
             "n_features_in_": len(names),
         }
@@ -61,13 +68,21 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
         if landmark is None and len(self.landmarks_) > 1:
             raise ValueError(f"Give landmark=, as one of {few(self.landmarks_)}.")
         landmark = self.landmarks_[0] if landmark is None else landmark
-        return read_landmarks(landmark, self._read(X)[0], self._id_column())
+        visits = self._read(X)[0]
+        landmarks = read_landmarks(landmark, visits, self._id_column())
+        self._check_new_subjects(visits, landmarks)
+        return landmarks
 
-    def _curves(self, X: Any, landmarks: Array, times: Array) -> Array:
-        curves = np.empty((len(landmarks), 1 + len(self._event_times), len(times)))
-        for landmark in np.unique(landmarks):
-            chosen = np.flatnonzero(landmarks == landmark)
-            curves[chosen] = self._incidences(X, chosen, landmark, times)
+    def _check_new_subjects(self, visits: Visits, landmarks: Array) -> None:
+        """Refuse what is a mistake in a prediction, though chance may put it in a test fold."""
+
+    def _curves(self, X: Any, landmarks: Array, times: Array, chosen: Array | None = None) -> Array:
+        """Return the incidences of the chosen subjects, or of all, each from its own landmark."""
+        chosen = np.arange(len(landmarks)) if chosen is None else chosen
+        curves = np.empty((len(chosen), 1 + len(self._event_times), len(times)))
+        for landmark in np.unique(landmarks[chosen]):
+            shares_it = landmarks[chosen] == landmark
+            curves[shares_it] = self._incidences(X, chosen[shares_it], landmark, times)
         return curves
 
     def _code(self, cause: int | str) -> int:
@@ -78,8 +93,12 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
         horizon = self.horizon if horizon is None else horizon
         if horizon is None:
             times = self._event_times[code - 1]
-            later = times[times > landmark]
-            return np.quantile(later if len(later) else [landmark], [0.75], method="higher")
+            weights = self._event_weights[code - 1] if self._event_weights else np.ones(len(times))
+            later = times > landmark
+            if not later.any():
+                return np.array([landmark], dtype=float)
+            copies = weights[later] / one_subject(weights)
+            return quantiles_of_copies(times[later], copies, np.array([0.75]), np.ceil)
         check_number("horizon", horizon, -1e300, 1e300)
         if horizon <= landmark:
             raise ValueError(
@@ -139,8 +158,15 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
         if as_array:
             return self._curves(X, landmarks, axis)[:, outcomes]
         axis = np.union1d(axis, [0])
-        follow_up = np.full(len(landmarks), axis[-1]) if times is None else None
-        return step_functions(axis, self._curves(X, landmarks, axis)[:, outcomes], follow_up)
+        values = self._curves(X, landmarks, axis)[:, outcomes]
+        if times is None:
+            return step_functions(axis, values, np.full(len(landmarks), axis[-1]))
+        model, table = copy(self), deepcopy(X)  # the curves outlive a refit, or an edit of X
+
+        def predict(chosen: Array, others: Array) -> Array:
+            return model._curves(table, landmarks, others, chosen)[:, outcomes]
+
+        return asked_curves(axis, values, predict, self.unique_times_)
 
     def predict_survival_function(
         self,
@@ -160,7 +186,8 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
         return_array : bool, default=False
             Whether to return an array instead of step functions.
         times : array-like, optional
-            Where to evaluate, on the study's clock; by default ``unique_times_``.
+            Where to evaluate, on the study's clock; by default ``unique_times_``. Step functions
+            hold these times, and compute any earlier one when they are called there.
         cause : int or str, optional
             Return this cause's cumulative incidence instead of survival.
 

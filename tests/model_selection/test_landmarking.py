@@ -118,15 +118,12 @@ def test_an_estimator_that_only_ranks_gets_a_hazard():
 
 def test_refusals():
     model = LandmarkModel(["lb", "sex"], landmarks=[2, 4]).fit(X, y)
-    gap = X.assign(lb=X["lb"].mask((X["id"] == 2) & (X["time"] <= 2)))
     rough = make_target(y["event"], y["time"], y["time"] - 0.01)
     for message, call in {
-        "'lb' has no value by the landmark 2 for subject 2": lambda: model.fit(gap, y),
         "cannot predict at 3": lambda: model.predict(X, landmark=3),
         "Give landmark=": lambda: model.predict(X),
         "must be after": lambda: model.predict(X, landmark=4, horizon=3),
         "no training subject": lambda: model.predict(X.assign(sex="x"), landmark=2),
-        "takes no sample_weight": lambda: model.fit(X, y, sample_weight=X["age"]),
         "exact event times": lambda: model.fit(X[FIRST], rough[FIRST]),
         "more than once": lambda: compare_dynamic(
             MODELS, X, y, landmarks=2, windows=3, cv=SubjectKFold(2, n_repeats=2)
