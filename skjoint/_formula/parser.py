@@ -10,9 +10,11 @@ from formulaic import Formula
 
 from skjoint._formula.expressions import Expression
 from skjoint._formula.spelling import NAME, STRING, standard_spelling
+from skjoint._messages import warn
 
 _OPTIONS = {"trials": ["trials"], "limits": ["lower", "upper"]}  # with their arguments
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_STAND_IN = r"_factor_\d+_"
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _FACTOR_START = re.compile(rf"{STRING}|%in%|(?P<factor>`[^`]*`|{NAME}|(?=\{{))")
 
@@ -148,6 +150,35 @@ def _terms(text: str) -> tuple[Term, ...]:
                 raise _Malformed(f"{factor.expr} is not a term; quote column names in backticks")
         terms.append(Term(tuple(factors), multiplier))
     return tuple(terms)
+
+
+def _base_of_power(plain: str, end: int) -> str:
+    """Return the factor, or the group in brackets, that stops at ``end``."""
+    before = plain[:end].rstrip()
+    if not before.endswith(")"):
+        return re.split(r"\W", before)[-1]
+    brackets = [(at, depth) for at, found, depth in _outside_quotes(plain) if found in "()"]
+    inner = dict(brackets)[len(before) - 1]
+    return before[max(at for at, depth in brackets if at < len(before) - 1 and depth == inner) :]
+
+
+def lost_powers(text: str) -> list[str]:
+    """Return the factors that a valid formula multiplies by themselves, which changes nothing.
+
+    Outside a function ``^`` crosses terms, as in R: ``(a + b)^2`` is meant, but ``a^2`` is ``a``.
+    """
+    plain, hidden = _hide_factors(text)
+    plain = re.sub(r"\s", "", plain).replace("**", "^")
+    lost = []
+    for power in re.finditer(r"\^(?!1\b)", plain):
+        base = _base_of_power(plain, power.start())
+        factors = re.findall(_STAND_IN, base)
+        if len(set(factors)) == 1 or not re.search(r"[+*/]", base):
+            lost += factors
+    for product in re.findall(rf"{_STAND_IN}(?:[:*]{_STAND_IN})+", plain):
+        factors = re.findall(_STAND_IN, product)
+        lost += [name for name in factors if factors.count(name) > 1]
+    return [hidden[name].text for name in dict.fromkeys(lost)]
 
 
 def summands(text: str, argument: str) -> list[tuple[str, list[Term]]]:
@@ -302,4 +333,9 @@ def parse(text: object, argument: str, *, response: bool, random: bool = True) -
             expression.compile()
     except (_Malformed, SyntaxError) as error:
         raise ValueError(f"Cannot read the {argument} formula {text!r}: {error}.") from None
+    for name in lost_powers(right):
+        warn(
+            f"In {argument}, a power of {name}, or its product with itself, is just {name}, since "
+            f"^, : and * cross terms in a formula. For its square, write I({name}^2)."
+        )
     return formula

@@ -7,8 +7,8 @@ from typing import Any
 from skjoint._design.associations import ASSOCIATIONS, read_association
 from skjoint._design.associations.base import Association
 from skjoint._formula.expressions import Expression
-from skjoint._formula.parser import Term, summands
-from skjoint._messages import check_choice
+from skjoint._formula.parser import Term, lost_powers, summands
+from skjoint._messages import check_choice, warn
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,16 @@ def _read_summand(text: str, terms: list[Term]) -> list[RequestedTerm]:
     return [RequestedTerm(kind, by, frozenset(by.factors) in crossed) for kind, by in found]
 
 
+def _warn_of_lost_powers(text: str) -> None:
+    for name in lost_powers(text):
+        is_marker = _is_association(Expression(name, False))
+        remedy = "The hazard stays linear in it" if is_marker else f"Write I({name}^2) for a square"
+        warn(
+            f"In association, a power of {name}, or its product with itself, is just {name}, since "
+            f"^, : and * cross terms in a formula. {remedy}."
+        )
+
+
 def read_formula(entry: Any) -> tuple[RequestedTerm, ...]:
     """Return one marker's terms in the order written, from a formula, several of them or None."""
     texts = entry if isinstance(entry, (list, tuple)) else () if entry is None else (entry,)
@@ -80,4 +90,5 @@ def read_formula(entry: Any) -> tuple[RequestedTerm, ...]:
                 written_alone.add(own[0].key)
             for term in own:
                 terms.setdefault(term.key, term)
+        _warn_of_lost_powers(text)
     return tuple(terms.values())
