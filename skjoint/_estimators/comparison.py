@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._data.frequencies import are_counts
+from skjoint._estimators.nesting import check_known_numbers, warn_of_moved_knots
 from skjoint._estimators.wrappers import unwrap
 from skjoint._fitting.fingerprints import compare_fingerprints, follow_up_of
 from skjoint._fitting.result import Fit
@@ -127,6 +128,8 @@ def _check_comparable(small: Fit, large: Fit) -> None:
             "only if the larger model still contains the smaller; fit both to the same X.",
             DataWarning,
         )
+    check_known_numbers(small, large)
+    warn_of_moved_knots(small, large)
     if (small.method == "laplace") != (large.method == "laplace"):
         raise ValueError(
             "One likelihood is a Laplace approximation. Fit both with the same method."
@@ -147,9 +150,11 @@ def _check_comparable(small: Fit, large: Fit) -> None:
 def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
     """Test a model against a larger one that contains it, both fitted to the same data.
 
-    They must share their weights, entry times, truncation, intervals, recurrent events and states.
-    Both baselines are Cox's, or else both are smooth and the larger contains the smaller. Weights
-    are read as frequencies, with a warning if they are fractions or a model has ``se="robust"``.
+    They must share their weights, entry times, truncation, intervals, recurrent events and states,
+    and each marker's trials and censored values. An offset that only one has brings a warning,
+    unless the larger has it as a term. Both baselines are Cox's, or else both are smooth and the
+    larger contains the smaller. Weights are read as frequencies, with a warning if they are
+    fractions or a model has ``se="robust"``.
 
     Parameters
     ----------

@@ -13,7 +13,7 @@ import pandas as pd
 
 from skjoint._data.columns import Column, label_key
 from skjoint._data.targets import Outcomes
-from skjoint._design.markers import measured_rows
+from skjoint._design.markers import Response, measured_rows
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 from skjoint._typing import Array
@@ -28,8 +28,8 @@ class Fingerprint:
     """One column, at the rows where one part of the model reads it."""
 
     name: str
-    # "outcome", "follow-up", "response", "time", "covariate" (at the measurements) or "hazard" (as
-    # it changes)
+    # "outcome", "follow-up", "response", "time", "known" (a marker's trials, offset or censoring),
+    # "covariate" (at the measurements) or "hazard" (as it changes)
     role: str
     mean: float
     deviation: float
@@ -117,6 +117,39 @@ def follow_up_of(fingerprints: list[Fingerprint] | None) -> dict[str, Fingerprin
     }
 
 
+def _known_name(kind: str, response: Response) -> str:
+    return f"{kind} of {response.default_name}"
+
+
+def _known_values(given: dict[str, Array], values: Array) -> dict[str, Array]:
+    """Return what the likelihood takes from the trials, limits and offset."""
+    # A limit matters only where it censors, and there the marker's value is the limit.
+    return {
+        kind: 1.0 * (values == numbers) if kind in ("lower", "upper") else numbers
+        for kind, numbers in given.items()
+    }
+
+
+def known_fingerprint(
+    fingerprints: list[Fingerprint] | None, response: Response, kind: str
+) -> Fingerprint | None:
+    """Return the fingerprint of a marker's "trials", "offset", "lower" or "upper".
+
+    It is None if the model was stored without it, and its formula does not give the values.
+    """
+    name = _known_name(kind, response)
+    for one in fingerprints or []:
+        if (one.name, one.role) == (name, "known"):
+            return one
+    sources = response.known.sources if response.known else []
+    own = [source for key, source in sources if key == kind]
+    numbers = [source for source in own if isinstance(source, float)]
+    if len(numbers) < len(own) or (own and kind in ("lower", "upper")):
+        return None
+    value = np.array([sum(numbers) if own else float(kind == "trials")])
+    return _fingerprint(name, "known", value, _weights(value))
+
+
 def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
     """Return the fingerprints of the outcomes and of every column that the model reads."""
     visits, event, ends = training.visits, training.outcomes.event, training.outcomes.time
@@ -129,13 +162,18 @@ def take_fingerprints(specification: Specification, training: TrainingSet) -> li
         totals = np.bincount(visits.subject[at], _standardise(values)[2], n)
         subject_keys += 0.1 * totals / np.maximum(np.bincount(visits.subject[at], minlength=n), 1)
         is_measured[at] = True
-        responses.append((marker.response.default_name, values, at))
+        responses.append((marker.response.default_name, "response", values, at))
+        known = _known_values(marker.response.given(visits, rows), values)
+        responses += [
+            (_known_name(kind, marker.response), "known", numbers, at)
+            for kind, numbers in known.items()
+        ]
     weights = _weights(subject_keys[visits.subject] + visits.time / span)
     subject_weights = _weights(subject_keys)
     measured = visits.index(np.flatnonzero(is_measured))
     at_measured = weights[:, measured]
 
-    taken = [_fingerprint(name, "response", y, weights[:, at]) for name, y, at in responses]
+    taken = [_fingerprint(name, role, y, weights[:, at]) for name, role, y, at in responses]
     time_col = specification.schema.time_col
     taken.append(_fingerprint(time_col, "time", visits.time[measured], at_measured))
     taken.append(_fingerprint("event", "outcome", event.astype(float), subject_weights))
@@ -167,9 +205,9 @@ def compare_fingerprints(
     first: list[Fingerprint] | None, second: list[Fingerprint] | None
 ) -> tuple[list[str], list[str]]:
     """Return the shared columns that hold other data, and those that only have other units."""
-    first = [one for one in first or [] if one.role != "follow-up"] + [
-        *follow_up_of(first).values()
-    ]
+    # What is "known" comes from the formulas, and its columns are among the covariates.
+    columns = [one for one in first or [] if one.role not in ("follow-up", "known")]
+    first = [*columns, *follow_up_of(first).values()]
     second = [*(second or []), *follow_up_of(second).values()]
     others = {(one.name, one.role): one for one in second}
     changed, rescaled = [], []
