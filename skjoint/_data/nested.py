@@ -101,10 +101,16 @@ def own_times(cell: Any, time_cell: Any) -> Array | None:
 
 
 def _merge_schedules(
-    row: dict[str, Any], time_col: str, markers: Collection[str]
+    row: dict[str, Any], time_col: str, momentary: Collection[str]
 ) -> dict[str, Any]:
-    """Put cells with different visit times on one schedule."""
+    """Put cells with different visit times on one schedule.
+
+    A ``momentary`` column has gaps at the others' times. The rest carry their values forward.
+    """
     base = np.asarray(row[time_col])
+    for name in momentary:
+        if name in row and not isinstance(row[name], _SEQUENCES):  # the same at all its own visits
+            row = {**row, name: np.full(len(base), row[name])}
     arrays = {name: cell for name, cell in row.items() if isinstance(cell, _SEQUENCES)}
     foreign = {name: own_times(cell, row[time_col]) for name, cell in arrays.items()}
     schedules = {name: base if times is None else times for name, times in foreign.items()}
@@ -121,23 +127,28 @@ def _merge_schedules(
         source = np.maximum(np.searchsorted(key, merged, side="right") - 1, 0)
         values = np.asarray(row[name])[order][source]
         result[name] = (
-            np.where(key[source] == merged, values, np.nan) if name in markers else values
+            np.where(key[source] == merged, values, np.nan) if name in momentary else values
         )
     return result
 
 
 def unnest(
-    columns: dict[str, pd.Series], ids: Array, time_col: str, markers: Collection[str]
+    columns: dict[str, pd.Series], ids: Array, time_col: str, momentary: Collection[str]
 ) -> tuple[dict[str, pd.Series], Array, bool]:
-    """Return the long columns, the nested row of each of their rows, and if any cell had moved."""
+    """Return the long columns, the nested row of each of their rows, and if any cell had moved.
+
+    The ``momentary`` columns, markers and recurrences, say nothing of any time but their own.
+    """
     has_moved = False
     cells = {name: list(column) for name, column in columns.items() if holds_arrays(column)}
     categories = {name: getattr(values[0], "categories", None) for name, values in cells.items()}
     for row, time_cell in enumerate(cells.get(time_col, [])):
         if any(own_times(values[row], time_cell) is not None for values in cells.values()):
+            if not has_moved:  # even a constant must now be kept to its own subject's times
+                cells |= {name: list(columns[name]) for name in momentary if name not in cells}
             has_moved = True
             own = {name: values[row] for name, values in cells.items()}
-            for name, cell in _merge_schedules(own, time_col, markers).items():
+            for name, cell in _merge_schedules(own, time_col, momentary).items():
                 cells[name][row] = cell
     sizes = np.array(
         [[len(c) if isinstance(c, _SEQUENCES) else -1 for c in values] for values in cells.values()]
@@ -161,7 +172,7 @@ def unnest(
         if any(part.dtype.kind == "U" for part in parts):
             parts = [part.astype(object) for part in parts]
         joined = np.concatenate(parts)
-        labels = categories[name]
+        labels = categories.get(name)
         if isinstance(labels, list):  # as in a frame pickled by the first release
             labels = pd.CategoricalDtype(labels)
         long[name] = pd.Series(joined, dtype=labels)

@@ -192,7 +192,8 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
     if len(source) < len(frame):
         raw = {name: column.iloc[source] for name, column in raw.items()}
     if nested:
-        raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, schema.markers)
+        momentary = schema.markers + ([schema.recurrent] if schema.recurrent else [])
+        raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, momentary)
         source, rows = source[visit], replace(rows, has_moved_cells=has_moved)
     subject = rows.subject[source] if nested or len(source) < len(frame) else rows.subject
 
