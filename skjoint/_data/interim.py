@@ -11,6 +11,8 @@ from skjoint._messages import few, suggest
 from skjoint._model.processes import NO_STATE
 from skjoint._typing import Array
 
+MAX_STATES = 100
+
 
 class Interim(NamedTuple):
     """Events that do not end follow-up. A recurrence has no target."""
@@ -38,7 +40,15 @@ def _spelled(visits: Visits, state_col: str) -> tuple[list[str], Array]:
 
 
 def states_seen(visits: Visits, state_col: str | None) -> list[str]:
-    return _spelled(visits, state_col)[0] if state_col else []
+    """Return the states of a training set, refusing more than a model can have."""
+    states = _spelled(visits, state_col)[0] if state_col else []
+    if len(states) > MAX_STATES:
+        raise ValueError(
+            f"Column {state_col!r} has {len(states):,} states ({few(states)}), and at most "
+            f"{MAX_STATES} are supported. Group its values into a few states, or model it as a "
+            "marker if it is a measurement."
+        )
+    return states
 
 
 def state_codes(visits: Visits, state_col: str | None, states: list[str]) -> Array:

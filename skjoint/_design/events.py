@@ -7,6 +7,7 @@ import numpy as np
 from skjoint._data.interim import read_interim, state_codes
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
+from skjoint._design.intervals import after_entry, interval_rows, make_intervals
 from skjoint._messages import DataWarning, subjects, warn
 from skjoint._model.cohort import Events, Intervals, offsets_of
 from skjoint._model.processes import NO_STATE, Processes
@@ -59,6 +60,17 @@ def with_events(
     kept = kept[np.lexsort((time[kept], subject[kept]))]  # stable, so the terminal event is last
     events = Events(offsets_of(subject[kept], n), interval[kept], time[kept], process[kept])
     return replace(intervals, at_risk=at_risk), events
+
+
+def events_by_state(
+    visits: Visits, outcomes: Outcomes, schema: Schema, processes: Processes
+) -> tuple[Intervals, Events]:
+    """Return each stay in a state since entry, and the events, whatever the hazard's terms."""
+    rows = interval_rows(visits, schema.state_columns, outcomes.time, through_end=False)
+    stays = make_intervals(visits, rows, outcomes.time, np.zeros(len(rows), dtype=int))
+    return with_events(
+        after_entry(stays, outcomes.entry), rows, visits, outcomes, schema, processes
+    )
 
 
 def last_known_alive(events: Events, outcomes: Outcomes, processes: Processes) -> Array:

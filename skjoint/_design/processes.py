@@ -13,6 +13,7 @@ from skjoint._model.processes import NO_STATE, Processes
 from skjoint._typing import Array
 
 ARROW = " -> "
+MAX_PROCESSES = 500
 _EVENTS_PER_COEFFICIENT = 5
 
 
@@ -46,16 +47,28 @@ def _warn_of_odd_times(
         )
 
 
+def _check_names(causes: list[str], states: list[str], schema: Schema) -> None:
+    """Refuse a name that would stand for two things in the results and in dicts by process."""
+    rename = "give the causes in y other names, as with cause_names=['death']"
+    if schema.recurrent in causes:
+        raise ValueError(
+            f"{schema.recurrent!r} is the name of a cause, and also of the recurrent event. Rename "
+            f"the column, or {rename}."
+        )
+    if taken := [name for name in causes if name in states]:
+        raise ValueError(
+            f"{few(taken)} is the name of a cause, and also of a state in column "
+            f"{schema.state_col!r}. Terminal events belong in y alone, so remove that state's rows "
+            f"from X if it is one. Otherwise {rename}."
+        )
+
+
 def fit_processes(
     visits: Visits, outcomes: Outcomes, schema: Schema, causes: list[str]
 ) -> tuple[Processes, Interim]:
     """Return a process for each kind of event that was seen, and the events before the ends."""
     states = states_seen(visits, schema.state_col)
-    if taken := set(causes) & {*states, schema.recurrent}:
-        raise ValueError(
-            f"{few(sorted(taken))} is the name of a cause, and also of a state or of the recurrent "
-            "event. Terminal events belong in y alone: remove their rows from X, or rename one."
-        )
+    _check_names(causes, states, schema)
     interim = read_interim(visits, schema, states, outcomes.entry, outcomes.time)
     _warn_of_odd_times(visits, schema, outcomes, interim)
     interim = interim.take(outcomes.weights[interim.subject] > 0)
@@ -68,6 +81,12 @@ def fit_processes(
             (states[origin] + ARROW + causes[code - 1], code, origin, NO_STATE)
             for code, origin in np.unique(ends, axis=0)
         ] + [(states[a] + ARROW + states[b], 0, a, b) for a, b in np.unique(moves, axis=0)]
+    if len(kinds) > MAX_PROCESSES:
+        raise ValueError(
+            f"The {len(states)} states of column {schema.state_col!r} are left in {len(kinds):,} "
+            f"different ways, each with a hazard of its own, and at most {MAX_PROCESSES} are "
+            "supported. Merge states."
+        )
     if schema.recurrent:
         if not (interim.target == NO_STATE).any():
             raise ValueError(

@@ -49,7 +49,45 @@ def covariate(values):
     return {"X": X.assign(z=values), "survival": "z"}
 
 
+def at_sixty(association):
+    late = {"X": X.assign(time=X["time"] + 60, entry=60), "y": ending(y["time"] + 60)}
+    return late | {"entry_col": "entry", "association": association}
+
+
+def floored(floor, limit, decimals=15, side="lower"):
+    """Log bilirubin with a floor, or its negative with a ceiling, rounded for storage."""
+    values = np.maximum(np.log(X["bili"]), floor).round(decimals) * (1 if side == "lower" else -1)
+    marker = f"v | limits({side}={limit}) ~ time + (1 | id)"
+    return {"X": X.assign(v=values, floor=floor), "markers": marker}
+
+
+EARLY = {"X": X[X["time"] < 1.1], "y": OUTCOMES}
+ENDED = make_target(CAUSES, y["time"])[CAUSES > 0]
+NOISE = np.random.default_rng(0).uniform(-0.5, 0, len(X))
 MISTAKES = {
+    "rounded limit": (floored(np.log(0.95), "log(0.95)", 2), "piled up inside its lower"),
+    "rounded upper limit": (floored(np.log(0.95), "-log(0.95)", 2, "upper"), "inside its upper"),
+    "limit out of reach": (floored(0, "-3"), "piled up"),
+    "two assays": (floored(np.log(0.95 + 0.5 * X["drug"]), "floor", 2), "piled up"),
+    "a limit for each row": (floored(NOISE + 0.5, "floor", 2), "piled up"),
+    "999 under a log": ({"X": with_value("bili", 999, X.index % 20 == 0)}, "999.0 for subjects"),
+    "999 in most rows": ({"X": with_value("bili", 999, X.index % 4 > 0)}, "999.0 for subjects"),
+    "-99": ({"X": with_value("age", -99, X["id"] % 9 == 0)}, "'age' is -99.0"),
+    "two codes": (covariate(X["age"].mask(X["id"] < 30, 998 + X["id"] % 2)), "998.0, 999.0"),
+    "9 beside 0 and 1": (covariate(X["drug"].mask(X["id"] < 30, 9)), "'z' is 9.0"),
+    "another code": (covariate(X["age"].mask(X["id"] < 30, 1000)), "'z' is 1000.0"),
+    "early visits": (EARLY | {"association": "value"}, "rests on extrapolation"),
+    "early visits, a smooth baseline": (
+        EARLY | {"markers": ALBUMIN, "association": "value", "baseline": "weibull"},
+        "rests on extrapolation",
+    ),
+    "average from birth": (at_sixty("average"), "nobody was seen"),
+    "area from birth": (at_sixty("area"), "nobody was seen"),
+    "long lag": (at_sixty("value(lag=10)"), "nobody was seen"),
+    "a cause called censored": (
+        {"X": X[CAUSES > 0], "y": ENDED, "cause_names": ["censored", "death"]},
+        "subtract 1",
+    ),
     "ties": ({"y": ending(np.ceil(y["time"] / 3) * 3)}, "heavily tied"),
     "event time": ({"X": X.assign(time=y["time"])}, "time_col="),
     "months": (covariate(12 * X["time"]) | {"survival": "z:drug"}, "'z' is a function"),
@@ -77,7 +115,20 @@ ORDINARY = {
     "changing covariate": {"survival": "age + log(protime)"},
     "skewed markers": {"markers": [f"{m} ~ time + (1 | id)" for m in ("bili", "protime")]},
     "monthly times": {"y": ending(np.ceil(y["time"] * 12) / 12)},
-    "early visits only": {"X": X[X["time"] < 1.1], "y": OUTCOMES},
+    "early visits, shared effects": EARLY | {"association": "shared"},
+    "early visits, a level": EARLY | {"markers": ALBUMIN, "association": "value"},
+    "early visits, a steady slope": EARLY | {"association": "slope"},
+    "visits for five years": {"X": X[X["time"] < 5.1], "y": OUTCOMES, "association": "value"},
+    "named causes": {"X": X[CAUSES > 0], "y": ENDED, "cause_names": ["death", "transplant"]},
+    "recent average at 60": at_sixty("average(half_life=1)"),
+    "short lag at 60": at_sixty("value(lag=0.5)"),
+    "limit as stored": floored(np.log(0.7), "log(0.7)"),
+    "limit never reached": floored(-np.inf, "-9"),
+    "a code that the formula handles": covariate(X["age"].mask(X["id"] % 9 == 0, 999))
+    | {"survival": "I(z == 999) + ifelse(z == 999, 0, z)"},
+    "a dose of 99": covariate(33 * (X["id"] % 4)),
+    "ages up to 99": covariate((X["age"] + 25).round().clip(upper=99)),
+    "a score from -1": covariate(X["id"] % 5 - 1),
     "a switch": covariate((X["time"] > X["id"] % 5) * 1.0),
     "rare covariate": covariate((X["id"] < 3) * 1.0),
     "one stray copy": doubled(X.index == 3),
@@ -130,6 +181,32 @@ def test_scores_notice_other_units(stored):
     for score in (stored.score, lambda *data: auc_scorer(2, 6)(stored, *data)):
         with pytest.warns(DataWarning, match="'bili'"):
             score(X.eval("bili = bili * 17.1"), y)
+
+
+def test_a_growing_marker_is_plausible_at_an_early_landmark():
+    rng = np.random.default_rng(0)
+    subject, time = np.divmod(np.arange(40 * 30), 30)
+    level = 1 + rng.random(40)[subject] + 10 * time + rng.random(len(time))
+    visits = pd.DataFrame({"id": subject, "time": time, "level": level})
+    outcomes = make_target(np.arange(40) % 2 == 0, 30 + rng.random(40))
+    model = MultivariateJointModel("level ~ time + (1 | id)", se=None).fit(visits, outcomes)
+    assert np.isfinite(model.predict(visits, landmark=0)).all()
+    with pytest.warns(DataWarning, match="'level'"):
+        model.predict(visits.eval("level = level / 10"), landmark=0)
+
+
+def test_an_earlier_entry_is_no_extrapolation():
+    late = X.assign(entry=0.05 + X["id"] / 1e4)
+    model = MultivariateJointModel(ALBUMIN, entry_col="entry", se=None).fit(late, y)
+    assert np.isfinite(model.predict(late.assign(entry=0), landmark=1)).all()
+
+
+def test_start_stop_rows_are_not_late_entry():
+    stops = X[X["time"] > 0].eval("time = time + 3")
+    stops["start"] = stops.groupby("id")["time"].shift().fillna(0)
+    ends = make_target(y["event"], y["time"] + 3)[X["time"] > 0]
+    assert review(stops, ends) == []
+    assert "entry_col" in review(stops.drop(columns="start"), ends)[0]
 
 
 def test_values_after_the_landmark_raise_no_alarm(stored):

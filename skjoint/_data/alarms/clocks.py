@@ -1,31 +1,57 @@
 """Signs that visits and outcomes are not on one fine clock that starts at entry."""
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
+from skjoint._data.interim import recurrence_rows
 from skjoint._data.visits import Schema, Visits
 from skjoint._messages import DataWarning, few, subjects, warn
 from skjoint._typing import Array
 
 _FEWEST = 10  # subjects or events, below which any pattern may be chance
 _SAMPLE = 5000  # visits that are enough to recognise a function of time
+MOST_TOGETHER = 0.05  # of those at risk, who may have an event at one time
 
 
-def warn_of_tied_events(ids: Array, event: Array, ends: Array) -> None:
-    """Warn of ties so heavy that Breslow's baseline shrinks the hazard's coefficients."""
-    times, counts = np.unique(ends[event > 0], return_counts=True)
+class AtRisk(NamedTuple):
+    """The stretches (start, stop] in which an event could happen."""
+
+    start: Array
+    stop: Array
+
+    def size_at(self, times: Array) -> Array:
+        begun, ended = (np.searchsorted(np.sort(bounds), times) for bounds in self)
+        return np.asarray(begun - ended)
+
+
+def describe_heavy_ties(
+    ids: Array, event_times: Array, at_risk: AtRisk, most_together: float = MOST_TOGETHER
+) -> str | None:
+    """Describe ties so heavy that they bias a hazard's coefficients. Each event has an id."""
+    times, counts = np.unique(event_times, return_counts=True)
     n_events = counts.sum()
     if n_events - len(times) < _FEWEST:
-        return
+        return None
     # The bias grows with the share of those at risk who fail together with a typical event.
-    at_risk = len(ends) - np.searchsorted(np.sort(ends), times)
-    together = np.average((counts - 1) / at_risk, weights=counts)
+    together = np.average((counts - 1) / np.maximum(at_risk.size_at(times), counts), weights=counts)
     is_coarse = len(times) <= min(10, n_events / 5)
-    if together > 0.05 or is_coarse:
-        busiest = times[counts.argmax()]
+    if together <= most_together and not is_coarse:
+        return None
+    busiest = times[counts.argmax()]
+    return (
+        f"{n_events} events fall on {len(times)} distinct times, {counts.max()} of them at "
+        f"{busiest:g} ({subjects(ids[event_times == busiest])})"
+    )
+
+
+def warn_of_tied_events(ids: Array, event: Array, ends: Array, entry: Array | None) -> None:
+    """Warn of heavy ties among the terminal events."""
+    at_risk = AtRisk(np.full(len(ends), -np.inf) if entry is None else entry, ends)
+    if ties := describe_heavy_ties(ids[event > 0], ends[event > 0], at_risk):
         warn(
-            f"The event times in y are heavily tied: {n_events} events fall on {len(times)} "
-            f"distinct times, {counts.max()} of them at {busiest:g} "
-            f"({subjects(ids[(event > 0) & (ends == busiest)])}). Such ties shrink associations "
+            f"The event times in y are heavily tied: {ties}. Such ties shrink associations "
             "and hazard coefficients towards 0. Give more exact times if you have them. If events "
             "were only found at visits, give each one's interval with make_target(event, time, "
             "left=), and use a smooth baseline.",
@@ -47,11 +73,11 @@ def warn_of_constant_time(visits: Visits, time_col: str) -> bool:
     return True
 
 
-def warn_of_different_units(ids: Array, last_visit: Array, ends: Array, time_col: str) -> None:
-    """Warn if the visits fill a sliver of everyone's follow-up, or many times its length."""
+def warn_of_different_units(ids: Array, last_visit: Array, ends: Array, time_col: str) -> bool:
+    """Warn if visits fill a sliver of all follow-up, or many times its length, and say if so."""
     followed = (last_visit > 0) & (ends > 0)
     if followed.sum() < _FEWEST:
-        return
+        return False
     last_visit, ends = last_visit[followed], ends[followed]
     filled = last_visit / ends
     # Visits may be planned for the start of follow-up alone, but do not then go on with it.
@@ -60,28 +86,59 @@ def warn_of_different_units(ids: Array, last_visit: Array, ends: Array, time_col
         and min(np.ptp(last_visit), np.ptp(ends)) > 0
         and np.corrcoef(last_visit, ends)[0, 1] > 0.5
     )
-    if is_short or np.mean(filled > 3) > 0.5:
+    differ = bool(is_short or np.mean(filled > 3) > 0.5)
+    if differ:
         warn(
             f"Column {time_col!r} and the times in y seem to be in different units: the last visit "
             f"is typically at {np.median(last_visit):.3g} and follow-up ends at "
-            f"{np.median(ends):.3g} ({subjects(ids[followed])}). Convert them to one unit.",
+            f"{np.median(ends):.3g} ({subjects(ids[followed])}). Convert them to one unit. If "
+            "they are in one, the markers' course over most of follow-up is extrapolated.",
             DataWarning,
         )
+    return differ
 
 
-def warn_of_late_entry(visits: Visits, ends: Array, time_col: str) -> None:
+def _has_starts_from_zero(frame: pd.DataFrame, visits: Visits) -> bool:
+    """Say whether the rows are (start, stop] intervals from 0, with their stops as the times."""
+    starts = np.append(0, visits.time[:-1])
+    starts[visits.first] = 0
+    is_later = starts > 0
+    if not is_later.any():
+        return False
+    for _, column in frame.select_dtypes(["integer", "floating"], "timedelta").items():
+        agrees = np.isclose(column.to_numpy(float, na_value=np.nan)[visits.source], starts)
+        if agrees[visits.first].mean() > 0.98 and agrees[is_later].mean() > 0.5:
+            return True
+    return False
+
+
+def _seems_late(visits: Visits, ends: Array, recurrent: str | None) -> bool:
+    """Say whether the first rows lie far from 0, for the length of follow-up."""
+    first = visits.time[visits.first]
+    # A row that records an event, or the end of follow-up, does not say when follow-up began.
+    is_visit = (first < ends) & ~np.isin(visits.first, recurrence_rows(visits, recurrent))
+    if is_visit.mean() < 0.5:  # then only a long wait for anything to happen is a sign
+        return bool(first.min() > 0.5 * (ends.max() - first.min()))
+    first, ends = first[is_visit], ends[is_visit]
+    observed = ends - first
+    # A first visit that all share is only a schedule, unless the wait for it outlasts the study.
+    longest_wait = 0.5 * np.median(observed) if np.ptp(first) > 0 else observed.max()
+    return bool(np.median(first) > longest_wait)
+
+
+def warn_of_late_entry(frame: pd.DataFrame, visits: Visits, ends: Array, schema: Schema) -> None:
     """Warn if nobody is seen near time 0, as when the clock is age or the calendar."""
     first = visits.time[visits.first]
     if len(first) < _FEWEST or np.mean(first > 0) < 0.98:
         return
-    start, observed = np.median(first), ends - first
-    # A first visit that all share is only a schedule, unless the wait for it outlasts the study.
-    if start > (0.5 * np.median(observed) if np.ptp(first) > 0 else observed.max()):
+    if _seems_late(visits, ends, schema.recurrent) and not _has_starts_from_zero(frame, visits):
+        start = np.median(first)
         warn(
-            f"In column {time_col!r} the first visits are far from 0, typically at {start:.4g} "
-            f"({subjects(visits.ids[first >= start])}), yet everyone counts as at risk from 0. If "
-            "the clock is age or calendar time, name the column of entry times as entry_col=, or "
-            "subtract each subject's entry time from its visit times and from its time in y.",
+            f"In column {schema.time_col!r} the first visits are far from 0, typically at "
+            f"{start:.4g} ({subjects(visits.ids[first >= start])}), yet everyone counts as at risk "
+            "from 0. If the clock is age or calendar time, name the column of entry times as "
+            "entry_col=, or subtract each subject's entry time from its visit times and from its "
+            "time in y.",
             DataWarning,
         )
 

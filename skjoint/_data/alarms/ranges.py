@@ -10,6 +10,7 @@ from skjoint._typing import Array
 
 _SAMPLE = 10_000  # values that are enough for a median
 _BATCH = 30  # subjects whose median says something of their units
+_FEW_COUNTS = 3  # by which a small whole number may always exceed those seen
 
 
 @dataclass(frozen=True)
@@ -27,25 +28,51 @@ def _thinned(values: Array) -> Array:
     return values[:: 1 + len(values) // _SAMPLE]
 
 
-def _plausible_range(name: str, values: Array) -> PlausibleRange:
+def _reach(distances: Array) -> float:
+    """Return how far new data may reach, from the positive ones among these distances."""
+    distances = distances[distances > 0]
+    if not len(distances):
+        return 0.0
+    # The longer a tail is already, the further it goes in another sample.
+    return float(distances.max() * np.sqrt(distances.max() / np.median(_thinned(distances))))
+
+
+def _plausible_range(
+    name: str, values: Array, typical: list[float], is_marker: bool
+) -> PlausibleRange:
+    """``typical`` holds medians that a batch may well have, besides that of all the values."""
     least, most = values.min(), values.max()
     width = most - least
     sample = np.sort(_thinned(values))
     lower, median, upper = sample[(len(sample) * np.array([0.05, 0.5, 0.95])).astype(int)]
-    if ((values == least) | (values == most)).all():  # a code, which has no third value
+    is_whole = (sample == np.round(sample)).all()
+    # A covariate with two values is a code, which has no third. A marker may be a rare count.
+    if not is_marker and ((values == least) | (values == most)).all():
         low, high = least - width / 2, most + width / 2
     else:
-        low, high = least - width, most + width
-        if least >= 0:  # a long right tail reaches further in new data
-            positive = _thinned(values[values > 0])
-            high = max(high, most * np.sqrt(most / np.median(positive)))
+        margin = max(width, _FEW_COUNTS) if is_whole else width
+        low = min(least - margin, median - _reach(median - values))
+        high = max(most + margin, median + _reach(values - median))
+        if least >= 0:
+            high = max(high, _reach(values))
     step = 10 ** np.floor(np.log10(width / 20))
     limits = [np.floor(low / step) * step, np.ceil(high / step) * step]
-    if least > median / 4 > 0:  # values that keep clear of 0 are also judged by ratio
+    # Values that keep clear of 0 are also judged by ratio, but a count or a score may reach it.
+    may_reach_zero = is_whole and (least <= _FEW_COUNTS or median - least > 2 * (most - median))
+    if least > median / 4 > 0 and not may_reach_zero:
         limits[0] = max(limits[0], float(f"{least / 3:.2g}"))
     if least >= 0 and lower > 0:
-        limits += [float(f"{x:.2g}") for x in (min(lower, median / 5), max(upper, median * 5))]
+        lower = min(lower, median / 5, min(typical) / 2)
+        upper = max(upper, median * 5, max(typical) * 2)
+        limits += [float(f"{x:.2g}") for x in (lower, upper)]
     return PlausibleRange(name, *map(float, limits))
+
+
+def _counted(name: str, visits: Visits, schema: Schema) -> Array:
+    """Flag the visits that stand for a column: one a subject, if it is a baseline covariate."""
+    counted = np.full(len(visits.time), name not in schema.baseline)
+    counted[visits.first] = True
+    return counted
 
 
 def plausible_ranges(visits: Visits, ends: Array, schema: Schema) -> list[PlausibleRange]:
@@ -53,11 +80,16 @@ def plausible_ranges(visits: Visits, ends: Array, schema: Schema) -> list[Plausi
     latest = 3 * max(ends.max(), visits.time.max())
     ranges = [PlausibleRange(schema.time_col, -np.inf, float(f"{latest:.2g}"))]
     for name, column in visits.columns.items():
-        if name != schema.time_col and isinstance(column, np.ndarray):
-            values = column[visits.first] if name in schema.baseline else column
-            values = values[np.isfinite(values)]
-            if len(values) and values.min() < values.max():
-                ranges.append(_plausible_range(name, values))
+        if name == schema.time_col or not isinstance(column, np.ndarray):
+            continue
+        rows = np.flatnonzero(np.isfinite(column) & _counted(name, visits, schema))
+        values = column[rows]
+        if len(values) and values.min() < values.max():
+            # An early landmark sees only the first values, and a late batch may hold only the last.
+            changes = np.diff(visits.subject[rows]) != 0
+            edges = np.append(True, changes), np.append(changes, True)
+            typical = [float(np.median(values[edge])) for edge in edges]
+            ranges.append(_plausible_range(name, values, typical, name in schema.markers))
     return ranges
 
 
@@ -66,14 +98,19 @@ def warn_of_implausible_values(
 ) -> None:
     """Warn of values, known by the landmarks, that are far outside those of training."""
     known = visits.time <= landmarks[visits.subject]
+    # These say who was at risk of what, and no coefficient multiplies them.
+    bookkeeping = [schema.entry_col, *schema.event_columns]
     for limits in ranges:
         name = limits.column
+        if name in bookkeeping:
+            continue
         values = np.asarray(visits.columns[name])
         # A first visit after the landmark still gives the covariates.
         used = np.isfinite(values) & (known | (name in schema.covariates))
         far = used & ((values < limits.low) | (values > limits.high))
         if not far.any() and used.any() and np.ptp(visits.subject[used]) + 1 >= _BATCH:
-            median = np.median(_thinned(values[used]))
+            counted = used & _counted(name, visits, schema)
+            median = np.median(_thinned(values[counted if counted.any() else used]))
             if not limits.median_low <= median <= limits.median_high:
                 far = used & ((values < limits.median_low) | (values > limits.median_high))
                 far &= len(np.unique(visits.subject[far])) >= _BATCH / 2

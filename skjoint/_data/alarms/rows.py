@@ -1,5 +1,6 @@
 """Signs that rows were lost or doubled, or that the status is miscoded."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,13 @@ def warn_of_doubled_rows(visits: Visits, schema: Schema, markers: list[str]) -> 
         )
 
 
-def warn_of_no_censoring(ids: Array, event: Array) -> None:
-    """Warn of several causes and no censoring, as when the status is coded from 1."""
+def warn_of_no_censoring(ids: Array, event: Array, first_name: str | None) -> None:
+    """Warn of several causes and no censoring, as when the status is coded from 1.
+
+    ``first_name`` is what the user calls cause 1, which settles that it is an event.
+    """
+    if first_name is not None and not re.match(r"(?i)censor|alive$", first_name):
+        return
     if event.all() and event.max() > 1:
         warn(
             f"The event in y has causes {few(range(1, event.max() + 1))}, and no one is censored. "
