@@ -37,7 +37,9 @@ def describe_heavy_ties(
     # The bias grows with the share of those at risk who fail together with a typical event.
     together = np.average((counts - 1) / np.maximum(at_risk.size_at(times), counts), weights=counts)
     is_coarse = len(times) <= min(10, n_events / 5)
-    if together <= most_together and not is_coarse:
+    # Where few are at risk, pairs and triples are a large share, and still no sign of rounding.
+    is_crowded = together > most_together and np.average(counts, weights=counts) >= 4
+    if not (is_crowded or is_coarse):
         return None
     busiest = times[counts.argmax()]
     return (
