@@ -13,7 +13,7 @@ from skjoint._model.processes import NO_STATE, Processes
 from skjoint._typing import Array
 
 ARROW = " -> "
-MAX_PROCESSES = 500
+MAX_PROCESSES = 150  # the memory of a fit grows with their square
 _EVENTS_PER_COEFFICIENT = 5
 
 

@@ -51,7 +51,7 @@ def test_the_default_name_of_the_cause_can_be_freed(frame, options):
     assert review(frame, y, MARKER, cause_names=["death"], **options) == []
 
 
-@pytest.mark.parametrize(("count", "message"), [(5000, "at most 100"), (60, "at most 500")])
+@pytest.mark.parametrize(("count", "message"), [(5000, "at most 100"), (60, "at most 150")])
 def test_too_many_states_or_moves_are_refused(count, message):
     states = np.random.default_rng(0).integers(count, size=len(X))
     with pytest.raises(ValueError, match=f"'state'.*{message}"):
