@@ -129,6 +129,6 @@ def random_cohort(seed, sizes=(30, 200), with_options=False):
     if has_states:
         X, y = with_moves(rng, X, y, names)
         truth.model.set_params(state_col="state")
-    elif enters_late and truth.model.baseline != "cox" and rng.random() < 0.5:
-        truth.model.set_params(truncation="population")
+    if enters_late and (has_states or rng.random() < 0.5):
+        truth.model.set_params(truncation="entrants")
     return X, y, truth.model

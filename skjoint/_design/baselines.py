@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._data.frequencies import are_counts
 from skjoint._messages import DataWarning, warn
 from skjoint._model.baselines.smooth import CurveBasis, CurveEvents, SmoothForm
 from skjoint._model.cohort import Events, Intervals
@@ -35,6 +36,7 @@ class SmoothDesign:
         strata: list[str],
     ) -> "SmoothDesign":
         """Choose the bases. Each event lies between its ``left`` and its time."""
+        are_copies = are_counts(weights)
         # An interval that crosses strata counts for the last of them.
         left = np.maximum(left, intervals.start[events.interval])
         bounds, middles = np.column_stack([left, events.time]), (left + events.time) / 2
@@ -50,7 +52,8 @@ class SmoothDesign:
             )
             name = _name(processes[process], strata, code)
             span = float(starts[at_risk].min()), float(stops[at_risk].max())
-            seen = CurveEvents(name, middles[own], bounds[own], weights[own], *span)
+            count = round(weights[own].sum()) if are_copies else len(own)
+            seen = CurveEvents(name, middles[own], bounds[own], weights[own], count, *span)
             curves.append(CurveBasis(process, code, form._basis(seen)))
         return cls(form._name, curves, float(starts[is_used].min()), float(stops[is_used].max()))
 

@@ -143,4 +143,6 @@ class Labels:
                 if outcome == term
                 else f"the covariance of {outcome} and {term}"
             )
+        if block == "baseline":
+            return f"the baseline's {term!r} for {outcome}"
         return f"the {block} coefficient of {term} for {outcome}"

@@ -79,7 +79,7 @@ def _separate_fits(run: Run, rule: ModeRule) -> Evaluation:
     """Fit each marker's mixed model, and the hazard without association."""
     separate = _SeparateModels(run.problem)
     first = evaluate_on_fine_grid(separate, rough_parameters(separate), rule, None)
-    ascent = Ascent(separate, first, hold_association=True)
+    ascent = Ascent(separate, first, held=separate.structure.is_association)
     for _ in range(_SEPARATE_FIT_STEPS):
         diverging = run.watchdog.out_of_bounds(ascent.update) is not None
         if diverging or ascent.distance < _START_TOLERANCE or not ascent.step():

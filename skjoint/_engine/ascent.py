@@ -16,6 +16,9 @@ _MEMORY = 12
 _MAX_TRIALS = 8
 _LONGEST_STEP = 4.0
 _STALE = 0.1  # the change in any scaled parameter after which curvatures are found afresh
+_BASELINE_LEEWAY = (
+    5  # a smooth baseline moves the other curvatures less, and may change this much more
+)
 # A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
 # expected events, passes this. The error that remains is some hundred times smaller.
 _PANEL_TOLERANCE = 0.05
@@ -59,19 +62,20 @@ class Ascent:
         self,
         problem: Problem,
         start: Evaluation,
-        hold_association: bool = False,
+        held: Array | None = None,
         mode_tolerance: float | None = None,
     ) -> None:
         self._mode_tolerance = mode_tolerance
         self._newton: Solver | None = None
-        self.problem, self._hold_association = problem, hold_association
+        self.problem = problem
+        self._held = held
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self.update = Update(start, hold_association=hold_association)
+        self.update = Update(start, held=held)
         self.direction = self.update.solve(self.update.gradient)
         self._highest = start.log_likelihood
 
     def _update(self, evaluation: Evaluation) -> Update:
-        return Update(evaluation, hold_association=self._hold_association, previous=self.update)
+        return Update(evaluation, held=self._held, previous=self.update)
 
     def _settle(self, update: Update) -> None:
         self.update = update
@@ -91,9 +95,15 @@ class Ascent:
         self._settle(self._update(evaluation))
         self._highest = evaluation.log_likelihood
 
+    def go_back(self, evaluation: Evaluation) -> None:
+        """Return to an earlier point, and forget what was learnt on the way from it."""
+        self._pairs.clear()
+        self._newton = None
+        self.restart(evaluation)
+
     def use_newton(self, solve: Solver | None) -> None:
         """Scale the steps by the observed information from here on, if it is given."""
-        if solve is not None:
+        if solve is not None and self._held is None:
             self._pairs.clear()
             self._newton = solve
             self._settle(self.update)
@@ -108,10 +118,10 @@ class Ascent:
     def _evaluate(self, parameters: Parameters, fresh: bool) -> Evaluation:
         here, structure = self.evaluation, self.problem.structure
         old, new = (one.coordinates(structure) for one in (here.curvatures.parameters, parameters))
-        fresh |= (
-            self._newton is None
-            and np.abs(new - old)[: structure.n_parameters].max(initial=0) > _STALE
-        )
+        reported = structure.n_parameters + self.problem.baseline.n_reported
+        change = np.abs(new - old)[:reported]
+        change[structure.n_parameters :] /= _BASELINE_LEEWAY
+        fresh |= self._newton is None and change.max(initial=0) > _STALE
         borrowed = None if fresh else here.curvatures
         trial = self.problem.evaluate(parameters, here.rule, here, self._mode_tolerance, borrowed)
         return replace(trial, correction=here.correction)
@@ -126,6 +136,12 @@ class Ascent:
         for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
             step += (share - change @ step / product) * moved
         return step
+
+    @property
+    def slack(self) -> float:
+        """The fall in the log likelihood that the error of the rule could explain."""
+        by_subject = 2e-2 if isinstance(self.evaluation.rule, ModeRule) else 1e-3
+        return 0.3 + by_subject * len(self.problem.cohort)
 
     @property
     def is_newton(self) -> bool:
@@ -186,7 +202,4 @@ class Ascent:
         only guards against a real fall from the highest point so far.
         """
         gain = trial.log_likelihood - self._highest
-        slack = 0.3 + len(self.problem.cohort) * (
-            2e-2 if isinstance(trial.rule, ModeRule) else 1e-3
-        )
-        return gain > slack or (slope_before + slope_after > 0 and gain > -slack)
+        return gain > self.slack or (slope_before + slope_after > 0 and gain > -self.slack)

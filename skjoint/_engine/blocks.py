@@ -146,10 +146,11 @@ class Partition:
         markers = [_marker_block(marker, data, subjects) for marker, data in pairs]
         copies = self.cohort.copies.take(subjects) if self.cohort.copies else None
         return Block(
-            subjects, self.cohort.weights[subjects], copies, markers, self._hazard(subjects)
+            subjects, self.cohort.weights[subjects], copies, markers, self.hazard(subjects)
         )
 
-    def _hazard(self, subjects: slice) -> HazardBlock:
+    def hazard(self, subjects: slice) -> HazardBlock:
+        """Gather only the hazard's."""
         cohort, grid, cells, events = self.cohort, self.grid, self.cells, self.cohort.events
         own, present = _padding(cells.offsets, subjects)
         interval, panel = cohort.intervals.last[subjects, None], np.arange(present.shape[1])[None]

@@ -18,8 +18,9 @@ _LARGEST_DISPERSION_VARIANCE = 25.0
 _MOST_DEVIATIONS = 5  # of one subject's effect, were the variance at its limit
 # A sampling variance this large means that the likelihood is flat: the score is small only
 # because the parameter is on its way to infinity.
-_FLAT = 1e3
+FLAT = 1e3
 _UNRELIABLE = 1e-4
+_LOST_FRAILTY = 1e-3  # a million subjects would be needed to tell this share from none
 
 
 def _column_products(cohort: Cohort) -> Array:
@@ -102,22 +103,34 @@ class Watchdog:
         return shifts if (np.abs(shifts) > limits).any() else None
 
     def flat_direction(self, update: Update) -> Array | None:
-        """Once the score is small, find an axis v of the information with v'Iv < 1 / _FLAT."""
+        """Once the score is small, find an axis v of the information with v'Iv < 1 / FLAT."""
         structure, parameters = self.structure, update.evaluation.parameters
-        is_association = np.nonzero(structure.in_hazard)[1] >= structure.n_covariates
         sizes = np.abs(parameters.hazard[structure.in_hazard]) * self._hazard_scales(parameters)
         # An association with an effect of no variance is flat too, but stays moderate; the
         # warning of a singular fit covers it.
-        associations = np.eye(len(sizes))[:, is_association & (sizes < 5)]
+        associations = np.eye(len(sizes))[:, structure.is_association & (sizes < 5)]
         level = level_axes(self._problem, boundaries_reached(self._problem, update.evaluation))
         excused = level[structure.spans.fixed], associations
         for span, block, own in zip(structure.spans, update.curvatures, excused, strict=False):
-            flat = (block.values < 1 / _FLAT) & (((own.T @ block.axes) ** 2).sum(axis=0) < 0.01)
+            flat = (block.values < 1 / FLAT) & (((own.T @ block.axes) ** 2).sum(axis=0) < 0.01)
             if flat.any():
                 direction = np.zeros(structure.n_parameters)
                 direction[span] = block.axes[:, flat.argmax()]
                 return direction
         return None
+
+
+def has_lost_frailty(evaluation: Evaluation) -> bool:
+    """Say whether the recurrences tell next to nothing of the frailty, the last effect.
+
+    A frailty of variance v adds the share v m to the variance of a count with mean m.
+    """
+    structure = evaluation.form.structure
+    if not structure.is_of_frailty.any():
+        return False
+    is_recurrence = evaluation.form.baseline.slots.process == structure.n_processes - 1
+    mean_count = evaluation.counts[is_recurrence].sum() / evaluation.totals.weight
+    return bool(evaluation.parameters.covariance[-1, -1] * mean_count < _LOST_FRAILTY)
 
 
 def singular_effects(evaluation: Evaluation) -> Array:

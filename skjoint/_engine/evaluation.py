@@ -21,9 +21,10 @@ from skjoint._engine.scores import (
 from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
 from skjoint._engine.step_information import StepInformation, step_information
 from skjoint._model.baselines import Baseline
+from skjoint._model.baselines.base import LARGEST_LOG_RATE
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import copy, join
+from skjoint._model.linalg import EXPONENT_LIMIT, copy, join
 from skjoint._model.parameters import Parameters
 from skjoint._model.slots import runs
 from skjoint._model.structure import Structure
@@ -34,6 +35,7 @@ Out = TypeVar("Out")
 
 # Quadrature needs its nodes only roughly centred.
 _LOOSE = 0.1
+_CAPPED = np.exp(EXPONENT_LIMIT - 1)
 
 
 class SubjectResults(NamedTuple):
@@ -58,6 +60,7 @@ class Totals(NamedTuple):
     hazard_scores: Array
     excess: Array
     panel_errors: Array  # squared interpolation errors in the cumulative hazards
+    n_capped: Array  # relative hazards that reached the limit of the exponential
 
 
 class Curvatures(NamedTuple):
@@ -99,7 +102,9 @@ class Evaluation:
         """The log likelihood, or minus infinity where the arithmetic broke down."""
         parts = *self.totals, *self.curvatures.information, self.expected, self.curvatures.between
         is_empty = (self.expected <= 0) & (self.counts * self.form.baseline.widths > 0)
-        if is_empty.any() or not all(np.isfinite(part).all() for part in parts):
+        # A hazard that was cut short of overflow would earn an event's reward without its price.
+        is_capped = self.totals.n_capped or self.form.log_rates.max() > LARGEST_LOG_RATE
+        if is_empty.any() or is_capped or not all(np.isfinite(part).all() for part in parts):
             return -np.inf
         return float(self.totals.log_likelihood)
 
@@ -183,11 +188,16 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
     summed = 1.0 * (weights > 0), log_likelihood, markers.scores, hazards, kept.excess
     return _BlockResult(
         kept,
-        Totals._make([*map(total.of, summed), _panel_errors(posterior, relative)]),
+        Totals._make([*map(total.of, summed), _panel_errors(posterior, relative), _n_capped(posterior, relative)]),
         information,
         total.at_risk(block.hazard, at_points),
         total.events(block.hazard),
     )
+
+
+def _n_capped(posterior: Posterior, relative: Array) -> Array:
+    is_used = posterior.placed.hazard.term.weights.reshape(relative.shape) != 0
+    return np.asarray(np.count_nonzero((relative > _CAPPED) & is_used))
 
 
 def _panel_errors(posterior: Posterior, relative: Array) -> Array:

@@ -1,10 +1,12 @@
 """The deterministic fits: climb under one rule after another until the answer stops moving."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from skjoint._engine.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.divergence import has_lost_frailty
 from skjoint._engine.errors.observed import final_information
 from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.nodes import GradedRule, HermiteRule, Rule, SobolRule
@@ -24,6 +26,7 @@ _CLOSE_ENOUGH = 0.1  # standard errors, for the information to serve the standar
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _ROUGH_TOLERANCE = 0.3
+_MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
 _WORTH_IMITATING = 2.5  # times the cost of a pass
 _PILOT_STEP, _PILOT_ITERATIONS = 16, 60
 
@@ -83,6 +86,15 @@ def _pass_cost(problem: Problem, rule: Rule) -> float:
     return 2e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
 
 
+def _has_strayed(ascent: Ascent, before: Evaluation) -> bool:
+    """Return to the rule of ``before``, and say whether a cheap one has led downhill."""
+    try:
+        ascent.switch(before.rule, fresh=True)
+    except Breakdown:
+        return True
+    return ascent.evaluation.log_likelihood < before.log_likelihood - ascent.slack
+
+
 def _climb(run: Run, ascent: Ascent, coarser: Sequence[Rule], tolerance: float) -> bool:
     """Reach the root of the present rule's score, by way of a cheap rule if that saves time."""
     rule, problem = ascent.evaluation.rule, run.problem
@@ -93,16 +105,23 @@ def _climb(run: Run, ascent: Ascent, coarser: Sequence[Rule], tolerance: float) 
             before, n_iterations = ascent.evaluation, len(run.history)
             ascent.imitate(cheap)
             arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
-            if not arrived and run.ending is not Ending.STALLED:
-                ascent.switch(rule)
+            has_ended = not arrived and run.ending is not Ending.STALLED
+            if _has_strayed(ascent, before) or (not has_ended and ascent.distance > distance):
+                run.forget(n_iterations)
+                ascent.go_back(before)
+                break
+            if has_ended:
                 return False
-            ascent.switch(rule, fresh=True)
             run.amend(ascent.update, ascent.distance, n_iterations)
             if ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
-                if ascent.distance > distance:
-                    ascent.restart(before)
                 break
     return run.climb(ascent, tolerance, is_final=tolerance < _ROUGH_TOLERANCE)
+
+
+def _refresh(ascent: Ascent) -> None:
+    """Find the curvatures where the climb stands, if they were borrowed from elsewhere."""
+    if ascent.evaluation.curvatures.parameters is not ascent.evaluation.parameters:
+        ascent.switch(ascent.evaluation.rule, fresh=True)
 
 
 def _pilot(run: Run, rules_for: RulesFor) -> int:
@@ -132,17 +151,42 @@ def _pilot(run: Run, rules_for: RulesFor) -> int:
     return max(pilot.level - 1, 0)
 
 
+def _without_frailty(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
+    """Fit again from the start, with the frailty's associations held at zero.
+
+    Its variance is then free to reach zero. Otherwise the associations grow as it shrinks, along a
+    ridge on which the frailty is that of a single terminal event, which the data cannot show.
+    """
+    run.forget(0)
+    run.held = run.problem.structure.is_of_frailty
+    if run.start is not None:
+        structure = run.problem.structure
+        kept = structure.hazard_matrix(~run.held)
+        run.start = replace(run.start, hazard=run.start.hazard * kept)
+    return _up_the_ladder(run, rules_for, tolerance)
+
+
 def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes."""
+    found = _up_the_ladder(run, rules_for, tolerance)
+    if not has_lost_frailty(found):
+        return found
+    return _without_frailty(run, rules_for, tolerance)
+
+
+def _up_the_ladder(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
     problem, rules = run.problem, rules_for(len(run.problem.cohort))
     sampled, cheap, first = isinstance(rules[0], SobolRule), rules, _pilot(run, rules_for)
     tolerance *= _SAMPLING_TOLERANCE_FACTOR if sampled else 1
     run.tolerance = tolerance
+    run.asked = rules[0] if len(rules) == 1 else None
     allowed_move = _SETTLED_SAMPLING if sampled else _SETTLED_QUADRATURE
     allowed_change = (0.2 if sampled else 0.05) * max(1, np.sqrt(len(problem.cohort) / 1000))
     parameters, near = run.starting_point()
-    ascent = Ascent(problem, evaluate_on_fine_grid(problem, parameters, rules[first], near))
-    del near
+    start = evaluate_on_fine_grid(problem, parameters, rules[first], near)
+    ascent = Ascent(problem, start, run.held)
+    run.foot = ascent.evaluation.log_likelihood, parameters
+    del near, start
     errors, moves, climbing = np.zeros(2), [], True
     try:
         finer = rules[min(first + 1, len(rules) - 1)]
@@ -169,12 +213,16 @@ def fit_by_rules(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluation:
             and run.se in ("observed", "robust")
             and _climb(run, ascent, cheap, _CLOSE_ENOUGH)
         ):
-            run.information = final_information(problem, ascent.evaluation, run.se)
+            run.information = final_information(problem, ascent.evaluation, run.se, run.asked)
             ascent.use_newton(run.information.newton())
-        if climbing and _climb(run, ascent, cheap, tolerance):
+        climbing = climbing and _climb(run, ascent, cheap, tolerance)
+        _refresh(ascent)
+        if climbing and ascent.distance > _MISJUDGED * tolerance:
+            ascent.go_back(ascent.evaluation)
+            climbing = _climb(run, ascent, cheap, tolerance)
+            _refresh(ascent)
+        if climbing:
             run.ending = Ending.CONVERGED if errors[0] < _UNSETTLED else Ending.UNSETTLED_INTEGRAL
-        if ascent.evaluation.curvatures.parameters is not ascent.evaluation.parameters:
-            ascent.switch(ascent.evaluation.rule, fresh=True)
     except Breakdown:
         run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:

@@ -270,6 +270,15 @@ class GradedRule:
 _hermite_rule = cache(HermiteRule)
 
 
+def by_rule(rule: Rule, n_subjects: int) -> Iterator[tuple[Array, Rule]]:
+    """Yield the subjects who share a rule that is not graded, with that rule."""
+    if not isinstance(rule, GradedRule):
+        yield np.arange(n_subjects), rule
+        return
+    for order in np.unique(rule.orders):
+        yield np.flatnonzero(rule.orders == order), _hermite_rule(rule.n_dimensions, order)
+
+
 def pieces(rule: Rule, subjects: slice, size: int) -> Iterator[tuple[slice | Array, Nodes]]:
     """Yield positions among these subjects with their nodes, about ``size`` nodes at a time."""
     first, n = subjects.start, subjects.stop - subjects.start
@@ -279,9 +288,7 @@ def pieces(rule: Rule, subjects: slice, size: int) -> Iterator[tuple[slice | Arr
             stop = min(start + step, n)
             yield slice(start, stop), rule.nodes(slice(first + start, first + stop))
         return
-    orders = rule.orders[subjects]
-    for order in np.unique(orders):
-        own, members = _hermite_rule(rule.n_dimensions, order), np.flatnonzero(orders == order)
+    for members, own in by_rule(GradedRule(rule.n_dimensions, rule.orders[subjects]), n):
         step = max(1, size // own.n_nodes)
         for start in range(0, len(members), step):
             yield members[start : start + step], own.nodes(subjects)

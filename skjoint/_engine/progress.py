@@ -10,7 +10,7 @@ from skjoint._engine.ascent import Ascent, evaluate_on_fine_grid
 from skjoint._engine.divergence import Watchdog
 from skjoint._engine.errors.observed import Observed, observed_information
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.nodes import ModeRule, fitting_rules
+from skjoint._engine.nodes import ModeRule, Rule, fitting_rules
 from skjoint._engine.start import faithful_grid, rough_parameters
 from skjoint._engine.update import Update
 from skjoint._model.parameters import Parameters
@@ -30,6 +30,10 @@ class Ending(Enum):
     STOPPED_SHORT = auto()
     DIVERGED = auto()
     UNSETTLED_INTEGRAL = auto()
+    # The rest are found by the verdict on a finished fit.
+    BELOW_START = auto()
+    ROUGH_GRID = auto()
+    UNDETERMINED_BASELINE = auto()
 
 
 class Iteration(NamedTuple):
@@ -53,6 +57,7 @@ class Run:
         self.se = se
         self.tolerance = 0.0  # what the fit must reach in the end
         self._next_newton = 0  # the first iteration at which the information may be found again
+        self.asked: Rule | None = None  # the one rule, if the user fixed it
         self.level = 0  # the position of the last rule in its ladder
         self.information: Observed | None = None  # if it was found on the way, near the end
         self.problem, self.max_iter, self._report = problem, max_iter, report
@@ -62,6 +67,9 @@ class Run:
         self.history: list[Iteration] = []
         self.ending = Ending.OUT_OF_ITERATIONS
         self.divergence: Array | None = None
+        self.held: Array | None = None  # flags the hazard coefficients that stay at their start
+        # The likelihood and the parameters from which a climb to the maximum set out.
+        self.foot: tuple[float, Parameters] | None = None
 
     def starting_point(self) -> tuple[Parameters, Evaluation | None]:
         """Return the given start, or else fit the mixed and Cox models without association."""
@@ -69,7 +77,8 @@ class Run:
             return self.start, None
         rule = ModeRule(self.problem.n_dimensions, 3)
         first = evaluate_on_fine_grid(self.problem, self._rough, rule, None)
-        ascent = Ascent(self.problem, first, hold_association=True, mode_tolerance=0.1)
+        associations = self.problem.structure.is_association
+        ascent = Ascent(self.problem, first, held=associations, mode_tolerance=0.1)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
         for _ in range(_SEPARATE_FIT_STEPS):
             before = ascent.evaluation
@@ -96,6 +105,11 @@ class Run:
             self.history[-1] = self.history[-1]._replace(
                 log_likelihood=found.log_likelihood, distance=distance, n_nodes=found.rule.n_nodes
             )
+
+    def forget(self, keep: int) -> None:
+        """Drop all but the first ``keep`` iterations, with any ending that the others came to."""
+        del self.history[keep:]
+        self.ending, self.divergence = Ending.OUT_OF_ITERATIONS, None
 
     def still_finite(self, divergence: Array | None) -> bool:
         """End the run if the watchdog found a direction."""

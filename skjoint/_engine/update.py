@@ -55,11 +55,14 @@ class Update:
         self,
         evaluation: Evaluation,
         *,
-        hold_association: bool = False,
+        held: Array | None = None,
         spread_share: float = _SPREAD_SHARE,
         previous: "Update | None" = None,
     ) -> None:
-        """A ``previous`` update lends its blocks, if they rest on the same sums and a near root."""
+        """``held`` flags the hazard's coefficients that are not to move.
+
+        A ``previous`` update lends its blocks, if they rest on the same sums and a near root.
+        """
         self.evaluation: Evaluation = evaluation
         self._root: Array = evaluation.parameters.root
         self._lent: list[Curvature] | None = None
@@ -73,7 +76,7 @@ class Update:
         self._spread_share = spread_share
         structure = self.structure
         self._process, self._term = np.nonzero(structure.in_hazard)
-        self._is_free = (self._term < structure.n_covariates) | (not hold_association)
+        self._is_free = np.ones(len(self._term), dtype=bool) if held is None else ~held
         self._by_process = runs(evaluation.form.baseline.process, structure.n_processes)
         self.gradient = evaluation.gradient.copy()
         self.gradient[structure.spans.hazard] *= self._is_free

@@ -57,7 +57,7 @@ class InferenceMixin(FittedMixin):
             ``baseline``.
         """
         params = self.params_
-        se = np.sqrt(np.maximum(np.diag(self.params_covariance_), 0))
+        se = np.sqrt(np.diag(self.params_covariance_))
         return wald_table(params.index, params.to_numpy(), se, level)
 
     def hazard_ratios(
@@ -259,7 +259,7 @@ class InferenceMixin(FittedMixin):
         """The sampling covariance of :attr:`params_`; NaN under ``se=None``."""
         fit = self._fitted
         values = np.nan if fit.covariance is None else fit.user_covariance
-        return pd.DataFrame(values, fit.labels.index.copy(), fit.labels.index.copy())
+        return pd.DataFrame(values, fit.labels.index.copy(), fit.labels.index.copy(), copy=True)
 
     @property
     def log_likelihood_(self) -> float:

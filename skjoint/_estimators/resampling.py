@@ -12,14 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skjoint._data.frequencies import are_counts
 from skjoint._design.training import TrainingSet
-from skjoint._engine.progress import Ending
 from skjoint._estimators.inference import wald_table
-from skjoint._estimators.wrappers import transform, unwrap, weight_argument
+from skjoint._estimators.wrappers import fit_by_id, transform_with_outcomes, unwrap
 from skjoint._fitting.driver import Controls, solved
 from skjoint._fitting.fingerprints import compare_fingerprints, take_fingerprints
 from skjoint._fitting.methods import draw_seed
 from skjoint._fitting.prepared import summarise_markers
 from skjoint._fitting.result import Fit, digest
+from skjoint._fitting.verdict import judge
 from skjoint._messages import check_number, few, warn
 from skjoint._parallel import run_all
 from skjoint._typing import Array
@@ -101,16 +101,18 @@ def _replicate(
     cohort = sample.cohort(specification)
     if not specification.count_events(cohort).by_process.all():
         return f"a {'cause' if specification.processes.is_plain else 'process'} had no events"
-    if not all(len(marker.y) for marker in cohort.markers):
-        return "a marker had no measurements"
+    for marker, data in zip(specification.markers, cohort.markers, strict=True):
+        if not len(data.y):
+            return "a marker had no measurements"
+        if len(np.unique(data.y)) < max(len(marker.response.levels or []), 2):
+            return f"{marker.name} lacked a level or was constant"
     cohort = specification.for_fitting(cohort, sample.outcomes)
+    controls = replace(controls, random_state=rng)
     try:
-        with solved(specification, cohort, replace(controls, random_state=rng), fit) as (
-            run,
-            evaluation,
-        ):
-            if run.ending is not Ending.CONVERGED:
-                return run.ending.name.lower().replace("_", " ")
+        with solved(specification, cohort, controls, fit) as (run, evaluation):
+            verdict = judge(specification, run, evaluation)
+            if not verdict.converged:
+                return verdict.ending.name.lower().replace("_", " ")
             return evaluation.parameters.reported(specification.structure, run.problem.baseline)
     except (ValueError, ArithmeticError) as error:
         return str(error)
@@ -171,12 +173,12 @@ def bootstrap(
     try:
         check_is_fitted(model)
     except NotFittedError:
-        model = clone(model).fit(X, y, **weight_argument(model, sample_weight))
+        model = fit_by_id(clone(model), X, y, sample_weight)
     transformers, model = unwrap(model)
     fit, specification = model._fitted, model._fitted.specification
     if fit.is_weighted and sample_weight is None:
         raise ValueError("The model was fitted with weights. Pass the same as sample_weight=.")
-    training = model._observed(transform(transformers, X), y, sample_weight)
+    training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
     if not fit.same_data(
         digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
     ):

@@ -139,7 +139,12 @@ def _trial_reordering(estimator: Any, X: Any, y: Any) -> Reordering | None:
 
 
 def fit_clone(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Any:
-    """Fit a clone without standard errors, even if it is a Pipeline that reorders rows.
+    """Fit a clone without standard errors, as ``fit_by_id`` does."""
+    return fit_by_id(clone_without_errors(estimator), X, y, sample_weight, **options)
+
+
+def fit_by_id(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Any:
+    """Fit an estimator, even if it is a Pipeline that reorders rows.
 
     A Pipeline hands y and the weights to its last step as they came, so they are labelled by id.
     """
@@ -152,4 +157,4 @@ def fit_clone(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **optio
         # A record for each row, so that a search can split them.
         y = pd.DataFrame(match_outcomes(y, rows).to_target(), ids).iloc[rows.subject]
     options |= weight_argument(estimator, sample_weight)
-    return clone_without_errors(estimator).fit(X, y, **options)
+    return estimator.fit(X, y, **options)

@@ -16,12 +16,13 @@ from skjoint._engine.divergence import singular_effects
 from skjoint._engine.errors import covariances
 from skjoint._engine.errors.observed import final_information
 from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.progress import Ending, Iteration, Run
+from skjoint._engine.progress import Iteration, Run
 from skjoint._engine.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.methods import Method
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, History, Subjects
+from skjoint._fitting.verdict import judge
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import product
@@ -162,7 +163,7 @@ def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit
     if fit.se == "empirical":
         empirical = covariances.empirical_covariance(problem, evaluation, held)
         return replace(fit, covariance=empirical / mean_weight)
-    found = run.information or final_information(problem, evaluation, fit.se)
+    found = run.information or final_information(problem, evaluation, fit.se, run.asked)
     observed, robust = covariances.observed_and_robust(problem, evaluation, found, held)
     observed = observed / mean_weight
     variances = [np.diag(fit.covariance_to_user(one)) for one in (robust, observed)]
@@ -173,15 +174,22 @@ def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit
     )
 
 
+def _lost_frailty_axes(run: Run) -> Array:
+    """Return, as columns, the directions of the associations and variance of a lost frailty."""
+    structure = run.problem.structure
+    axes = np.eye(structure.n_parameters)
+    if run.held is None:
+        return axes[:, :0]
+    return np.column_stack([axes[:, structure.spans.hazard][:, run.held], axes[:, -1]])
+
+
 def fit_model(
     specification: Specification, data: Prepared, controls: Controls, previous: Fit | None
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
     cohort = data.cohort
     with solved(specification, cohort, controls, previous) as (run, evaluation):
-        if specification.smooth:
-            names = specification.processes.names, specification.strata.labels
-            specification.smooth.check(evaluation.parameters.baseline, *names)
+        verdict = judge(specification, run, evaluation)
         singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())
         baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
         fit = Fit(
@@ -193,7 +201,7 @@ def fit_model(
             None,
             None,
             mean_weight * evaluation.log_likelihood,
-            run.ending is Ending.CONVERGED,
+            verdict.converged,
             bool(singular.any()),
             controls.method._name,
             controls.se,
@@ -206,10 +214,11 @@ def fit_model(
             weights=(mean_weight, float(np.mean(data.weights**2))),
         )
         reached = boundaries_reached(run.problem, evaluation)
-        held = level_axes(run.problem, reached)
-        if reached:
-            fit = replace(fit, on_boundary=fit.labels.moved_by(held))
+        held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run)])
+        without_errors = np.append(fit.labels.moved_by(held), verdict.undetermined)
+        if len(without_errors):
+            fit = replace(fit, on_boundary=without_errors)
         if controls.se is not None:
             fit = _with_errors(fit, run, evaluation, held)
-    warn_of_trouble(fit, run, evaluation, singular, reached)
+    warn_of_trouble(fit, verdict, run, evaluation, singular, reached)
     return fit

@@ -9,13 +9,31 @@ from skjoint._engine.boundaries import Reached
 from skjoint._engine.evaluation import Evaluation
 from skjoint._engine.progress import Ending, Run
 from skjoint._fitting.result import Fit
+from skjoint._fitting.verdict import Verdict
 from skjoint._messages import few, warn
 from skjoint._typing import Array
 
 _SIMPLIFY = "simplify the random effects, or set covariance='block'"
 
 
-def _why_not_converged(fit: Fit, run: Run) -> str:
+def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
+    if verdict.ending is Ending.UNDETERMINED_BASELINE:
+        names = "; ".join(fit.labels.describe(at) for at in verdict.undetermined[:4])
+        return (
+            f"the data do not determine {names}{' and more' * (len(verdict.undetermined) > 4)}. "
+            "Their standard errors are NaN, and risks over those times are arbitrary. Use fewer "
+            "knots, at times when subjects were examined, or baseline='weibull', or merge strata."
+        )
+    if verdict.ending is Ending.BELOW_START:
+        return (
+            "it ended at a lower likelihood than the separate fits of the markers and the events "
+            f"have. Look for extreme values, {_SIMPLIFY}."
+        )
+    if verdict.ending is Ending.ROUGH_GRID:
+        return (
+            "some hazards are too steep for their integrals over time, so the likelihood cannot "
+            "be trusted. Look for a term that all but defines the event, or merge small strata."
+        )
     if run.divergence is not None:
         names = " and ".join(fit.labels.name_direction(run.divergence))
         return (
@@ -26,12 +44,12 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
             "variance, a group whose counts are all zero, and too few events for the terms. "
             "Remove or merge the term, or correct those values."
         )
-    if run.ending is Ending.UNSETTLED_INTEGRAL:
+    if verdict.ending is Ending.UNSETTLED_INTEGRAL:
         return (
             "the finest integration rule still moves the estimates. Pass "
             f"method=AdaptiveQuadrature(n_draws=16384), {_SIMPLIFY}."
         )
-    if run.ending is Ending.STOPPED_SHORT:
+    if verdict.ending is Ending.STOPPED_SHORT:
         return (
             "the stopping rule was met more than half a standard error from the maximum, because "
             "EM moves slowly here. Use method='auto', or a longer MonteCarloEM(burn_in=...)."
@@ -41,7 +59,7 @@ def _why_not_converged(fit: Fit, run: Run) -> str:
         progress += f" the score is still {run.history[-1].distance:.2g} standard errors from zero"
     else:
         progress += " the stopping rule is not met"
-    if run.ending is Ending.STALLED:
+    if verdict.ending is Ending.STALLED:
         other = "method='auto', " if fit.method != "auto" else ""
         return (
             f"{progress}, but the likelihood no longer rises, so the data may not determine every "
@@ -84,13 +102,28 @@ def _warn_of_boundaries(fit: Fit, reached: list[Reached]) -> None:
 
 
 def warn_of_trouble(
-    fit: Fit, run: Run, evaluation: Evaluation, singular: Array, reached: list[Reached]
+    fit: Fit,
+    verdict: Verdict,
+    run: Run,
+    evaluation: Evaluation,
+    singular: Array,
+    reached: list[Reached],
 ) -> None:
     """Warn of non-convergence, a singular covariance and missing standard errors."""
     if not fit.converged:
-        warn(f"The fit did not converge: {_why_not_converged(fit, run)}", ConvergenceWarning)
+        warn(
+            f"The fit did not converge: {_why_not_converged(fit, verdict, run)}", ConvergenceWarning
+        )
     if run.divergence is not None:
         return
+    if run.held is not None:
+        singular = np.append(singular[:-1], False)
+        warn(
+            f"The fit is singular: the frailty of {fit.specification.schema.recurrent!r} has a "
+            "variance of zero, as the subjects' counts vary no more than the other terms explain. "
+            "Its associations cannot be estimated, so they are held at 0. These standard errors "
+            "are NaN; the other results hold. Check that the events are not scheduled visits."
+        )
     if singular.any():
         names = np.array(fit.specification.effect_names)[singular]
         what = (
@@ -105,10 +138,15 @@ def warn_of_trouble(
         )
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)
-    if fit.converged and fit.covariance is not None and np.isnan(fit.covariance).any():
-        unknown = np.flatnonzero(
-            np.isnan(np.diag(fit.labels.covariance_to_user(fit.covariance, fit.vector)))
-        )
+    _warn_of_missing_errors(fit)
+
+
+def _warn_of_missing_errors(fit: Fit) -> None:
+    if not fit.converged or fit.user_covariance is None:
+        return
+    explained = np.zeros(0) if fit.on_boundary is None else fit.on_boundary
+    unknown = np.setdiff1d(np.flatnonzero(np.isnan(np.diag(fit.user_covariance))), explained)
+    if len(unknown):
         remedy = (
             "It needs more subjects than parameters; try se='observed',"
             if fit.se == "empirical"

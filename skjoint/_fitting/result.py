@@ -63,8 +63,8 @@ class Fit:
     fingerprints: list[Fingerprint] | None = None  # models stored without them have None
     robust_ratios: Array | None = None  # robust over observed errors, by row of the summary
     weights: tuple[float, float] = (1.0, 1.0)  # the subjects' mean weight and mean square weight
-    # The positions in the summary of estimates that stand for infinity. ``covariance`` takes
-    # them as known, which is right for the other estimates and for bands.
+    # The positions in the summary of estimates that stand for infinity, or that the data leave
+    # open. Their errors read as NaN, whatever ``covariance`` holds for the sake of bands.
     on_boundary: Array | None = None
     first_time: float | None = None  # the earliest entry or visit, unless stored without it
 
@@ -76,15 +76,18 @@ class Fit:
     def vector(self) -> Array:
         return self.parameters.reported(self.specification.structure, self.baseline)
 
-    @property
+    @cached_property
     def user_covariance(self) -> Array | None:
         return None if self.covariance is None else self.covariance_to_user(self.covariance)
 
     def covariance_to_user(self, covariance: Array) -> Array:
-        """Convert a covariance of the estimates, with NaN for those on a boundary."""
+        """Convert a covariance of the estimates, with NaN for those that have no variance."""
         converted = self.labels.covariance_to_user(covariance, self.vector)
+        # Rounding may leave a variance just below zero, which must not read as certainty.
+        is_unknown = np.diag(converted) <= 0
         if self.on_boundary is not None:
-            converted[self.on_boundary] = converted[:, self.on_boundary] = np.nan
+            is_unknown[self.on_boundary] = True
+        converted[is_unknown] = converted[:, is_unknown] = np.nan
         return converted
 
     @property

@@ -117,6 +117,20 @@ class Structure:
         """The number of parameters, the baseline's aside."""
         return int(self.spans.covariance.stop)
 
+    @cached_property
+    def is_association(self) -> Array:
+        """Flag the associations among the free hazard coefficients."""
+        return np.asarray(np.nonzero(self.in_hazard)[1] >= self.n_covariates)
+
+    @cached_property
+    def is_of_frailty(self) -> Array:
+        """Flag those of a term that another process holds fixed, which sets its scale."""
+        is_scaled = np.any(
+            np.broadcast_to(self.held, self.in_hazard[:, self.n_covariates :].shape), 0
+        )
+        terms = np.append(np.zeros(self.n_covariates, dtype=bool), is_scaled)
+        return np.asarray(terms[np.nonzero(self.in_hazard)[1]])
+
     def hazard_matrix(self, values: Array) -> Array:
         """Spread the free hazard coefficients over (processes, terms)."""
         matrix = np.zeros(self.in_hazard.shape)

@@ -94,6 +94,7 @@ def _to_format_2(state: State) -> None:
 
 def _to_format_3(state: State) -> None:
     add(state, "Fit", first_time=None)
+    add(state, "SplineBasis", degree=3)
     for predictor in each(state, "Predictor"):
         predictor["random_scaling"] = np.diag(predictor.pop("random_scales"))
     for associations in each(state, "Associations"):

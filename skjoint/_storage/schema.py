@@ -32,7 +32,7 @@ RECORDS: dict[str, tuple[str, str]] = {
     "CurveBasis": ("_model.baselines.smooth:CurveBasis", "process stratum basis"),
     "WeibullBasis": ("_model.baselines.weibull:WeibullBasis", "unit"),
     "PiecewiseBasis": ("_model.baselines.piecewise:PiecewiseBasis", "knots"),
-    "SplineBasis": ("_model.baselines.spline:SplineBasis", "knots"),
+    "SplineBasis": ("_model.baselines.spline:SplineBasis", "knots degree"),
     # The model's design
     "Specification": (
         "_design.specification:Specification",

@@ -13,7 +13,7 @@ from skjoint._data.follow_up import read_weights
 from skjoint._data.targets import match_outcomes
 from skjoint._data.ties import same_time
 from skjoint._estimators.holdout import Holdout
-from skjoint._estimators.wrappers import clone_without_errors, unwrap_predictor, weight_argument
+from skjoint._estimators.wrappers import fit_clone, unwrap_predictor
 from skjoint._messages import check_choice
 from skjoint._parallel import run_all
 from skjoint._prediction.times import read_times
@@ -73,8 +73,7 @@ def _fold(
     # A search may split its training set by group in turn.
     options = {"groups": groups[train]} if takes_groups(getattr(estimator, "cv", None)) else {}
     in_train, in_test = (None, None) if weights is None else (weights[train], weights[test])
-    options |= weight_argument(estimator, in_train)
-    fitted = clone_without_errors(estimator).fit(_safe_indexing(X, train), y[train], **options)
+    fitted = fit_clone(estimator, _safe_indexing(X, train), y[train], in_train, **options)
     holdout = Holdout(fitted, _safe_indexing(X, test), y[test], in_test)
     table, names = tabulate(holdout), dict(enumerate(holdout.overview.cause_names, 1))
     return table.assign(cause_name=table["cause"].map(names))

@@ -1,16 +1,17 @@
 """A Pipeline step that reorders rows changes no score, fit or prediction."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skjoint import LandmarkModel, MultivariateJointModel
+from skjoint import LandmarkModel, MultivariateJointModel, StackedModel
 from skjoint._estimators.wrappers import fit_clone, transform_with_outcomes
 from skjoint.datasets import load_pbc
 from skjoint.metrics import brier_scorer
-from skjoint.model_selection import SubjectKFold, nest_visits
+from skjoint.model_selection import SubjectKFold, cross_val_predict_dynamic, nest_visits
 
 X, y = load_pbc()
 X = X[["id", "time", "bili", "age"]]
@@ -119,3 +120,18 @@ def test_features_belong_to_the_right_subjects():
         for features in (behind(tidy, joint), joint)
     )
     np.testing.assert_allclose(got, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_cross_validation_and_stacks_are_unchanged(nested):
+    data, target = nest_visits(MIXED, MIXED_Y) if nested else (MIXED, MIXED_Y)
+    window = {"landmarks": 2, "windows": 3, "cv": 2}
+    weights = weights_of(data["id"])
+    other = LandmarkModel("bili", landmarks=2)
+    tables, stacks = [], []
+    for model in (behind(by_id), MODEL):
+        tables += [cross_val_predict_dynamic(model, data, target, sample_weight=weights, **window)]
+        stack = StackedModel({"first": model, "other": other}, **window).fit(data, target, weights)
+        stacks += [np.append(stack.predict(data), SCORER(stack, data, target))]
+    pd.testing.assert_frame_equal(*tables)
+    np.testing.assert_allclose(*stacks)

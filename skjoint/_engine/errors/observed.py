@@ -1,6 +1,7 @@
 """The observed information, with the baseline profiled out."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from skjoint._engine.errors.linear_form import LinearForm
 from skjoint._engine.errors.louis import LouisTotals, louis_block
 from skjoint._engine.errors.subject_scores import within_mixtures
 from skjoint._engine.evaluation import Evaluation, Problem, add_up
-from skjoint._engine.nodes import Rule, SobolRule, fitting_rules
+from skjoint._engine.nodes import GradedRule, HermiteRule, Rule, SobolRule, by_rule, fitting_rules
 from skjoint._engine.posterior import integrate, place_nodes
 from skjoint._engine.reduction import BySlot, RiskSetSums, WeightedSum
 from skjoint._model.baselines import Solver
@@ -54,25 +55,30 @@ def _whole_information(
     problem: Problem, evaluation: Evaluation, rule: Rule, directions: Array
 ) -> tuple[Array, Array, Array]:
     """Return I and X, and what A lacks of the complete information along some directions."""
-    form, partition = evaluation.form, problem.partition
+    form = evaluation.form
     structure, baseline, linear = form.structure, form.baseline, LinearForm(form)
     cumulative = form.grid.cumulative_weights(form.masses[:, None] * baseline.spread(directions))
     modes, weights = evaluation.by_subject("mode"), evaluation.by_subject("weight")
 
-    def of_span(subjects: slice) -> tuple[LouisTotals, BySlot]:
-        block = partition.block(subjects)
-        placed = place_nodes(block, form, modes[subjects], _MODE_TOLERANCE)
-        along, total = block.hazard.weights(cumulative), WeightedSum(weights[subjects])
-        return louis_block(placed, linear, rule.nodes(subjects), along, total)
+    def of_span(
+        partition: Partition, members: Array, own: Rule, span: slice
+    ) -> tuple[LouisTotals, BySlot]:
+        block = partition.block(span)
+        placed = place_nodes(block, form, modes[members[span]], _MODE_TOLERANCE)
+        along, total = block.hazard.weights(cumulative), WeightedSum(weights[members[span]])
+        return louis_block(placed, linear, own.nodes(span), along, total)
 
     width = linear.size + structure.n_processes * directions.shape[1]
     rows = width + linear.channels.size
     risk_sets, totals = RiskSetSums(form.grid, width), None
-    for part, at_risk in problem.map(
-        of_span, partition.spans(rule.n_nodes, rows, 2 * linear.channels.size**2)
-    ):
-        totals = add_up(totals, part)
-        risk_sets.add(at_risk)
+    for members, shared in by_rule(rule, len(problem.cohort)):
+        partition = problem.partition
+        if len(members) < len(problem.cohort):
+            partition = Partition(problem.cohort.take(members), structure, form.grid)
+        spans = partition.spans(shared.n_nodes, rows, 2 * linear.channels.size**2)
+        for part, at_risk in problem.map(partial(of_span, partition, members, shared), spans):
+            totals = add_up(totals, part)
+            risk_sets.add(at_risk)
     assert totals is not None
     cross = baseline.gather(form.masses[:, None] * risk_sets.finish())
     information = linear.information(
@@ -187,14 +193,29 @@ def observed_information(
         return Observed(unknown, np.zeros(shape), np.zeros_like)
 
 
-def final_information(problem: Problem, evaluation: Evaluation, se: str | None) -> Observed:
+def _as_fine_as_the_fit(rule: Rule, fitted: Rule, ladder: Sequence[Rule]) -> Rule:
+    """Refine a rule for the subjects, such as those with two peaks, who needed that in the fit.
+
+    The fit's last refinement only confirmed the order before it, so that one will do.
+    """
+    if isinstance(rule, HermiteRule) and isinstance(fitted, GradedRule):
+        rungs = np.array([one.order for one in ladder if isinstance(one, HermiteRule)])
+        confirmed = rungs[np.maximum(np.searchsorted(rungs, fitted.orders) - 1, 0)]
+        return GradedRule(rule.n_dimensions, np.maximum(confirmed, rule.order))
+    return rule
+
+
+def final_information(
+    problem: Problem, evaluation: Evaluation, se: str | None, asked: Rule | None = None
+) -> Observed:
     """Find the information under the coarsest rule that leaves standard errors good to about 1%.
 
     That is judged by the rule's mean error in Stein's identities, over a sample of the subjects.
-    A sandwich magnifies the errors of the information, so it gets a finer rule.
+    A sandwich magnifies the errors of the information, so it gets a finer rule. A rule that the
+    user ``asked`` for is used if it is finer still.
     """
     cohort, form = problem.cohort, evaluation.form
-    rules = fitting_rules(problem.n_dimensions, len(cohort))
+    rules = ladder = fitting_rules(problem.n_dimensions, len(cohort))
     chosen = np.arange(0, len(cohort), 1 + len(cohort) // _SAMPLE)
     partition = Partition(cohort.take(chosen), problem.structure, form.grid)
     modes = evaluation.by_subject("mode")[chosen]
@@ -212,4 +233,7 @@ def final_information(problem: Problem, evaluation: Evaluation, se: str | None) 
         if np.abs(np.concatenate(errors)).max(axis=(1, 2)).mean() < allowed:
             break
         rules = rules[1:]
+    if asked is not None and asked.n_nodes > rules[0].n_nodes:
+        return observed_information(problem, evaluation, [asked])
+    rules = [_as_fine_as_the_fit(rule, evaluation.rule, ladder) for rule in rules[:2]]
     return observed_information(problem, evaluation, rules)

@@ -10,6 +10,7 @@ from skjoint._model.slots import Slots
 from skjoint._typing import Array
 
 Solver = Callable[[Array], Array]
+LARGEST_LOG_RATE = 300  # so that a mass times a relative hazard cannot overflow
 
 
 class Baseline(ABC):
@@ -70,9 +71,13 @@ class Baseline(ABC):
         """Return the same parameters' baseline, with slots that are exact between these times."""
         return self
 
+    def refined(self, cohort: Cohort) -> "Baseline":
+        """Return the same parameters' baseline, with finer slots for this cohort if it has any."""
+        return self
+
     def perturbed(self, values: Array, rng: np.random.Generator, worth: float) -> Array:
         """Add the noise that the covariance leaves out, if a weight of 1 is ``worth`` people."""
         return values
 
     def masses(self, values: Array) -> Array:
-        return self.widths * np.exp(np.minimum(self.spread(values), 300))
+        return self.widths * np.exp(np.minimum(self.spread(values), LARGEST_LOG_RATE))

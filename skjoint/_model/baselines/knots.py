@@ -1,14 +1,24 @@
-"""Placing a baseline's knots so that every interval has events."""
+"""Placing a baseline's knots so that the events determine the hazard between any two."""
 
 import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
-from skjoint._messages import check_number
-from skjoint._model.baselines.smooth import CurveEvents
+from skjoint._messages import DataWarning, check_number, warn
+from skjoint._model.baselines.smooth import Basis, CurveEvents
 from skjoint._model.cohort import ranges
 from skjoint._typing import Array
+
+MAX_KNOTS = 200
+_SAMPLE, _POINTS = 4000, 32  # events, and times in the interval of each, to judge a basis by
+# A share of the information of exact times, or else a number of exact events for each parameter.
+_WELL_RESOLVED = 0.25, 30
+_BARELY_RESOLVED = 0.03, 1
+
+BasisOf = Callable[[Array], Basis]  # from interior knots
 
 
 def _at_quantiles(events: CurveEvents, count: int) -> Array:
@@ -20,12 +30,71 @@ def _at_quantiles(events: CurveEvents, count: int) -> Array:
     return (times[below] + times[below + 1]) / 2
 
 
-def place_knots(knots: Any, events: CurveEvents, default: int) -> Array:
-    """Return the interior knots of one curve, from a list, a count or None."""
-    if knots is None:
-        return _at_quantiles(events, default)
+def _resolution(basis: Basis, events: CurveEvents) -> float:
+    """Return the least share of its information that any change in the log hazard keeps.
+
+    An event in an interval shows only the mean of the change over that interval. So this is the
+    least ratio of that mean's square to the mean square, over all the events: 1 for exact times.
+    """
+    some = slice(None, None, 1 + len(events.times) // _SAMPLE)
+    (left, right), weights = events.bounds[some].T, events.weights[some]
+    times = left[:, None] + np.outer(right - left, (np.arange(_POINTS) + 0.5) / _POINTS)
+    columns = basis.columns(times.ravel())
+    means = columns.reshape(*times.shape, -1).mean(axis=1)
+    whole = (columns.T * np.repeat(weights, _POINTS)) @ columns / _POINTS
+    whole += 1e-12 * weights.sum() * np.eye(len(whole))
+    return float(linalg.eigh((means.T * weights) @ means, whole, eigvals_only=True)[0])
+
+
+def _is_resolved(basis: Basis, events: CurveEvents, share: float, n_events: float) -> bool:
+    """Say whether the worst change keeps this share, or the information of so many exact events."""
+    return _resolution(basis, events) >= min(share, n_events * len(basis.constant) / events.n_events)
+
+
+def _no_finer_than_examinations(events: CurveEvents, count: int, basis_of: BasisOf) -> Array:
+    """Put knots where examinations are, and drop the worst until the intervals can tell them."""
+    ends = events._replace(times=events.bounds.ravel(), weights=np.repeat(events.weights, 2))
+    is_inside = (ends.times > events.start) & (ends.times < events.end)
+    if not is_inside.any():
+        return np.zeros(0)
+    shares = np.arange(1, count + 1) / (count + 1)
+    copies = ends.weights[is_inside]
+    knots = np.unique(
+        np.quantile(ends.times[is_inside], shares, method="inverted_cdf", weights=copies)
+    )
+    while len(knots) and not _is_resolved(basis_of(knots), events, *_WELL_RESOLVED):
+        fewer = [np.delete(knots, at) for at in range(len(knots))]
+        knots = max(fewer, key=lambda kept: _resolution(basis_of(kept), events))
+    return knots
+
+
+def choose_basis(
+    knots: Any, events: CurveEvents, default: int, basis_of: BasisOf, simpler: Sequence[Basis] = ()
+) -> Basis:
+    """Return one curve's basis, with interior knots from a list, a count or None.
+
+    By default the ``simpler`` ones are tried in turn, if the intervals cannot even tell no knots.
+    """
+    basis = basis_of(_at_quantiles(events, default) if knots is None else _as_asked(knots, events))
+    if (events.bounds[:, 0] == events.bounds[:, 1]).all():
+        return basis
+    if knots is None and not _is_resolved(basis, events, *_WELL_RESOLVED):
+        choices = [basis_of(_no_finer_than_examinations(events, default, basis_of)), *simpler]
+        resolved = (one for one in choices if _is_resolved(one, events, *_WELL_RESOLVED))
+        basis = next(resolved, choices[-1])
+    if not _is_resolved(basis, events, *_BARELY_RESOLVED):
+        warn(
+            f"{events.name} is finer than the examinations: the events' intervals say next to "
+            "nothing of how the hazard is shared within them, so short-term risks are arbitrary. "
+            "Use baseline='weibull', or a PiecewiseBaseline with knots at the examinations.",
+            DataWarning,
+        )
+    return basis
+
+
+def _as_asked(knots: Any, events: CurveEvents) -> Array:
     if isinstance(knots, numbers.Number):
-        check_number("A count of knots", knots, 0, 200, whole=True)
+        check_number("A count of knots", knots, 0, MAX_KNOTS, whole=True)
         found = _at_quantiles(events, int(knots))  # type: ignore[call-overload]
         if len(found) < knots:  # type: ignore[operator]
             raise ValueError(
@@ -39,6 +108,8 @@ def place_knots(knots: Any, events: CurveEvents, default: int) -> Array:
         given = np.full(1, np.nan)
     if given.ndim != 1 or not (np.diff(given, prepend=0) > 0).all() or np.isinf(given).any():
         raise ValueError(f"knots must be a count, or increasing times after 0; got {knots!r}.")
+    if len(given) > MAX_KNOTS:
+        raise ValueError(f"knots has {len(given):,} times, and at most {MAX_KNOTS} are supported.")
     left, right = events.bounds.T  # an interval-censored event may be in any piece that it meets
     first = np.where(
         left < right, np.searchsorted(given, left, side="right"), np.searchsorted(given, left)

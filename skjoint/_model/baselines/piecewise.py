@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from skjoint._model.baselines.knots import place_knots
+from skjoint._model.baselines.knots import choose_basis
 from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
 from skjoint._typing import Array
 
@@ -39,6 +39,7 @@ class PiecewiseBaseline(SmoothForm):
     knots : list of float or int, optional
         The times k1, k2, ..., or how many to place at the quantiles of the event times of each
         cause and stratum. By default there is one for every ten events, and six at most.
+        Under interval censoring they are no finer than the examinations.
 
     Examples
     --------
@@ -52,4 +53,4 @@ class PiecewiseBaseline(SmoothForm):
         self.knots = knots
 
     def _basis(self, events: CurveEvents) -> Basis:
-        return PiecewiseBasis(place_knots(self.knots, events, min(len(events.times) // 10, 6)))
+        return choose_basis(self.knots, events, min(events.n_events // 10, 6), PiecewiseBasis)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from skjoint._model.baselines.base import Baseline, Solver
+from skjoint._model.baselines.base import LARGEST_LOG_RATE, Baseline, Solver
 from skjoint._model.cohort import Cohort
 from skjoint._model.slots import Slots
 from skjoint._storage.stored import Stored
@@ -21,6 +21,7 @@ from skjoint._typing import Array
 
 _PIECES = 128  # over follow-up, before any subject's times cut them
 _GROWTH = 1.03  # of the pieces beyond follow-up
+_NEWTON_STEPS = 20
 
 
 class Basis(ABC):
@@ -66,6 +67,7 @@ class CurveEvents(NamedTuple):
     times: Array  # of its events, sorted, with an interval-censored one at its midpoint
     bounds: Array  # (events, 2) of those intervals
     weights: Array
+    n_events: int  # with whole weights read as copies
     start: float  # the first time at which anyone is at risk
     end: float  # and the last
 
@@ -101,6 +103,36 @@ def _quadrature(cuts: Array, span: float) -> tuple[Array, Array]:
     return np.concatenate(nodes), np.concatenate(weights)
 
 
+def _poisson_regression(columns: Array, counts: Array, exposure: Array, constant: Array) -> Array:
+    """Maximise sum(counts x log rate - exposure x rate), by Newton's steps from a constant rate.
+
+    A step is halved until it gains. With few events a whole one can reach a Weibull shape below 0,
+    whose hazard has no finite integral.
+    """
+
+    def log_likelihood(values: Array) -> float:
+        log_rates = columns @ values
+        return float(
+            counts @ log_rates - exposure @ np.exp(np.minimum(log_rates, LARGEST_LOG_RATE))
+        )
+
+    values = np.log((counts.sum() + 1e-3) / (exposure.sum() + 1e-300)) * constant
+    for _ in range(_NEWTON_STEPS):
+        expected = exposure * np.exp(np.minimum(columns @ values, LARGEST_LOG_RATE))
+        gradient = (counts - expected) @ columns
+        step = np.linalg.lstsq((columns.T * expected) @ columns, gradient, rcond=1e-13)[0]
+        if not gradient @ step > 1e-3:  # twice the gain still to come
+            break
+        before = log_likelihood(values)
+        gaining = (
+            share
+            for share in 0.5 ** np.arange(30)
+            if log_likelihood(values + share * step) > before
+        )
+        values = values + next(gaining, 0) * step
+    return np.asarray(values)
+
+
 @dataclass(frozen=True)
 class SmoothBaseline(Baseline):
     """The curves' coefficients one after another. An event has a slot of no width."""
@@ -126,11 +158,17 @@ class SmoothBaseline(Baseline):
         return empty.for_cohort(cohort)
 
     def for_cohort(self, cohort: Cohort) -> "SmoothBaseline":
+        return self._for_cohort(cohort, _PIECES)
+
+    def refined(self, cohort: Cohort) -> "SmoothBaseline":
+        return self._for_cohort(cohort, 3 * _PIECES)
+
+    def _for_cohort(self, cohort: Cohort, n_pieces: int) -> "SmoothBaseline":
         intervals, events = cohort.intervals, cohort.events
         bounds = np.column_stack([np.maximum(intervals.start, 0), np.maximum(intervals.stop, 0)])
         cuts = {code: bounds[intervals.stratum == code].ravel() for code in self._strata}
         return self._with_slots(
-            cuts, (events.process, intervals.stratum[events.interval], events.time)
+            cuts, (events.process, intervals.stratum[events.interval], events.time), n_pieces
         )
 
     def covering(self, times: Array) -> "SmoothBaseline":
@@ -143,13 +181,13 @@ class SmoothBaseline(Baseline):
         return {curve.stratum for curve in self.curves}
 
     def _with_slots(
-        self, cuts: dict[int, Array], events: tuple[Array, Array, Array]
+        self, cuts: dict[int, Array], events: tuple[Array, Array, Array], n_pieces: int = _PIECES
     ) -> "SmoothBaseline":
         (start, end), parts = self.span, [(*events, np.zeros(len(events[0])))]
         last = max(own.max(initial=end) for own in cuts.values())
         beyond = end * _GROWTH ** np.arange(np.log(last / end) / np.log(_GROWTH))
         even = np.concatenate(
-            [np.linspace(0, start, _PIECES // 4), np.linspace(start, end, _PIECES), beyond]
+            [np.linspace(0, start, n_pieces // 4), np.linspace(start, end, n_pieces), beyond]
         )
         for curve in self.curves:
             needed = cuts[curve.stratum] if len(cuts[curve.stratum]) else np.array(self.span)
@@ -184,7 +222,7 @@ class SmoothBaseline(Baseline):
         return len(self.process)
 
     @cached_property
-    def _parts(self) -> list[tuple[slice, slice, Array]]:
+    def parts(self) -> list[tuple[slice, slice, Array]]:
         """Each curve's slots, its parameters and its block of B."""
         slots, firsts, parts = self.slots, np.cumsum([0, *self._sizes]), []
         for at, curve in enumerate(self.curves):
@@ -196,17 +234,17 @@ class SmoothBaseline(Baseline):
 
     def spread(self, values: Array) -> Array:
         result = np.zeros((len(self.slots), *values.shape[1:]))
-        for rows, own, columns in self._parts:
+        for rows, own, columns in self.parts:
             result[rows] = columns @ values[own]
         return result
 
     def gather(self, values: Array) -> Array:
-        return np.concatenate([columns.T @ values[rows] for rows, _, columns in self._parts])
+        return np.concatenate([columns.T @ values[rows] for rows, _, columns in self.parts])
 
     def solver(self, expected: Array, counts: Array) -> Solver:
         """Invert B' diag(expected) B, raised where many more events are seen than expected."""
         inverses = []
-        for rows, _, columns in self._parts:
+        for rows, _, columns in self.parts:
             shortfall = np.sqrt(max(counts[rows].sum() / (abs(expected[rows].sum()) + 1e-300), 1))
             information = np.nan_to_num((columns.T * expected[rows]) @ columns * shortfall)
             values, axes = np.linalg.eigh(information)
@@ -216,23 +254,12 @@ class SmoothBaseline(Baseline):
         return lambda values: inverse @ values
 
     def best_fit(self, counts: Array, at_risk: Array) -> Array:
-        """Run a Poisson regression from constant hazards, with no step over one."""
         exposure = np.maximum(at_risk, 0) * self.widths
-        levels = [
-            (counts[rows].sum() + 1e-3) / (exposure[rows].sum() + 1e-300)
-            for rows, _, _ in self._parts
+        fits = [
+            _poisson_regression(columns, counts[rows], exposure[rows], curve.basis.constant)
+            for (rows, _, columns), curve in zip(self.parts, self.curves, strict=True)
         ]
-        pairs = zip(levels, self.curves, strict=True)
-        values = np.concatenate([np.log(level) * curve.basis.constant for level, curve in pairs])
-        for _ in range(20):
-            expected = exposure * np.exp(self.spread(values))
-            gradient = self.gather(counts - expected)
-            step = self.solver(expected, expected)(gradient)
-            change = np.sqrt(np.abs(expected @ self.spread(step) ** 2) / expected.sum())
-            values = values + step / max(2 * change, 1)
-            if gradient @ step < 1e-3:
-                break
-        return values
+        return np.concatenate(fits)
 
     def smooth_directions(self, count: int) -> Array:
         """Return all of them, since they are few."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
-from skjoint._model.baselines.knots import place_knots
+from skjoint._model.baselines.knots import choose_basis
 from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
 from skjoint._typing import Array
 
@@ -15,9 +15,10 @@ _FEWEST_TIMES = 4
 
 @dataclass(frozen=True)
 class SplineBasis(Basis):
-    """Cubic B-splines, constant outside the first and last of the knots."""
+    """B-splines, constant outside the first and last of the knots."""
 
     knots: Array
+    degree: int = 3
 
     @property
     def names(self) -> list[str]:
@@ -25,10 +26,11 @@ class SplineBasis(Basis):
 
     @property
     def constant(self) -> Array:
-        return np.ones(len(self.knots) + 2)
+        return np.ones(len(self.knots) + self.degree - 1)
 
     def columns(self, times: Array) -> Array:
-        splines = BSpline(np.pad(self.knots, 3, mode="edge"), np.eye(len(self.constant)), 3)
+        padded = np.pad(self.knots, self.degree, mode="edge")
+        splines = BSpline(padded, np.eye(len(self.constant)), self.degree)
         return np.asarray(splines(np.clip(times, self.knots[0], self.knots[-1])))
 
     @property
@@ -46,6 +48,8 @@ class SplineBaseline(SmoothForm):
     knots : list of float or int, optional
         The interior knots, or how many to place at the quantiles of the event times of each cause
         and stratum. By default there is one for every 30 distinct event times, and three at most.
+        Under interval censoring they are no finer than the examinations, and if even a cubic
+        is, the degree is lowered.
 
     Examples
     --------
@@ -66,5 +70,9 @@ class SplineBaseline(SmoothForm):
                 f"{events.name} has only {n_times} event times, too few for a spline. Use "
                 "baseline='weibull' or 'piecewise', or merge strata or causes."
             )
-        inner = place_knots(self.knots, events, min(n_times // 30, 3))
-        return SplineBasis(np.array([events.start, *inner, events.end]))
+
+        def basis_of(inner: Array, degree: int = 3) -> Basis:
+            return SplineBasis(np.array([events.start, *inner, events.end]), degree)
+
+        simpler = [basis_of(np.zeros(0), degree) for degree in (2, 1)]
+        return choose_basis(self.knots, events, min(n_times // 30, 3), basis_of, simpler)

@@ -4,8 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._messages import DataWarning, warn
+from skjoint._model.baselines.piecewise import PiecewiseBasis
 from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
 from skjoint._typing import Array
+
+# A share of the time at risk. A hazard that rose within less would be a spike, which no piece of
+# its integral could follow.
+_AT_THE_END = 0.005
 
 
 @dataclass(frozen=True)
@@ -57,4 +63,13 @@ class WeibullBaseline(SmoothForm):
                 f"{events.name} has an event at time 0, where a Weibull hazard is 0 or infinite. "
                 "Give it the true, small time, or an interval with make_target(left=0)."
             )
+        lead = events.end - np.average(events.times, weights=events.weights)
+        if lead < _AT_THE_END * (events.end - events.start):
+            warn(
+                f"{events.name} has all its events at the end of its time at risk, {events.end:g}, "
+                "so a Weibull shape would be infinite. Its hazard is taken to be constant instead. "
+                "Merge small strata, or use baseline='cox'.",
+                DataWarning,
+            )
+            return PiecewiseBasis(np.zeros(0))
         return WeibullBasis(float(np.exp(np.average(np.log(events.times), weights=events.weights))))
