@@ -9,7 +9,7 @@ from skjoint._data.columns import check_not_dates, label_key, read_numbers
 from skjoint._data.targets import Outcomes
 from skjoint._data.ties import snap
 from skjoint._data.visits import Rows, Visits
-from skjoint._messages import subjects
+from skjoint._messages import DataWarning, subjects, warn
 from skjoint._typing import Array
 
 
@@ -47,14 +47,54 @@ def with_entry(outcomes: Outcomes, visits: Visits, entry_col: str | None) -> Out
     return outcomes._replace(entry=entry)
 
 
-def _align(weights: pd.Series, rows: Rows) -> pd.Series:
-    """Put weights that are labelled by id in the order of the subjects."""
-    keys = pd.Index([label_key(label) for label in weights.index])
-    ids = pd.Index([label_key(label) for label in rows.ids])
-    is_by_id = weights.index.name == rows.id_col or set(keys) == set(ids)
-    if weights.index.equals(rows.index) or not (is_by_id and keys.is_unique):
-        return weights
-    return weights.set_axis(keys).reindex(ids)
+def match_by_id(argument: str, values: Any, rows: Rows) -> tuple[Array, Array] | None:
+    """Pair the entries of a Series by id with their subjects; None if it goes by position."""
+    if not isinstance(values, pd.Series):
+        return None
+    index, n = values.index, len(rows.ids)
+    is_named = rows.id_col in index.names
+    if index.equals(rows.index) and (not is_named or rows.id_col in rows.index.names):
+        return None
+    if index.nlevels > 1 and not is_named:
+        return None
+    labels = index.get_level_values(rows.id_col) if is_named else index
+    keys, ids = (pd.Index([label_key(label) for label in one]) for one in (labels, rows.ids))
+    if not is_named:
+        # Row labels or a default index may hold every id by chance, and then more besides.
+        is_like_rows = len(keys) == len(rows.subject) or index.equals(pd.RangeIndex(len(keys)))
+        has_all = keys.is_unique and ids.isin(keys).all() and (len(keys) == n or not is_like_rows)
+        if not has_all:
+            if len(keys) == n:
+                _warn_unless_by_position(argument, index, rows)
+            return None
+    if keys.equals(ids):  # which may repeat, in a nested frame that was resampled
+        return None
+    if len(absent := np.flatnonzero(~ids.isin(keys))):
+        raise ValueError(
+            f"{argument} is matched by id, and is missing for {rows.name(absent)}. Give one for "
+            "each id, or an array to match by position."
+        )
+    _, entries, owners = keys.join(ids, how="inner", return_indexers=True)
+    every = np.arange(len(keys)), np.arange(n)  # for which a join gives None
+    return every[0] if entries is None else entries, every[1] if owners is None else owners
+
+
+def _warn_unless_by_position(argument: str, index: pd.Index, rows: Rows) -> None:
+    """Warn of one entry per subject under labels that are neither ids nor its rows of X."""
+    if index.equals(pd.RangeIndex(len(index))):
+        return
+    if rows.index.is_unique:
+        found = rows.index.get_indexer(index)
+        if (found >= 0).all() and np.array_equal(rows.subject[found], np.arange(len(index))):
+            return
+    elif index.isin(rows.index).all():
+        return
+    warn(
+        f"{argument} is a Series, but its index is neither the ids in {rows.id_col!r} nor the "
+        "labels of X's rows, so it is read by position, in the subjects' order of first "
+        f"appearance. Index it by {rows.id_col!r}, or pass an array if that is meant.",
+        DataWarning,
+    )
 
 
 def read_weights(sample_weight: Any, rows: Rows) -> Array | None:
@@ -65,15 +105,16 @@ def read_weights(sample_weight: Any, rows: Rows) -> Array | None:
     n = len(rows.ids)
     if np.ndim(sample_weight) == 0:
         sample_weight = np.full(n, sample_weight)
-    if isinstance(sample_weight, pd.Series):
-        sample_weight = _align(sample_weight, rows)
-    if np.ndim(sample_weight) != 1 or len(sample_weight) not in (len(rows.subject), n):
+    if by_id := match_by_id("sample_weight", sample_weight, rows):
+        sample_weight, owner = sample_weight.iloc[by_id[0]], by_id[1]
+    elif np.ndim(sample_weight) == 1 and len(sample_weight) in (len(rows.subject), n):
+        owner = rows.subject if len(sample_weight) == len(rows.subject) else np.arange(n)
+    else:
         raise ValueError(
             f"sample_weight has shape {np.shape(sample_weight)}, but X has {len(rows.subject)} "
             f"rows and {n} subjects. Give one weight per row, or one per subject in order of "
             "first appearance."
         )
-    owner = rows.subject if len(sample_weight) == len(rows.subject) else np.arange(n)
     series = (
         sample_weight
         if isinstance(sample_weight, pd.Series)

@@ -230,9 +230,11 @@ class Probe:
         times: Array,
         time_col: str,
         follow_up: float,
-        is_smooth: bool = False,
+        is_smooth: bool,
+        copies: Array | None,
     ) -> None:
         self.is_smooth = is_smooth
+        self.copies = copies  # of each of the rows
         self.visits, self.rows, self._intervals = visits, rows, intervals
         self.times, self.time_col, self.follow_up = times, time_col, follow_up
         per_interval = int(np.clip(2000 // len(rows), 1, 32))

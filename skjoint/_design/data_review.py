@@ -1,7 +1,6 @@
 """Every warning about the data given to ``fit``."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
@@ -14,7 +13,7 @@ from skjoint._design.training import TrainingSet
 
 
 def review_training_set(
-    frame: pd.DataFrame, y: Any, training: TrainingSet, specification: Specification
+    frame: pd.DataFrame, training: TrainingSet, specification: Specification
 ) -> None:
     """Warn of likely mistakes. Only ``fit`` calls this, so bootstrap replicates are silent."""
     visits, schema = training.visits, specification.schema
@@ -22,7 +21,6 @@ def review_training_set(
     responses = [marker.response.expression for marker in specification.markers]
     markers = list(dict.fromkeys(name for one in responses for name in one.columns))
 
-    rows.warn_of_outcomes_without_visits(y, frame.index, ids, schema.id_col)
     causes = specification.cause_names
     are_named = causes != default_cause_names(len(causes))
     rows.warn_of_no_censoring(ids, event, causes[0] if are_named else None)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.alarms.ranges import plausible_ranges
+from skjoint._data.frequencies import are_counts, deviation, one_subject, quantiles_of_copies
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema
 from skjoint._design.arguments import MarkerTerms, Request
@@ -23,7 +24,13 @@ from skjoint._design.intervals import (
     interval_rows,
     make_intervals,
 )
-from skjoint._design.markers import Marker, check_effect_count, fit_designs, measured_rows
+from skjoint._design.markers import (
+    Marker,
+    check_effect_count,
+    design_at,
+    fit_designs,
+    measured_rows,
+)
 from skjoint._design.processes import by_process, fit_processes
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._design.specification import Specification, place_markers
@@ -34,6 +41,8 @@ from skjoint._messages import few, subjects
 from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
+
+_MOST_COPIES = 10**6  # beyond which one time for all of a subject's copies is spread well enough
 
 
 def count_causes(outcomes: Outcomes) -> int:
@@ -51,6 +60,25 @@ def count_causes(outcomes: Outcomes) -> int:
     return len(counts)
 
 
+def _spread_over_events(
+    training: TrainingSet, rows: Array, stops: Array, last_event: float
+) -> tuple[Array, Array, Array | None]:
+    """Return the intervals' rows, times and copies, with those who outlast the events among them.
+
+    Default knots would otherwise pile up at the end. Whole copies of a subject get different times,
+    as so many subjects would.
+    """
+    outcomes, copies = training.outcomes, training.copies_at(rows)
+    if copies is not None and are_counts(copies) and copies.sum() < _MOST_COPIES:
+        repeats = np.where(stops == last_event, np.rint(copies), 1).astype(int)
+        rows, stops, copies = (np.repeat(one, repeats) for one in (rows, stops, copies / repeats))
+    outlasts, failed = stops == last_event, outcomes.event > 0
+    of_events = (outcomes.weights / one_subject(outcomes.weights))[failed]
+    shares = np.linspace(1, 0, outlasts.sum())
+    stops[outlasts] = quantiles_of_copies(outcomes.time[failed], of_events, shares, np.floor)
+    return rows, stops, copies
+
+
 def _survival_curves(
     formula: MixedFormula, training: TrainingSet, time_col: str, last_event: float
 ) -> Curves:
@@ -59,14 +87,11 @@ def _survival_curves(
     ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
     rows = interval_rows(visits, sorted(names), ends, through_end=False)
-    opening = visits.keep(rows)
     stops = make_intervals(visits, rows, ends, rows).stop
-    # Those who outlast the events are spread over them, or default knots would pile up at the end.
-    outlasts, event_times = stops == last_event, ends[training.outcomes.event > 0]
-    spread = np.linspace(len(event_times) - 1, 0, outlasts.sum()).astype(int)
-    stops[outlasts] = np.sort(event_times)[spread]
+    rows, stops, copies = _spread_over_events(training, rows, stops, last_event)
+    opening = visits.keep(rows)
     opening.columns[time_col] = stops
-    design, _ = fit_designs([formula], opening, np.arange(len(rows)))[0]
+    design, _ = fit_designs([formula], opening, np.arange(len(rows)), copies)[0]
     return Curves.raw(design.without_intercept(), Value(), time_col, last_event)
 
 
@@ -86,6 +111,16 @@ def _scale_covariates(curves: Curves, probe: Probe, smooth: SmoothDesign | None)
         values = values - pd.DataFrame(values).groupby(probe.stratum).transform("mean").to_numpy()
         where = "survival, within strata"
     return replace(curves, transform=whitening(values, curves.design.names, where, sizes))
+
+
+def _deviations(curves: Curves, training: TrainingSet) -> Array:
+    """Return each covariate's standard deviation between subjects; NaN if it depends on time."""
+    first, steady = training.visits.first, np.flatnonzero(~curves.has("time", "mixed"))
+    values = design_at(curves.design.select(steady.tolist()), training.visits, first)
+    deviations = np.full(len(curves.centre), np.nan)
+    copies = training.copies_at(first)
+    deviations[steady] = [deviation(column, copies, ddof=0) for column in values.T]
+    return deviations
 
 
 def _hazard_columns(
@@ -122,9 +157,8 @@ def _probe(
     intervals = make_intervals(visits, rows, ends, strata.codes(visits, rows))
     times = np.unique(ends[outcomes.event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
-    return Probe(
-        visits, rows, intervals, times, request.schema.time_col, end, request.smooth is not None
-    )
+    time_col, is_smooth = request.schema.time_col, request.smooth is not None
+    return Probe(visits, rows, intervals, times, time_col, end, is_smooth, training.copies_at(rows))
 
 
 def _check_intervals(request: Request, training: TrainingSet) -> None:
@@ -169,10 +203,10 @@ def fit_specification(
     # How far the hazard reaches: Breslow's has nothing after the last event.
     last_event = interim.time.max(initial=training.outcomes.last_event)
     end = float(ends.max() if request.smooth else last_event)
-    markers = [
-        Marker.fit(one, visits, measured_rows(one.mean.response, visits, training.limits))
-        for one in request.markers
-    ]
+    markers = []
+    for one in request.markers:
+        rows = measured_rows(one.mean.response, visits, training.limits)
+        markers.append(Marker.fit(one, visits, rows, training.copies_at(rows)))
     places = place_markers(markers)
     check_effect_count(places[-1].effects.stop + processes.has_frailty)
     formulas, formula_of = _distinct(
@@ -217,4 +251,5 @@ def fit_specification(
         ranges=plausible_ranges(visits, np.minimum(ends, probe.follow_up), schema),
         smooth=smooth,
         truncation=request.truncation,
+        deviations=[_deviations(curves, training) for curves in raw],
     )

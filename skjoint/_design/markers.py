@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from skjoint._data.columns import label_key
 from skjoint._data.visits import Visits
 from skjoint._design.arguments import MarkerRequest
-from skjoint._design.grades import fit_grades
+from skjoint._design.grades import fit_grades, nearest_grades
 from skjoint._design.known import Known, censor
 from skjoint._design.scaling import root_mean_squares, untangling, whitening
 from skjoint._formula.expressions import Expression
@@ -60,15 +60,18 @@ def _scaled_design(design: Design, scaling: Array, visits: Visits, rows: Array) 
 
 
 def fit_designs(
-    formulas: list[MixedFormula], visits: Visits, rows: Array
+    formulas: list[MixedFormula], visits: Visits, rows: Array, copies: Array | None
 ) -> list[tuple[Design, Design]]:
-    """Freeze the fixed and random designs of formulas, with knots and levels from these visits."""
+    """Freeze the fixed and random designs of formulas, with knots and levels from these visits.
+
+    Each of the visits counts as often as its ``copies``.
+    """
 
     @cache
     def fit_factor(expression: Expression) -> Factor:
         for name in expression.columns:
             visits.require(name, rows)
-        return Factor.fit(expression, visits.data(expression.columns, visits.index(rows)))
+        return Factor.fit(expression, visits.data(expression.columns, visits.index(rows)), copies)
 
     return [(Design.fit(f.fixed, fit_factor), Design.fit(f.random, fit_factor)) for f in formulas]
 
@@ -135,6 +138,10 @@ class Response:
         result = self.expression.evaluate(data, copy.deepcopy(self.state))
         if labels := as_labels(result):
             result = labels.values
+        if family.has_thresholds and self.levels:
+            result = nearest_grades(
+                result, labels, self.levels, text, lambda bad: visits.who(rows[bad])
+            )
         try:
             y = np.asarray(
                 match_levels(result, self.levels, text) if self.levels else result, float
@@ -162,12 +169,14 @@ class Response:
         return y
 
 
-def _fit_response(request: MarkerRequest, visits: Visits, rows: Array) -> Response:
+def _fit_response(
+    request: MarkerRequest, visits: Visits, rows: Array, copies: Array | None
+) -> Response:
     expression, levels = request.mean.response, None
     assert expression is not None
     state: dict[str, Any] = {}
     data = visits.data(expression.columns, visits.index(rows))
-    result = expression.evaluate(data, state)
+    result = expression.evaluate(data, state, copies=copies)
     if not expression.is_name:
         Factor.fit(expression, data)  # checks it goes row by row
     labels, family = as_labels(result), FAMILIES[request.family]
@@ -236,13 +245,15 @@ class Marker:
         ]
 
     @classmethod
-    def fit(cls, request: MarkerRequest, visits: Visits, rows: Array) -> "Marker":
-        """Freeze a marker's designs on the visits at which it was measured."""
+    def fit(
+        cls, request: MarkerRequest, visits: Visits, rows: Array, copies: Array | None
+    ) -> "Marker":
+        """Freeze a marker's designs on the visits at which it was measured, with their copies."""
         assert request.mean.response is not None
         text = request.mean.response.text
         if not len(rows):
             raise ValueError(f"The marker {text} has no measurements. Remove its formula.")
-        response = _fit_response(request, visits, rows)
+        response = _fit_response(request, visits, rows, copies)
         response = replace(response, known=Known.fit(request.mean, visits, rows))
         y, given = response.values(visits, rows), response.given(visits, rows)
         if objection := response.distribution.objection(y, given):
@@ -253,7 +264,7 @@ class Marker:
         formula = request.mean
         if response.distribution.has_thresholds:  # terms are coded as beside an intercept
             formula = replace(formula, fixed=[Term(()), *(t for t in formula.fixed if t.factors)])
-        mean, dispersion = fit_designs([formula, request.dispersion], visits, rows)
+        mean, dispersion = fit_designs([formula, request.dispersion], visits, rows, copies)
         check_effect_count(len(mean[1].columns) + len(dispersion[1].columns))
         family = response.distribution
         if family.has_dispersion and not dispersion[0].columns:

@@ -71,6 +71,8 @@ class Specification:
     ranges: list[PlausibleRange] = field(default_factory=list)
     smooth: SmoothDesign | None = None  # the baseline, unless it is Breslow's
     truncation: str = "entrants"
+    # Of the ``covariates`` between subjects, unless it was stored without them.
+    deviations: list[Array] | None = None
 
     @property
     def follow_up(self) -> float:

@@ -10,6 +10,7 @@ from skjoint._data.alarms.clocks import warn_of_different_units
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.columns import category_orders, comparable
 from skjoint._data.follow_up import read_weights, with_entry
+from skjoint._data.frequencies import copies_of
 from skjoint._data.interim import check_none_after_end
 from skjoint._data.targets import Outcomes, match_outcomes
 from skjoint._data.ties import merge_times
@@ -34,6 +35,18 @@ class TrainingSet:
     def cohort(self, specification: Specification) -> Cohort:
         """Return the subjects as they were seen, with each event at the end of its interval."""
         return specification.cohort(self.visits, self.limits, self.outcomes)
+
+    def copies_at(self, rows: Array | slice) -> Array | None:
+        """Return how many subjects each of some visits stands for, unless that is one for all."""
+        copies = copies_of(self.outcomes.weights)
+        return None if copies is None else copies[self.visits.subject[rows]]
+
+    def counted(self) -> "TrainingSet":
+        """Return those whose weight is not 0, as though the others had never been given."""
+        if self.outcomes.weights.all():
+            return self
+        kept = self.take(np.flatnonzero(self.outcomes.weights))
+        return kept.take(_canonical_order(kept.visits, kept.outcomes))
 
     def restore(self, values: Array) -> Array:
         """Put values by subject back in order of first appearance."""

@@ -188,7 +188,13 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
     summed = 1.0 * (weights > 0), log_likelihood, markers.scores, hazards, kept.excess
     return _BlockResult(
         kept,
-        Totals._make([*map(total.of, summed), _panel_errors(posterior, relative), _n_capped(posterior, relative)]),
+        Totals._make(
+            [
+                *map(total.of, summed),
+                _panel_errors(posterior, relative),
+                _n_capped(posterior, relative),
+            ]
+        ),
         information,
         total.at_risk(block.hazard, at_points),
         total.events(block.hazard),

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.frames import as_pandas
 from skjoint._design.arguments import Request, make_request
 from skjoint._design.data_review import review_training_set
@@ -22,6 +23,7 @@ from skjoint._fitting.methods import Laplace, resolve_method
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._model.baselines import resolve_baseline
+from skjoint._prediction.weightless import with_weightless
 from skjoint._storage.stored import Stored
 from skjoint._threads import one_blas_thread
 
@@ -120,7 +122,8 @@ class JointModel(
         sample_weight : array-like, optional
             One per row, one per subject, or a Series by id. It multiplies the subject's log
             likelihood. ``se="observed"`` reads weights as frequencies, and ``se="robust"`` as
-            sampling weights.
+            sampling weights. A whole weight is that many copies of the subject, also for knots and
+            ``scale()``. A subject of weight 0 is left out, but keeps a row in ``random_effects_``.
 
         Returns
         -------
@@ -128,15 +131,23 @@ class JointModel(
             The fitted estimator. If the fit fails, the estimator stays as it was.
         """
         request, controls, frame = self._request(), self._controls(), as_pandas(X)
-        training, schema = read_training_set(
+        everyone, schema = read_training_set(
             frame, y, request.schema, self.after_event, sample_weight
         )
+        warn_of_outcomes_without_visits(y, frame.index, everyone.visits.ids, schema.id_col)
+        training = everyone.counted()
         specification = fit_specification(request, training, schema, self.after_event)
-        review_training_set(frame, y, training, specification)
+        review_training_set(frame, training, specification)
         data = Prepared.of(specification, training)
-        del training  # a sorted copy of X, whose memory the fit can use
+        has_weightless = training is not everyone
+        # These are sorted copies of X, whose memory the fit can use.
+        del training
+        if not has_weightless:
+            del everyone
         previous = self._fit if self.warm_start and self.__sklearn_is_fitted__() else None
         fit = fit_model(specification, data, controls, previous)
+        if has_weightless:
+            fit = with_weightless(fit, everyone)
         names = np.array([str(name) for name in frame.columns], dtype=object)
         # One update, so that an interruption cannot leave half of a fit.
         self.__dict__.update(_fit=fit, feature_names_in_=names, n_features_in_=len(names))

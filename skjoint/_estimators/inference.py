@@ -80,7 +80,7 @@ class InferenceMixin(FittedMixin):
             column, or of the mean under a log link. A dict gives some terms one of these words or
             a number, as in ``{"age": 10, "log(bili)": "doubling"}``, and leaves the rest per unit.
             A marker's name stands for its associations that are in its own units, so not for a
-            slope or an area. A covariate's ``"sd"`` is that of the training data, without weights.
+            slope or an area. A covariate's ``"sd"`` is that of the training subjects, with weights.
         time : float, optional
             When to take a standard deviation that changes with time, as under a random slope. By
             default the median visit time.
@@ -133,8 +133,7 @@ class InferenceMixin(FittedMixin):
                 if rise is None:
                     raise ValueError(
                         f"The fit holds no standard deviation of {term.name!r}: it changes during "
-                        "follow-up, or is computed in a formula beside strata or changing "
-                        "covariates. Give its rise as a number."
+                        "follow-up, or the model was stored without it. Give its rise as a number."
                     )
                 estimate, se = rise * table["estimate"].iloc[at], abs(rise) * table["se"].iloc[at]
             words = f"SD ({rise:.3g})" if unit == "sd" else unit
@@ -306,13 +305,13 @@ class InferenceMixin(FittedMixin):
     @property
     def random_effects_(self) -> pd.DataFrame:
         """Each training subject's posterior mean effects, given its markers and its outcome."""
-        subjects = self._fitted.subjects
+        subjects = self._fitted.with_weightless or self._fitted.subjects
         return self._effects_frame(subjects.ids, subjects.effects)
 
     @property
     def random_effects_sd_(self) -> pd.DataFrame:
         """The posterior standard deviations that go with :attr:`random_effects_`."""
-        subjects = self._fitted.subjects
+        subjects = self._fitted.with_weightless or self._fitted.subjects
         return self._effects_frame(subjects.ids, subjects.deviations)
 
     @property

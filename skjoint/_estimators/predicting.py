@@ -12,6 +12,7 @@ from skjoint._design.arguments import cause_index
 from skjoint._design.training import read_test_set
 from skjoint._estimators.fitted import FittedMixin
 from skjoint._messages import check_number, subjects
+from skjoint._prediction.asked_curves import asked_curves
 from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
 from skjoint._prediction.functions import smooth_functions
 from skjoint._prediction.histories import Histories, read_landmarks
@@ -69,7 +70,14 @@ class PredictionMixin(FittedMixin):
         if histories.fit.specification.smooth:
             return smooth_functions(histories, axis, outcomes, hazard)
         values = predict_curves(histories, axis, outcomes, hazard)
-        return step_functions(axis, values, histories.follow_up if times is None else None)
+        if times is None:
+            return step_functions(axis, values, histories.follow_up)
+        positions = np.argsort(histories.order)
+
+        def predict(subjects: Array, others: Array) -> Array:
+            return predict_curves(histories.take(positions[subjects]), others, outcomes, hazard)
+
+        return asked_curves(axis, values, predict, histories.fit.unique_times)
 
     def predict(
         self,
@@ -137,9 +145,8 @@ class PredictionMixin(FittedMixin):
         landmark : float or array-like of shape (n_subjects,), optional
             As in :meth:`predict`.
         times : array-like, optional
-            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. Under the
-            Cox baseline, step functions built on chosen times are exact at those times only. Under
-            a smooth one, calling a function gives the exact value at any time.
+            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. A function
+            holds these as its ``x``, and computes the right value if it is called between them.
         cause : int or str, optional
             Return this cause's cumulative incidence instead of survival.
 
@@ -205,7 +212,7 @@ class PredictionMixin(FittedMixin):
         return self._curves(X, return_array, landmark, times, outcomes)
 
     def predict_restricted_mean(
-        self, X: Any, *, landmark: ArrayLike | None = None, horizon: float
+        self, X: Any, *, landmark: ArrayLike | None = None, horizon: float | None = None
     ) -> Array:
         r"""Predict the expected event-free time between the landmark and the horizon.
 
@@ -217,14 +224,18 @@ class PredictionMixin(FittedMixin):
         ----------
         X, landmark
             As in :meth:`predict`.
-        horizon : float
-            The end of the window, on the study's clock. It must be after every landmark.
+        horizon : float, optional
+            The end of the window, on the study's clock. It must be after every landmark. By default
+            the estimator's own.
 
         Returns
         -------
         ndarray of shape (n_subjects,)
             From 0 to the length of the window, in the units of time.
         """
+        horizon = self.horizon if horizon is None else horizon
+        if horizon is None:
+            raise TypeError("predict_restricted_mean needs horizon=, here or on the estimator.")
         return restricted_mean(self._histories_before(X, landmark, horizon), float(horizon))
 
     def predict_random_effects(self, X: Any, *, landmark: ArrayLike | None = None) -> pd.DataFrame:

@@ -179,6 +179,8 @@ def bootstrap(
     if fit.is_weighted and sample_weight is None:
         raise ValueError("The model was fitted with weights. Pass the same as sample_weight=.")
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
+    if len(fit.subjects.ids) < len(training.order):  # format 2 also kept those of weight 0
+        training = training.counted()
     if not fit.same_data(
         digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
     ):

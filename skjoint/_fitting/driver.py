@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from skjoint._engine.evaluation import Evaluation, Problem
 from skjoint._engine.progress import Iteration, Run
 from skjoint._engine.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
+from skjoint._fitting.jump_noise import find_jump_noise
 from skjoint._fitting.methods import Method
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, History, Subjects
@@ -164,7 +165,11 @@ def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit
         empirical = covariances.empirical_covariance(problem, evaluation, held)
         return replace(fit, covariance=empirical / mean_weight)
     found = run.information or final_information(problem, evaluation, fit.se, run.asked)
-    observed, robust = covariances.observed_and_robust(problem, evaluation, found, held)
+    observed, robust, influence = covariances.observed_and_robust(problem, evaluation, found, held)
+    if fit.se == "robust" and fit.is_weighted and not problem.baseline.n_reported:
+        with suppress(np.linalg.LinAlgError):  # the scores of a fit that diverged may overflow
+            noise = find_jump_noise(problem, evaluation, found.follow, influence)
+            fit = replace(fit, jump_noise=noise)
     observed = observed / mean_weight
     variances = [np.diag(fit.covariance_to_user(one)) for one in (robust, observed)]
     return replace(

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skjoint._data.frequencies import are_counts, quantiles
 from skjoint._design.processes import check_event_counts
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
@@ -40,14 +41,15 @@ class Prepared:
         entry = training.outcomes.entry
         times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
         digests = np.column_stack([digest(values) for values in times])
-        median = float(np.median(visits.time))
+        median = float(quantiles(visits.time, 0.5, training.copies_at(slice(None))))
         fingerprints = take_fingerprints(specification, training)
         cohort = training.cohort(specification)  # last, when the other work has freed its memory
         events, weights = specification.count_events(cohort), cohort.weights
         if not specification.processes.is_plain:
-            seen = cohort.events.process[weights[cohort.events.subject] > 0]
+            copies = weights[cohort.events.subject] if are_counts(weights) else None
+            counts = np.bincount(cohort.events.process, copies).round().astype(int)
             sizes = specification.structure.in_hazard.sum(axis=1)
-            check_event_counts(specification.processes, np.bincount(seen), sizes)
+            check_event_counts(specification.processes, counts, sizes)
         summary = summarise_markers(cohort)
         cohort = specification.for_fitting(cohort, training.outcomes)
         return cls(

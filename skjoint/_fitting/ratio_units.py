@@ -9,7 +9,6 @@ import numpy as np
 
 from skjoint._design.associations import read_association
 from skjoint._design.associations.builder import AssociationTerm
-from skjoint._design.curves import Curves
 from skjoint._design.specification import Specification
 from skjoint._fitting.result import Fit
 from skjoint._formula.expressions import Expression
@@ -50,13 +49,18 @@ def rise_on_doubling(expression: Expression, state: dict[str, Any]) -> float | N
     return float(rises[0]) if is_constant and rises[0] != 0 else None
 
 
-def _deviation(fit: Fit, curves: Curves, at: int) -> float | None:
+def _deviation(fit: Fit, formula: int, at: int) -> float | None:
     """Return a covariate's standard deviation between the training subjects, if the fit has it."""
-    specification, term = fit.specification, curves.design.select([at])
+    specification = fit.specification
+    curves = specification.covariates[formula]
+    term = curves.design.select([at])
     schema = specification.schema
     changing = {schema.time_col, *schema.varying, *schema.event_columns}
     if changing & set(term.variables):
         return None
+    if specification.deviations is not None:
+        return float(specification.deviations[formula][at])
+    # A model stored without them holds most of them in other forms, though without weights.
     for column in fit.fingerprints or []:
         if column.role == "hazard" and [column.name] == term.names:
             return column.deviation * abs(term.multipliers[0])
@@ -66,8 +70,8 @@ def _deviation(fit: Fit, curves: Curves, at: int) -> float | None:
     return float(np.linalg.norm(np.linalg.inv(curves.transform)[:, at]))
 
 
-def _covariate_terms(fit: Fit, curves: Curves) -> list[HazardTerm]:
-    design, terms = curves.design, []
+def _covariate_terms(fit: Fit, formula: int) -> list[HazardTerm]:
+    design, terms = fit.specification.covariates[formula].design, []
     for at, (name, pairs) in enumerate(zip(design.names, design.columns, strict=True)):
         factor, rise = design.factors[pairs[0][0]], None
         if len(pairs) == 1 and factor.levels is None:
@@ -78,7 +82,7 @@ def _covariate_terms(fit: Fit, curves: Curves) -> list[HazardTerm]:
                 None,
                 factor.expression.columns[0] if rise else None,
                 rise and rise * design.multipliers[at],
-                _deviation(fit, curves, at),
+                _deviation(fit, formula, at),
             )
         )
     return terms
@@ -108,7 +112,7 @@ def _level_names(marker: str, term: AssociationTerm) -> list[str]:
 def hazard_terms(fit: Fit) -> list[HazardTerm]:
     """Describe the covariates' rows of the summary and then the associations', in its order."""
     specification, associations = fit.specification, fit.specification.associations
-    covariates = [_covariate_terms(fit, curves) for curves in specification.covariates]
+    covariates = [_covariate_terms(fit, at) for at in range(len(specification.covariates))]
     return [term for at in specification.formula_of_process for term in covariates[at]] + [
         _association_term(specification, term)
         for process in range(len(specification.processes.names))

@@ -9,6 +9,7 @@ from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.standard_form import StandardForm
 from skjoint._fitting.fingerprints import Fingerprint
+from skjoint._fitting.jump_noise import JumpNoise
 from skjoint._model.baselines import Baseline
 from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
@@ -67,6 +68,8 @@ class Fit:
     # open. Their errors read as NaN, whatever ``covariance`` holds for the sake of bands.
     on_boundary: Array | None = None
     first_time: float | None = None  # the earliest entry or visit, unless stored without it
+    with_weightless: Subjects | None = None  # ``subjects``, and any that had a weight of 0
+    jump_noise: JumpNoise | None = None  # of a Cox baseline under sampling weights
 
     @cached_property
     def labels(self) -> Labels:

@@ -5,7 +5,7 @@ import builtins
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from skjoint._formula.r_functions import SUMMARIES
 from skjoint._formula.spelling import hide_names
 from skjoint._formula.transforms import FUNCTIONS, NAMESPACES, STATEFUL
 from skjoint._messages import few, suggest
+from skjoint._typing import Array
 
 _BUILTINS = {
     name: getattr(builtins, name) for name in ("int", "float", "bool", "str", "list", "range")
@@ -200,6 +201,20 @@ def _as_in_fit(column: pd.Categorical, frozen: dict[str, Any]) -> tuple[pd.Categ
     return pd.Categorical.from_codes(codes[column.codes], dtype=dtype), unseen
 
 
+def _with_state(
+    function: Callable[..., Any], state: dict[str, Any], copies: Array | None
+) -> Callable[..., Any]:
+    """Give a function its state, and the copies of the rows that its first argument holds."""
+
+    def call(x: Any, *arguments: Any, **options: Any) -> Any:
+        own = copies
+        if copies is not None and np.shape(x)[:1] != copies.shape:  # as in mean(age[time == 0])
+            own = copies[x.index] if isinstance(x, pd.Series) else None
+        return function(x, *arguments, _state=state, _copies=own, **options)
+
+    return call
+
+
 @dataclass(frozen=True)
 class Expression:
     """One factor, as written in the formula."""
@@ -218,18 +233,29 @@ class Expression:
             return [self.text]
         return list(dict.fromkeys(self.compile().columns.values()))
 
-    def _functions(self, state: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+    def _functions(
+        self, state: dict[str, Any], copies: Array | None
+    ) -> dict[str, Callable[..., Any]]:
         return {
-            placeholder: partial(STATEFUL[name], _state=state.setdefault(f"{name}#{index}", {}))
+            placeholder: _with_state(
+                STATEFUL[name], state.setdefault(f"{name}#{index}", {}), copies
+            )
             if name in STATEFUL
             else FUNCTIONS[name]
             for index, (placeholder, name) in enumerate(self.compile().functions.items())
         }
 
-    def evaluate(self, data: Mapping[str, Any], state: dict[str, Any], check: bool = False) -> Any:
+    def evaluate(
+        self,
+        data: Mapping[str, Any],
+        state: dict[str, Any],
+        check: bool = False,
+        copies: Array | None = None,
+    ) -> Any:
         """Evaluate on equally long columns. Knots, levels and the like live in ``state``.
 
-        With ``check``, refuse any step that summarises rows, such as ``x.mean()``.
+        With ``check``, refuse any step that summarises rows, such as ``x.mean()``. What the state
+        has yet to learn, it learns from rows that count as often as their ``copies``.
         """
         compiled = self.compile()
         if compiled.code is None:
@@ -251,7 +277,7 @@ class Expression:
             return value
 
         scope = {"__builtins__": _BUILTINS, "_per_row": per_row, **NAMESPACES, **_LOGIC}
-        scope |= self._functions(state)
+        scope |= self._functions(state, copies)
         for placeholder, name in compiled.columns.items():
             scope[placeholder] = pd.Series(columns[name], copy=False)
         try:

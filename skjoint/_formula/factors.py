@@ -57,9 +57,10 @@ class Factor:
     coding: Array | None  # (levels, columns)
 
     @classmethod
-    def fit(cls, expression: Expression, data: Data) -> "Factor":
+    def fit(cls, expression: Expression, data: Data, copies: Array | None = None) -> "Factor":
+        """Freeze an expression on rows that count as often as their ``copies``."""
         state: dict[str, Any] = {}
-        result = expression.evaluate(data, state, check=True)
+        result = expression.evaluate(data, state, check=True, copies=copies)
         labels = as_labels(result)
         if labels is None:
             factor = cls._numeric(expression, state, result)

@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from skjoint._data.columns import label_key
+from skjoint._data.frequencies import deviation, quantiles
 from skjoint._messages import few
 from skjoint._typing import Array
 
@@ -49,7 +50,7 @@ def _holds_numbers(x: Any) -> bool:
     return np.asarray(x).dtype.kind in "fiub"
 
 
-def as_numeric(x: Any, *, _state: dict[str, Any]) -> Array:
+def as_numeric(x: Any, *, _state: dict[str, Any], _copies: Array | None) -> Array:
     """Return numbers as they are, and for other labels their positions from 1."""
     if "levels" not in _state:
         is_number = not isinstance(x, Labelled) and (
@@ -87,9 +88,11 @@ def log(x: Any, base: Any = None) -> Any:
 
 
 def _frozen(summary: Callable[..., Any]) -> Callable[..., Any]:
-    def call(x: Any, *arguments: Any, _state: dict[str, Any], **options: Any) -> Any:
+    def call(
+        x: Any, *arguments: Any, _state: dict[str, Any], _copies: Array | None, **options: Any
+    ) -> Any:
         if "value" not in _state:
-            _state["value"] = summary(np.asarray(x, dtype=float), *arguments, **options)
+            _state["value"] = summary(np.asarray(x, dtype=float), _copies, *arguments, **options)
         return _state["value"]
 
     return call
@@ -106,11 +109,11 @@ R_FUNCTIONS: dict[str, Any] = {
     "pmin": lambda *values: reduce(np.minimum, values),
 }
 SUMMARIES: dict[str, Any] = {
-    "mean": _frozen(lambda x: x.mean()),
-    "median": _frozen(lambda x: np.median(x)),
-    "sd": _frozen(lambda x: x.std(ddof=1)),
-    "min": _frozen(lambda x: x.min()),
-    "max": _frozen(lambda x: x.max()),
-    "range": _frozen(lambda x: np.array([x.min(), x.max()])),
-    "quantile": _frozen(lambda x, probs: np.quantile(x, probs)),
+    "mean": _frozen(lambda x, copies: np.average(x, weights=copies)),
+    "median": _frozen(lambda x, copies: quantiles(x, 0.5, copies)[()]),
+    "sd": _frozen(lambda x, copies: deviation(x, copies)),
+    "min": _frozen(lambda x, copies: x.min()),
+    "max": _frozen(lambda x, copies: x.max()),
+    "range": _frozen(lambda x, copies: np.array([x.min(), x.max()])),
+    "quantile": _frozen(lambda x, copies, probs: quantiles(x, probs, copies)[()]),
 }

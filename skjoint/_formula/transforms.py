@@ -8,6 +8,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from scipy.interpolate import BSpline
 
+from skjoint._data.frequencies import quantiles
 from skjoint._formula.r_functions import R_FUNCTIONS, SUMMARIES, as_numeric, labelled
 from skjoint._typing import Array
 
@@ -25,21 +26,22 @@ class Basis:
 
 def _spline_knots(
     x: Array,
+    copies: Array | None,
     n_inner: int | None,
     knots: Sequence[float] | None,
     low: float | None,
     high: float | None,
 ) -> list[float]:
     """Return the boundary and inner knots, by default at equally spaced quantiles."""
-    x = x[np.isfinite(x)]
-    low, high = x.min() if low is None else low, x.max() if high is None else high
+    finite = x[np.isfinite(x)]
+    low, high = finite.min() if low is None else low, finite.max() if high is None else high
     if knots is not None and n_inner is not None:
         raise ValueError("give df or knots, not both")
     if n_inner is not None and not 0 <= n_inner <= MAX_COLUMNS:
         raise ValueError("df is too small for this degree" if n_inner < 0 else "df is too large")
     if knots is None:
-        inside = x[(x >= low) & (x <= high)]
-        knots = np.quantile(inside, np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]).tolist()
+        inside, shares = (x >= low) & (x <= high), np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]
+        knots = quantiles(x[inside], shares, None if copies is None else copies[inside]).tolist()
     every = [float(knot) for knot in (low, *sorted(np.atleast_1d(knots)), high)]
     if not every[0] < every[1] or not every[-2] < every[-1]:
         raise ValueError(
@@ -78,6 +80,7 @@ def bs(
     intercept: bool = False,
     boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
+    _copies: Array | None,
 ) -> Basis:
     """B-splines with formulaic's arguments, but continued past the boundary by default, as in R."""
     x = np.asarray(x, dtype=float)
@@ -85,7 +88,7 @@ def bs(
     if "knots" not in _state:
         n_inner = None if df is None else df - degree - include_intercept
         bounds = _bounds(lower_bound, upper_bound, boundary_knots)
-        _state["knots"] = _spline_knots(x, n_inner, knots, *bounds)
+        _state["knots"] = _spline_knots(x, _copies, n_inner, knots, *bounds)
     every = _state["knots"]
     inside = np.clip(x, every[0], every[-1])
     if extrapolation not in ("extend", "clip", "zero", "raise", "na"):
@@ -109,13 +112,14 @@ def ns(
     intercept: bool = False,
     boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
+    _copies: Array | None,
 ) -> Basis:
     """Natural cubic splines, linear past the boundary knots, in the basis of R's ``ns``."""
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
         n_inner = None if df is None else df - 1 - intercept
         bounds = _bounds(lower_bound, upper_bound, boundary_knots)
-        _state["knots"] = every = _spline_knots(x, n_inner, knots, *bounds)
+        _state["knots"] = every = _spline_knots(x, _copies, n_inner, knots, *bounds)
         columns = np.eye(len(every) + 2)[:, 0 if intercept else 1 :]
         bends = BSpline(_padded(every, 3), columns, 3)([every[0], every[-1]], nu=2)
         _state["coefficients"] = columns @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
@@ -125,8 +129,61 @@ def ns(
     return Basis(spline(inside) + (x - inside)[:, None] * spline(inside, nu=1), bool(intercept))
 
 
+def scale(
+    x: Any,
+    center: Any = True,
+    scale: Any = True,
+    ddof: float = 1,
+    *,
+    _state: dict[str, Any],
+    _copies: Array | None,
+) -> Array:
+    """Subtract the mean and divide by the root mean square of the rest, or use given numbers."""
+    x = np.asarray(x, dtype=float)
+    if "center" not in _state:
+        _state["center"] = np.average(x, 0, _copies) if center is True else _given(center)
+    if _state["center"] is not None:
+        x = x - _state["center"]
+    if "scale" not in _state:
+        size = len(x) if _copies is None else _copies.sum()
+        spread = np.sqrt(np.average(x**2, 0, _copies) * size / (size - ddof))
+        _state["scale"] = spread if scale is True else _given(scale)
+    return np.asarray(x if _state["scale"] is None else x / _state["scale"])
+
+
+def _given(value: Any) -> Array | None:
+    return None if value is False else np.array(value, dtype=float)
+
+
+def center(x: Any, **frozen: Any) -> Array:
+    return scale(x, scale=False, **frozen)
+
+
+def standardize(
+    x: Any, center: Any = True, rescale: Any = True, ddof: float = 0, **frozen: Any
+) -> Array:
+    return scale(x, center, rescale, ddof, **frozen)
+
+
+def poly(
+    x: Any, degree: int = 1, raw: bool = False, *, _state: dict[str, Any], _copies: Array | None
+) -> Array:
+    """Formulaic's orthonormal polynomials. With copies, their recurrence is found here."""
+    x = np.asarray(x, dtype=float)
+    if _copies is not None and not raw and not _state:
+        _state.update(alpha={}, norms2={})
+        before, current = np.zeros_like(x), np.ones_like(x)
+        for k in range(degree + 1):
+            _state["norms2"][k] = norm = _copies @ current**2
+            _state["alpha"][k] = middle = _copies @ (x * current**2) / norm
+            ratio = norm / _state["norms2"][k - 1] if k else 0.0
+            before, current = current, (x - middle) * current - ratio * before
+    return np.asarray(_from_formulaic("poly")(x, degree, raw, _state=_state, _copies=None))
+
+
 def _from_formulaic(name: str) -> Callable[..., Any]:
-    def call(x: Any, *arguments: Any, **options: Any) -> Any:
+    # Its cubic splines place knots by the distinct values, which copies do not change.
+    def call(x: Any, *arguments: Any, _copies: Array | None, **options: Any) -> Any:
         result = TRANSFORMS[name](np.asarray(x, dtype=float), *arguments, **options)
         values = getattr(result, "__wrapped__", result)
         if not isinstance(values, dict):
@@ -156,8 +213,6 @@ STATEFUL: dict[str, Any] = {
     "ns": ns,
     "as.numeric": as_numeric,
     **SUMMARIES,
-    **{
-        name: _from_formulaic(name)
-        for name in ("center", "scale", "standardize", "poly", "cr", "cs", "cc")
-    },
+    **{one.__name__: one for one in (center, scale, standardize, poly)},
+    **{name: _from_formulaic(name) for name in ("cr", "cs", "cc")},
 }

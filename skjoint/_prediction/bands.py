@@ -91,7 +91,10 @@ def drawn_form(
 ) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, spans = fit.specification.structure, fit.specification.structure.spans
-    baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth).copy()
+    if fit.jump_noise is None:
+        baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth).copy()
+    else:
+        baseline = fit.parameters.baseline + fit.jump_noise.draw(fit.events.counts, deviation, rng)
     baseline[: fit.baseline.n_reported] += deviation[spans.baseline]
     if fit.baseline_slopes is not None:
         fixed = np.tile(deviation[spans.fixed], (structure.n_processes, 1))

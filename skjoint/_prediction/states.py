@@ -13,10 +13,11 @@ import numpy as np
 from skjoint._engine.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.processes import NO_STATE, Processes
-from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, on_finer_grid
+from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_finer_grid
 from skjoint._typing import Array
 
 _STEPS = 128  # where there are too many times for each to be one
+_LARGEST_JUMPS = 64
 _SMOOTH_TIMES = 400  # up to which each of a smooth baseline's is a step
 _CHEAP_TIMES = 20_000  # the same for jumps, if the hazards have no random effects
 _SMALL, _CERTAIN = 1 / 16, 1e6  # hazards over a step: one for a short series, and the most needed
@@ -79,6 +80,14 @@ def _over_time(hazards: Array) -> Array:
     return chances
 
 
+def _exposure(before: Array, after: Array, is_jump: Array) -> Array:
+    """Return the mean chance of being at risk during each step."""
+    if is_jump.all():
+        return before
+    decay = np.maximum(np.log(before + _TINY) - np.log(after + _TINY), 1e-12)
+    return before * np.where(is_jump[:, None, None], 1, -np.expm1(-decay) / decay)
+
+
 @dataclass(frozen=True)
 class Paths:
     """Where subjects will be at some times, under one value of the parameters."""
@@ -102,19 +111,35 @@ class Paths:
         form = self.form
         first = int(form.grid.slots.rank(self.cohort.end.min()))
         last = max(first, int(self.wanted.max()))
-        most_jumps = EXACT_UP_TO if self._is_random else _CHEAP_TIMES
-        if last - first <= (_SMOOTH_TIMES if form.baseline.n_reported else most_jumps):
+        if not form.baseline.n_reported:
+            cuts = self._cuts_among_jumps()
+        elif last - first > _SMOOTH_TIMES:
+            times = form.grid.slots.times[first:last]
+            clock = np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)
+            cuts = first + np.searchsorted(clock, np.linspace(0, 2, _STEPS))
+        else:
+            cuts = None
+        if cuts is None:
             return Steps(form, first, last, None)
-        times = form.grid.slots.times[first:last]
-        clock = np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)
-        cuts = first + np.searchsorted(clock, np.linspace(0, 2, _STEPS))
         return Steps(on_finer_grid(form), first, last, np.concatenate([cuts, self.wanted, [last]]))
 
-    @property
-    def _by_jumps(self) -> bool:
-        return self._steps.grid is None and not self.form.baseline.n_reported
+    def _cuts_among_jumps(self) -> Array | None:
+        """Choose by the fit alone, since the two kinds of step differ by a jump's square.
 
-    def _transitions(self, hazards: Array) -> Array:
+        The largest jumps, for which that matters, are steps of their own.
+        """
+        slots = self.form.grid.slots
+        if len(slots.times) <= (EXACT_UP_TO if self._is_random else _CHEAP_TIMES):
+            return None
+        largest = slots.time_index[np.argsort(self.form.masses)[-_LARGEST_JUMPS:]]
+        return np.concatenate([even_cuts(slots, _STEPS), largest, largest + 1])
+
+    @cached_property
+    def _is_jump(self) -> Array:
+        """Flag the steps that are one jump of a Cox baseline."""
+        return (np.diff(self._steps.cuts) == 1) & (not self.form.baseline.n_reported)
+
+    def _transitions(self, hazards: Array, is_jump: Array) -> Array:
         """Turn (processes, steps, ...) hazards into (steps, states, states + causes, ...)."""
         processes, n_states = self.processes, self.n_states
         shape = hazards.shape[1], n_states, n_states + processes.n_causes, *hazards.shape[2:]
@@ -123,14 +148,12 @@ class Paths:
         for process in np.flatnonzero(to != NO_STATE):
             matrices[:, max(processes.origin[process], 0), to[process]] = hazards[process]
         # Without states, survival is exp(-cumulative hazard), as in every other prediction.
-        return _at_jumps(matrices) if self._by_jumps and processes.states else _over_time(matrices)
-
-    def _exposure(self, before: Array, after: Array) -> Array:
-        """Return the mean chance of being at risk during each step."""
-        if self._by_jumps:
-            return before
-        decay = np.log(before + _TINY) - np.log(after + _TINY)
-        return before * -np.expm1(-np.maximum(decay, 1e-12)) / np.maximum(decay, 1e-12)
+        if not processes.states or not is_jump.any():
+            return _over_time(matrices)
+        matrices[is_jump] = _at_jumps(matrices[is_jump])
+        if not is_jump.all():
+            matrices[~is_jump] = _over_time(matrices[~is_jump])
+        return matrices
 
     def _walk(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
         """Return (cuts, states + causes + 1, subjects, nodes or 1) values, with the count last."""
@@ -140,13 +163,14 @@ class Paths:
         result[0, self.state[subjects], np.arange(n)] = 1
         now = np.broadcast_to(result[0, :n_states], (n_states, n, n_nodes))
         for part in steps.increments(self.cohort, subjects, effects):
-            matrices = self._transitions(part.hazards)
+            is_jump = self._is_jump[part.steps]
+            matrices = self._transitions(part.hazards, is_jump)
             values, alive = np.zeros((len(matrices), shape[1], n, n_nodes)), now.sum(axis=0)
             for matrix, own in zip(matrices, values, strict=True):
                 now = np.einsum("snm,sknm->knm", now, matrix, out=own[:-1])[:n_states]
             if self.processes.has_frailty:
                 alive = np.concatenate([alive[None], values[:, :n_states].sum(axis=1)])
-                values[:, -1] = part.hazards[-1] * self._exposure(alive[:-1], alive[1:])
+                values[:, -1] = part.hazards[-1] * _exposure(alive[:-1], alive[1:], is_jump)
             if weights is not None:
                 values = np.einsum("tknm,nm->tkn", values, weights)[..., None]
             result[1:][part.steps] = values

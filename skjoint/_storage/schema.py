@@ -16,8 +16,10 @@ RECORDS: dict[str, tuple[str, str]] = {
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
         median_visit_time fingerprints robust_ratios weights on_boundary first_time
+        with_weightless jump_noise
         """,
     ),
+    "JumpNoise": ("_fitting.jump_noise:JumpNoise", "counts stretch response root"),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
     "Subjects": ("_fitting.result:Subjects", "ids effects deviations digests"),
     "Fingerprint": ("_fitting.fingerprints:Fingerprint", "name role mean deviation pattern"),
@@ -38,7 +40,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         "_design.specification:Specification",
         """
         schema markers covariates formula_of_process associations strata cause_names processes
-        is_block after_event ranges smooth truncation
+        is_block after_event ranges smooth truncation deviations
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),

@@ -29,7 +29,9 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
 
     No piece straddles the landmark or the horizon. Its probability is in proportion to its length
     times the density of its cause, under piecewise-constant hazards that EM fits to these outcomes
-    alone. An exact or censored time is one piece. Every weight must be positive.
+    alone. An exact or censored time is one piece. Every subject must be at risk at the landmark,
+    with a positive weight. Such subjects cannot show the hazard before the landmark, which is
+    needed for the intervals that straddle it, so it is taken to be that of the time just after.
     """
     ends = np.unique(np.concatenate([[0], outcomes.earliest, outcomes.time]))
     window = snap(np.array([landmark, horizon]).clip(0, ends[-1]), ends, outcomes.scale)
@@ -41,15 +43,20 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
     start, stop = np.maximum(own.earliest, edges[cell]), np.minimum(own.time, edges[cell + 1])
     time, length = (start + stop) / 2, np.where(own.earliest < own.time, stop - start, 1)
 
-    entry = np.zeros(len(last)) if outcomes.entry is None else outcomes.entry
-    before_entry = _time_at_risk(edges, entry, outcomes.weights)
+    is_before = edges[1:] <= window[0]
+    straddles = outcomes.earliest < window[0]
+    reach = np.median((outcomes.time - outcomes.earliest)[straddles]) if straddles.any() else np.inf
+    is_just_after = ~is_before & (edges[:-1] < window[0] + reach)
     slot, n_slots = own.event * n_cells + cell, (own.event.max() + 1) * n_cells
     share = length / np.bincount(subject, length)[subject]
     for _ in range(_ITERATIONS):
         weights = own.weights * share
-        exposure = _time_at_risk(edges, time, weights) - before_entry
+        exposure = _time_at_risk(edges, time, weights)
         events = np.bincount(slot, weights * (own.event > 0), n_slots).reshape(-1, n_cells)
         hazards = np.divide(events, exposure, out=np.zeros(events.shape), where=exposure > 0)
+        hazards[:, is_before] = events[:, is_just_after].sum(axis=1, keepdims=True) / max(
+            exposure[is_just_after].sum(), 1e-300
+        )
         cumulative = np.append(0, np.cumsum(hazards.sum(axis=0) * np.diff(edges)))
         spent = np.interp(time, edges, cumulative) - np.interp(own.earliest, edges, cumulative)
         mass = length * (hazards.ravel()[slot] * np.exp(-spent) + 1e-100)

@@ -104,11 +104,10 @@ class Window:
         subject, share = np.flatnonzero(at_risk), np.ones(at_risk.sum())
         time = time[subject]
         if outcomes.take(subject).has_intervals:
-            counted = np.flatnonzero(size > 0)
-            owner, time, share = share_out(outcomes.take(counted), landmark, horizon)
+            owner, time, share = share_out(outcomes.take(subject), landmark, horizon)
             time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
-            kept = at_risk[counted[owner]] & (time > landmark)
-            subject, time, share = counted[owner[kept]], time[kept], share[kept]
+            kept = time > landmark
+            subject, time, share = subject[owner[kept]], time[kept], share[kept]
         rows = subject, event[subject], time, values[subject], size[subject] * share
         return cls(*rows, one_subject(size), horizon, cause)
 

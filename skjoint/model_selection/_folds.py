@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 from sklearn.utils.metadata_routing import get_routing_for_object
 
+from skjoint._data.follow_up import match_by_id
 from skjoint._data.visits import Rows
 from skjoint._messages import warn
 from skjoint._typing import Array
@@ -26,12 +27,10 @@ def read_groups(groups: ArrayLike | None, rows: Rows) -> Array:
     if groups is None:
         return rows.subject
     values = np.asarray(groups)
-    if (
-        isinstance(groups, pd.Series)
-        and groups.index.name == rows.id_col
-        and groups.index.is_unique
-    ):
-        values = groups.reindex(rows.ids).to_numpy()[rows.subject]
+    if by_id := match_by_id("groups", groups, rows):
+        entry = np.empty(len(rows.ids), dtype=int)
+        entry[by_id[1]] = by_id[0]
+        values = values[entry[rows.subject]]
     elif values.shape == (len(rows.ids),) != rows.subject.shape:
         values = values[rows.subject]
     if values.shape != rows.subject.shape:

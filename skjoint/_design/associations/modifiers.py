@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skjoint._data.frequencies import quantiles
 from skjoint._design.associations.base import Association
 from skjoint._design.associations.formula import RequestedTerm
 from skjoint._design.curves import Curves, Probe
@@ -80,6 +81,6 @@ def usual_values(modifiers: list[Curves], probe: Probe) -> dict[str, list[Any]]:
             if len(factor.levels or []) == len(np.unique(column))
         )
         if not is_label and len(np.unique(column)) > _FEW_VALUES:
-            column = np.quantile(column, [0.25, 0.5, 0.75])
+            column = quantiles(column, [0.25, 0.5, 0.75], probe.copies)
         values[name] = np.unique(column).tolist()
     return values

@@ -24,6 +24,7 @@ _LEVEL = 1e-2  # a standard error of ten, for parameters that are scaled to abou
 class Covariances(NamedTuple):
     observed: Array
     robust: Array
+    influence: Array  # from a subject's ``projected_scores`` to its effect on the estimates
 
 
 def _invert(information: Array) -> Array:
@@ -102,7 +103,8 @@ def observed_and_robust(
     sandwich = np.nan_to_num(inverse) @ products @ np.nan_to_num(inverse)
     sandwich[np.isnan(inverse)] = np.nan
     jacobian = _to_reported(evaluation, found.follow)
-    return Covariances(*(carry_covariance(jacobian, one) for one in (inverse, sandwich)))
+    observed, robust = (carry_covariance(jacobian, one) for one in (inverse, sandwich))
+    return Covariances(observed, robust, jacobian @ np.nan_to_num(inverse))
 
 
 def baseline_slopes(evaluation: Evaluation) -> Array:

@@ -48,7 +48,9 @@ def _resolution(basis: Basis, events: CurveEvents) -> float:
 
 def _is_resolved(basis: Basis, events: CurveEvents, share: float, n_events: float) -> bool:
     """Say whether the worst change keeps this share, or the information of so many exact events."""
-    return _resolution(basis, events) >= min(share, n_events * len(basis.constant) / events.n_events)
+    return _resolution(basis, events) >= min(
+        share, n_events * len(basis.constant) / events.n_events
+    )
 
 
 def _no_finer_than_examinations(events: CurveEvents, count: int, basis_of: BasisOf) -> Array:
