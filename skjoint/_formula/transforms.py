@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,17 @@ class Basis:
     first_number: int = 1  # in the columns' names
 
 
+def _check_size(*settings: Any) -> None:
+    """Refuse a df, a degree or a list of knots that no design could hold, before it is built."""
+    for setting in settings:
+        size = setting if isinstance(setting, Integral) else np.size(setting)
+        if int(size) > MAX_COLUMNS:
+            raise ValueError(
+                f"it is too large, since a design may have {MAX_COLUMNS:,} columns at most; "
+                "use fewer knots, or a lower df or degree"
+            )
+
+
 def _spline_knots(
     x: Array,
     copies: Array | None,
@@ -37,6 +49,7 @@ def _spline_knots(
     low, high = finite.min() if low is None else low, finite.max() if high is None else high
     if knots is not None and n_inner is not None:
         raise ValueError("give df or knots, not both")
+    _check_size([] if knots is None else np.atleast_1d(knots))
     if n_inner is not None and not 0 <= n_inner <= MAX_COLUMNS:
         raise ValueError("df is too small for this degree" if n_inner < 0 else "df is too large")
     if knots is None:
@@ -86,6 +99,7 @@ def bs(
     x = np.asarray(x, dtype=float)
     include_intercept = include_intercept or intercept
     if "knots" not in _state:
+        _check_size(degree)
         n_inner = None if df is None else df - degree - include_intercept
         bounds = _bounds(lower_bound, upper_bound, boundary_knots)
         _state["knots"] = _spline_knots(x, _copies, n_inner, knots, *bounds)
@@ -170,6 +184,7 @@ def poly(
 ) -> Array:
     """Formulaic's orthonormal polynomials. With copies, their recurrence is found here."""
     x = np.asarray(x, dtype=float)
+    _check_size(degree)
     if _copies is not None and not raw and not _state:
         _state.update(alpha={}, norms2={})
         before, current = np.zeros_like(x), np.ones_like(x)
@@ -184,6 +199,7 @@ def poly(
 def _from_formulaic(name: str) -> Callable[..., Any]:
     # Its cubic splines place knots by the distinct values, which copies do not change.
     def call(x: Any, *arguments: Any, _copies: Array | None, **options: Any) -> Any:
+        _check_size(*arguments[:1], *map(options.get, ("df", "degree", "knots")))
         result = TRANSFORMS[name](np.asarray(x, dtype=float), *arguments, **options)
         values = getattr(result, "__wrapped__", result)
         if not isinstance(values, dict):
