@@ -100,6 +100,33 @@ def own_times(cell: Any, time_cell: Any) -> Array | None:
     return None if np.array_equal(siblings[name], time_cell) else siblings[name]
 
 
+def _own_companion(marker: Any, companion: Any, name: str) -> Any:
+    """Return a marker cell's own trials, limits or offset, if its row has another subject's."""
+    own, other = (getattr(cell, "siblings", None) for cell in (marker, companion))
+    if own is None or other is None or own is other or name not in own or marker.name not in other:
+        return companion
+    # A column from another nesting of the same measurements was put there on purpose.
+    if pd.Series(own[marker.name]).equals(pd.Series(other[marker.name])):
+        return companion
+    return make_cell(own[name], name, own, companion.categories)
+
+
+def with_own_companions(
+    columns: dict[str, pd.Series], companions: Mapping[str, list[str]]
+) -> dict[str, pd.Series]:
+    """Keep a marker's measurements with their trials, limits and offset when cells are permuted.
+
+    A column that serves several markers stays where it is.
+    """
+    columns = dict(columns)
+    for name, markers in companions.items():
+        if len(markers) == 1 and {name, *markers} <= set(columns) and holds_arrays(columns[name]):
+            pairs = zip(columns[markers[0]], columns[name], strict=True)
+            cells = object_column([_own_companion(*pair, name) for pair in pairs])
+            columns[name] = pd.Series(cells, index=columns[name].index)
+    return columns
+
+
 def _merge_schedules(
     row: dict[str, Any], time_col: str, momentary: Collection[str]
 ) -> dict[str, Any]:

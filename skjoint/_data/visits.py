@@ -11,7 +11,7 @@ import pandas as pd
 from skjoint._data import columns as reading
 from skjoint._data.columns import Column, comparable, is_missing
 from skjoint._data.frames import as_pandas, empty_rows, number_subjects, select_columns
-from skjoint._data.nested import holds_arrays, unnest
+from skjoint._data.nested import holds_arrays, unnest, with_own_companions
 from skjoint._messages import subjects
 from skjoint._model.cohort import offsets_of, ranges
 from skjoint._typing import Array
@@ -32,6 +32,8 @@ class Schema:
     entry_col: str | None = None
     recurrent: str | None = None
     state_col: str | None = None
+    # For each column that only gives trials, limits or an offset, the markers that it goes with.
+    companions: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def state_columns(self) -> list[str]:
@@ -193,6 +195,7 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
         raw = {name: column.iloc[source] for name, column in raw.items()}
     if nested:
         momentary = schema.markers + ([schema.recurrent] if schema.recurrent else [])
+        raw = with_own_companions(raw, schema.companions)
         raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, momentary)
         source, rows = source[visit], replace(rows, has_moved_cells=has_moved)
     subject = rows.subject[source] if nested or len(source) < len(frame) else rows.subject

@@ -176,6 +176,18 @@ def _id_column(id_col: str | None, formulas: list[MixedFormula]) -> str:
     return named[0] if named else "id"
 
 
+def _companions(markers: list[MarkerRequest], terms: set[str]) -> dict[str, list[str]]:
+    """Return the marker columns that each column of trials, limits or offsets goes with."""
+    found: dict[str, list[str]] = {}
+    for formula in (marker.mean for marker in markers):
+        assert formula.response is not None
+        sources = [source for _, source in formula.known if not isinstance(source, float)]
+        for name in dict.fromkeys(name for source in sources for name in source.columns):
+            if name not in terms:
+                found.setdefault(name, []).extend(formula.response.columns)
+    return found
+
+
 def _schema(
     markers: list[MarkerRequest],
     hazards: list[MixedFormula],
@@ -206,8 +218,19 @@ def _schema(
                 if name in response.compile().labels:
                     kinds[name] = "declared"
     kinds[time_col] = "numbers"
+    terms = [term for formula in formulas + hazards for term in formula.fixed + formula.random]
+    in_terms = {name for term in terms for factor in term.factors for name in factor.columns}
+    responses = [marker.mean.response for marker in markers if marker.mean.response]
+    in_terms |= {time_col, *strata, *(name for one in responses for name in one.columns)}
     return Schema(
-        _id_column(id_col, formulas), time_col, measured, covariates, kinds, [], entry_col=entry_col
+        _id_column(id_col, formulas),
+        time_col,
+        measured,
+        covariates,
+        kinds,
+        [],
+        entry_col=entry_col,
+        companions=_companions(markers, in_terms),
     )
 
 

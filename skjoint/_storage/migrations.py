@@ -96,6 +96,7 @@ def _to_format_3(state: State) -> None:
     add(state, "Fit", first_time=None, with_weightless=None, jump_noise=None)
     add(state, "Specification", deviations=None)
     add(state, "SplineBasis", degree=3)
+    add(state, "Schema", companions={})
     for predictor in each(state, "Predictor"):
         predictor["random_scaling"] = np.diag(predictor.pop("random_scales"))
     for associations in each(state, "Associations"):

@@ -72,7 +72,10 @@ RECORDS: dict[str, tuple[str, str]] = {
     # The user's data
     "Schema": (
         "_data.visits:Schema",
-        "id_col time_col markers covariates kinds varying orders entry_col recurrent state_col",
+        """
+        id_col time_col markers covariates kinds varying orders entry_col recurrent state_col
+        companions
+        """,
     ),
     "PlausibleRange": (
         "_data.alarms.ranges:PlausibleRange",

@@ -98,8 +98,8 @@ def warn_of_implausible_values(
 ) -> None:
     """Warn of values, known by the landmarks, that are far outside those of training."""
     known = visits.time <= landmarks[visits.subject]
-    # These say who was at risk of what, and no coefficient multiplies them.
-    bookkeeping = [schema.entry_col, *schema.event_columns]
+    # No coefficient multiplies these, so nothing is extrapolated.
+    bookkeeping = [schema.entry_col, *schema.event_columns, *schema.companions]
     for limits in ranges:
         name = limits.column
         if name in bookkeeping:
