@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from skjoint._typing import Array
 
-_SIDES = {-1: ("v<", "censored below"), 1: ("^>", "censored above")}
+_SIDES = {-1: ("v<", "censored at lower limit"), 1: ("^>", "censored at upper limit")}
 _LOOK: dict[str, Any] = {"color": "black", "markersize": 6, "markeredgewidth": 0.8, "zorder": 3}
 
 

@@ -12,6 +12,7 @@ from skjoint._estimators.inference import check_level
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
+from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.replicas import Measurements, draw_replica
 from skjoint._typing import Array
 from skjoint.plotting._censored import draw_censored
@@ -41,7 +42,7 @@ def _product_limit(outcomes: Outcomes, real: Outcomes, times: Array, cause: int)
 
 
 def _marker_summary(
-    kind: str, real: Measurements, weights: Array
+    kind: str, real: Measurements, weights: Array, by_visit: bool
 ) -> tuple[Array, Callable[[Measurements], Array]]:
     """Return the points of the x axis, and the summary of measurements at them."""
     if kind == "distribution":
@@ -62,6 +63,8 @@ def _marker_summary(
     n_periods = int(np.clip(len(real.time) // _PER_PERIOD, 1, _MOST_PERIODS))
     times = real.time[weights[real.subject] > 0]
     edges = np.unique(np.quantile(times, np.arange(1, n_periods) / n_periods, method="lower"))
+    if by_visit:
+        edges = np.unique(times)
     edges = edges[edges < times.max()]
 
     def means(one: Measurements, values: Array) -> Array:
@@ -107,7 +110,7 @@ def plot_predictive_check(
         As for ``fit``.
     kind : {"distribution", "mean", "variance", "survival"}, default="distribution"
         A marker's cumulative distribution; its mean or variance in up to ten periods with about as
-        many measurements each; or the Kaplan-Meier curve.
+        many measurements each, or at each time if time is a factor; or the Kaplan-Meier curve.
     marker : int or str, default=0
         By position or by name.
     cause : int or str, optional
@@ -166,7 +169,8 @@ def plot_predictive_check(
         real = Measurements(
             visits.subject[rows], visits.time[rows], on_own_levels(response, values)
         )
-        axis, summary = _marker_summary(kind, real, seen.weights)
+        seen_times = MarkerTimes(specification.markers[position], x_label).seen
+        axis, summary = _marker_summary(kind, real, seen.weights, seen_times is not None)
         observed = summary(real)
         drawn = [
             summary(own._replace(values=on_own_levels(response, own.values)))
@@ -179,7 +183,11 @@ def plot_predictive_check(
         if kind == "distribution":
             x_label, y_label = name, "cumulative share"
 
-    lower, middle, upper = np.nanquantile(drawn, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+    copies = np.array(drawn)
+    is_reached = ~np.isnan(copies).all(axis=0)  # perhaps no simulated subject has a late visit
+    lower, middle, upper = quantiles = np.full((3, len(axis)), np.nan)
+    shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    quantiles[:, is_reached] = np.nanquantile(copies[:, is_reached], shares, axis=0)
     ax, has_steps = one_axes(ax), kind in ("distribution", "survival")
     steps, dots = ("steps-post", "") if has_steps else ("default", "o")
     ax.plot(axis, observed, f"k-{dots}", drawstyle=steps, lw=1.2, ms=3, zorder=3, label="observed")
@@ -188,8 +196,8 @@ def plot_predictive_check(
     ax.fill_between(axis, lower, upper, step="post" if has_steps else None, lw=0, **band)
     if kind == "distribution":
         limits, side = np.unique([real.values[sides != 0], sides[sides != 0]], axis=1)
-        shares = observed[np.searchsorted(axis, limits)]
-        draw_censored(ax, limits, shares, side, is_along_x=True)
+        heights = observed[np.searchsorted(axis, limits)]
+        draw_censored(ax, limits, heights, side, is_along_x=True)
         tick_levels(ax.xaxis, response)
     elif kind == "mean" and response.distribution.has_thresholds:
         tick_levels(ax.yaxis, response)

@@ -204,7 +204,8 @@ def _draw_cumulative(ax: Axes, fit: Fit, typical: bool) -> str:
         curve = own[cause] - own[cause].iloc[0] * bool(specification.smooth)
         ax.plot(curve, drawstyle="default" if specification.smooth else "steps-post", **look)
     if specification.schema.entry_col and not specification.smooth:  # it is flat from 0 to here
-        ax.set_xlim(left=max(times[1] - (times[-1] - times[1]) / 20, ax.get_xlim()[0]))
+        margin = (times[-1] - times[1]) / 20 or times[1] / 20
+        ax.set_xlim(max(times[1] - margin, ax.get_xlim()[0]), times[-1] + margin)
     label = "cumulative hazard of a typical subject" if typical else "cumulative baseline hazard"
     return label + (f", from {times[0]:.3g}" if times[0] > 0 else "")
 
@@ -308,11 +309,9 @@ def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array
     panels[0].plot(history["log_likelihood"], ".-", color=COLOURS[0])
     panels[0].ticklabel_format(axis="y", useOffset=False)
     panels[1].semilogy(history["score"], ".-", color=COLOURS[0])
-    # An estimate without a standard error is left out, unless none has one.
-    errors = summary["se"].where(summary["se"] > 0)
-    has_errors = errors.notna().any()
+    has_errors = (summary["se"] > 0).all()
     gaps = (history.iloc[:, 3:].to_numpy() - summary["estimate"].to_numpy()) / (
-        errors.to_numpy() if has_errors else 1
+        summary["se"].to_numpy() if has_errors else 1
     )
     for index, block in enumerate(summary.index.unique("block")):
         lines = panels[2].plot(

@@ -14,7 +14,7 @@ from skjoint._typing import Array
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 GREY = "#666666"
-SYMBOLS = "osDPXhp"  # no triangle, which marks a value that lies further out
+SYMBOLS = "osDPXp"  # no triangle, which marks a value that lies further out
 _DASHES = ["-", "--", "-.", ":"]
 _WIDEST_BAND = 100  # times the size of its curve
 _LINE = 30  # the characters of a label that fit a panel as wide as a journal's column
@@ -123,9 +123,11 @@ def label_shared(panels: Array, x_label: str) -> None:
         ax.set_xlabel(plain(x_label), visible=bool(ax.get_xticklabels()))
 
 
-def binned_means(x: Array, y: Array, weights: Array | None = None) -> tuple[Array, Array]:
+def binned_means(
+    x: Array, y: Array, weights: Array | None = None, per_group: int = 40
+) -> tuple[Array, Array]:
     """Return the means of both in up to eight groups of about equal size along ``x``."""
-    n_groups = int(np.clip(len(x) // 40, 1, 8))
+    n_groups = int(np.clip(len(x) // per_group, 1, 8))
     group = np.unique(
         np.searchsorted(np.quantile(x, np.arange(1, n_groups) / n_groups), x), return_inverse=True
     )[1]

@@ -45,6 +45,7 @@ from skjoint.plotting._style import (
     wrapped,
 )
 
+_PER_MEAN = 15  # measurements, so that a rare outcome still gets a line
 _SHORT_LINE = 18  # the characters that fit the height of a stacked panel
 
 
@@ -58,7 +59,7 @@ def _course(
     if not len(times):
         times = rule.by_default(grid)[:1]
     table = model._forecast(histories, {position: times}, level).droplevel(0)
-    return table, {} if rule.seen is None else {"marker": "_", "markersize": 10}
+    return table, {} if rule.seen is None else {"marker": "D", "markersize": 3}
 
 
 def _draw_band(ax: Axes, course: pd.DataFrame, colour: str) -> None:
@@ -237,7 +238,7 @@ def plot_dynamic_prediction(
             for ax in curves
             for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
         }
-        legend_above(curves[0], 4 if len(entries) == 4 else 3, entries.values(), entries)
+        legend_above(curves[0], 3 if len(entries) < 4 else 2, entries.values(), entries)
     legend_above(finish(last, time_col, _prediction_label(model, cause)), 2)
     last.figure.align_ylabels(axes)
     panels = np.array(axes, dtype=object)
@@ -328,7 +329,7 @@ def plot_risk_updates(
     finish(top, "", wrapped(scale.label, _SHORT_LINE))
     data = histories.cohort.markers[position]
     if scale.response.distribution.censoring(data.y, data.given).any():
-        legend_above(top, 4)
+        legend_above(top, 2)
     legend_above(finish(bottom, time_col, _prediction_label(model, cause)), 3)
     bottom.set_ylim(0, min(bottom.get_ylim()[1], 1.02))
     bottom.figure.align_ylabels(panels)
@@ -420,8 +421,11 @@ def plot_trajectories(
             linewidth=0.6,
         )
         ax.add_collection(thin)
+        times, means = binned_means(points[own, 0], points[own, 1], per_group=_PER_MEAN)
         ax.plot(
-            *binned_means(*points[own].T),
+            times,
+            means,
+            marker="o" if len(times) == 1 else "",  # one point makes no line
             **style(code),
             linewidth=2.5,
             label=plain(f"{names[code]} ({len(lines)})"),
