@@ -65,13 +65,15 @@ class DiagnosticsMixin(FittedMixin):
             positions.append(training.order[data.subject])
         return pd.concat(frames).iloc[np.argsort(np.concatenate(positions), kind="stable")]
 
-    def marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
+    def marker_residuals(self, X: Any, y: Any, *, flag_censored: bool = False) -> pd.DataFrame:
         """Return fitted values and residuals for every measurement.
 
         Parameters
         ----------
         X, y
             As in :meth:`fit`.
+        flag_censored : bool, default=False
+            Add a column ``censored``: -1 at a lower detection limit, 1 at an upper one, else 0.
 
         Returns
         -------
@@ -83,10 +85,9 @@ class DiagnosticsMixin(FittedMixin):
             is right; compare them with those of :meth:`simulate`. An ordinal level counts as its
             own number or, if the levels are text, as its position from 0.
 
-            If any marker has ``limits()``, a last column ``censored`` is -1 at a lower limit, 1 at
-            an upper one, and otherwise 0. Student's t with 2 or fewer degrees of freedom has no
-            variance, so its scale stands in for the standard deviation, with a warning. With 1 or
-            fewer, its median stands in for the mean.
+            Student's t with 2 or fewer degrees of freedom has no variance, so its scale stands in
+            for the standard deviation, with a warning. With 1 or fewer, its median stands in for
+            the mean.
         """
         table = self._marker_residuals(X, y)
         for marker, has_variance in zip(
@@ -98,7 +99,7 @@ class DiagnosticsMixin(FittedMixin):
                     "Pearson residuals are divided by its scale instead, and can be very large. "
                     "Use quantile_residuals to check its distribution."
                 )
-        return table
+        return table if flag_censored else table.drop(columns="censored")
 
     def _have_variance(self) -> list[bool]:
         fixed = self._fitted.parameters.fixed
@@ -108,16 +109,10 @@ class DiagnosticsMixin(FittedMixin):
     def _marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
         fit, training = self._fitted, self._observed(X, y)
         effects, _ = posterior_summaries(fit, training)
-        has_limits = any(
-            marker.response.known and marker.response.known.option == "limits"
-            for marker in fit.specification.markers
-        )
 
         def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
             own = marker_columns(place, data, fit.parameters, effects, marker.response.levels)
-            if has_limits:
-                own["censored"] = place.family.censoring(data.y, data.given)
-            return own
+            return own | {"censored": place.family.censoring(data.y, data.given)}
 
         return self._by_measurement(training, columns)
 

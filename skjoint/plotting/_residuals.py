@@ -181,7 +181,7 @@ def plot_residuals(
     values = table["pearson" if is_pearson else "quantile"].to_numpy()
     label = f"{'Pearson' if is_pearson else 'quantile'} residual, {name}"
     own = table["weight"].to_numpy()
-    sides = table["censored"].to_numpy() if "censored" in table else np.zeros(len(table))
+    sides = table["censored"].to_numpy()
     if kind in ("qq", "quantile"):
         draw = _normal_quantiles if is_pearson else _against_standard_normal
         return draw(one_axes(ax), values, own, sides, label)

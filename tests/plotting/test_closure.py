@@ -124,8 +124,10 @@ def test_a_row_without_a_limit_is_like_one_with_a_limit_out_of_reach(X, none):
     far = X.assign(low=X.low.where(np.isfinite(X.low), -1e3))
     model, other = (fit(f"level | limits(lower=low) {RIGHT}", rows) for rows in (X, far))
     np.testing.assert_allclose(model.predict(X), other.predict(far), atol=1e-6)
-    table = model.marker_residuals(X, target(X))
-    np.testing.assert_allclose(table, other.marker_residuals(far, target(X)), atol=1e-6)
+    table = model.marker_residuals(X, target(X), flag_censored=True)
+    np.testing.assert_allclose(
+        table.iloc[:, :-1], other.marker_residuals(far, target(X)), atol=1e-6
+    )
     is_censored = (X.level <= X.low).to_numpy()
     np.testing.assert_array_equal(table["censored"], -1 * is_censored)
     new = model.simulate(X, target(X), random_state=0)[0]
@@ -161,12 +163,12 @@ def test_student_residuals_without_a_variance(X, left):
     X["heavy"] = X.groupby("id")["level"].transform("mean") + 0.3 * noise
     model = fit(f"{left} {RIGHT}", X, "student")
     with pytest.warns(UserWarning, match="no variance.*scale"):
-        table = model.marker_residuals(X, target(X))
+        table = model.marker_residuals(X, target(X), flag_censored=True)
     assert np.isfinite(table).all(axis=None)
     scale = np.exp(model.summary().loc["dispersion", "estimate"].item() / 2)
     np.testing.assert_allclose(table["pearson"], table["residual"] / scale)
     ax = plotting.plot_residuals(model, X, target(X), random_state=0)
-    exact = table.get("censored", 0 * table["observed"]).to_numpy() == 0
+    exact = table["censored"].to_numpy() == 0
     wanted = model.quantile_residuals(X, target(X), random_state=0)[exact]
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), wanted)
     assert ax.get_ylabel().startswith("quantile residual")
@@ -189,7 +191,9 @@ def test_ordinal_levels_are_drawn_as_themselves(X):
 @pytest.mark.filterwarnings("ignore:.*too few to estimate")
 def test_simulated_studies_have_no_rows_at_the_real_events(with_events):
     # Some subjects start with a row that is only a recurrence.
-    X = with_events[(with_events.id % 2 == 1) | (with_events.time > 0)]
+    X = with_events[
+        (with_events.id % 2 == 1) | (with_events.admitted == 1) | (with_events.time == 0.8)
+    ]
     X = X.assign(state=X.state.where(X.id % 2 == 1, "well"))
     model = fit(f"level {RIGHT}", X, recurrent="admitted", state_col="state", se=None)
     new = model.simulate(X, target(X), random_state=0)[0]
