@@ -208,7 +208,7 @@ def _with_state(
 
     def call(x: Any, *arguments: Any, **options: Any) -> Any:
         own = copies
-        if copies is not None and np.shape(x)[:1] != copies.shape:  # as in mean(age[time == 0])
+        if copies is not None and np.shape(x)[:1] != copies.shape:  # as in knots=median(x[x > 0])
             own = copies[x.index] if isinstance(x, pd.Series) else None
         return function(x, *arguments, _state=state, _copies=own, **options)
 

@@ -1,0 +1,267 @@
+"""A fit earns ``converged_``, and the cohorts that once fooled it now fit."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+from sklearn.exceptions import ConvergenceWarning
+
+from skjoint import (
+    AdaptiveQuadrature,
+    DataWarning,
+    GLMMJointModel,
+    MultivariateJointModel,
+    PiecewiseBaseline,
+    bootstrap,
+    make_target,
+)
+from skjoint._engine import ascent, progress
+from skjoint._engine.ascent import evaluate_on_fine_grid
+from skjoint._fitting import driver
+from skjoint.datasets import load_pbc, make_recurrent_data
+from skjoint.model_selection import cross_validate_dynamic
+from tests.cases import BILIRUBIN, by_subject, shift_in_se
+
+LEVEL = "log(bili) ~ time + (1 | id)"
+
+
+def tamper(monkeypatch, move):
+    """Let the climb claim convergence wherever ``move`` takes its estimates."""
+    honest = AdaptiveQuadrature._run
+
+    def run_and_move(self, run, *arguments):
+        found = honest(self, run, *arguments)
+        return evaluate_on_fine_grid(run.problem, move(run, found.parameters), found.rule, found)
+
+    monkeypatch.setattr(AdaptiveQuadrature, "_run", run_and_move)
+
+
+def test_a_score_that_is_not_zero_fails_fits_replicates_and_folds(monkeypatch, pbc):
+    model = MultivariateJointModel(LEVEL, "age", se=None).fit(*pbc)
+    tamper(monkeypatch, lambda run, found: replace(found, hazard=found.hazard * [0, 1]))
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        scores = cross_validate_dynamic(model, *pbc, landmarks=2, horizons=5, cv=2)
+    assert not scores["converged"].any()
+    with pytest.warns(ConvergenceWarning, match="2 of 2 bootstrap replicates failed"):
+        bootstrap(model, *pbc, 2, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        assert not model.fit(*pbc).converged_
+
+
+def test_a_likelihood_below_the_start_fails(monkeypatch, pbc):
+    def lose_the_way(run, found):
+        run.tolerance = 100.0  # so that the score passes
+        run.foot = 0.0, found
+        return replace(found, hazard=found.hazard * 0.5)
+
+    tamper(monkeypatch, lose_the_way)
+    with pytest.warns(ConvergenceWarning, match="lower likelihood than the separate fits"):
+        assert not MultivariateJointModel(LEVEL, "age", se=None).fit(*pbc).converged_
+
+
+def test_a_grid_too_rough_for_the_hazard_fails(monkeypatch, pbc):
+    model = MultivariateJointModel(BILIRUBIN, "age:np.sin(4 * time)", se=None)
+    assert model.fit(*pbc).converged_
+    monkeypatch.setattr(progress, "faithful_grid", lambda problem: None)
+    monkeypatch.setattr(ascent, "_PANEL_TOLERANCE", 1e9)
+    with pytest.warns(ConvergenceWarning, match="too steep for their integrals"):
+        assert not model.fit(*pbc).converged_
+
+
+def test_a_capped_hazard_has_no_likelihood(monkeypatch, pbc):
+    seen = []
+
+    def look(specification, run, evaluation):
+        steep = evaluation.parameters
+        steep = replace(steep, hazard=steep.hazard * [2000, 0], baseline=steep.baseline - 700)
+        seen.append(run.problem.evaluate(steep, evaluation.rule).log_likelihood)
+        return judge(specification, run, evaluation)
+
+    judge = driver.judge
+    monkeypatch.setattr(driver, "judge", look)
+    MultivariateJointModel(LEVEL, "age", baseline="weibull", se=None).fit(*pbc)
+    assert seen == [-np.inf]
+
+
+def with_centres(seed):
+    X, y = load_pbc()
+    centre = np.random.default_rng(seed).integers(0, 30, 312)
+    return X.assign(centre=centre[X["id"] - 1]), y
+
+
+def weibull_by_centre():
+    return MultivariateJointModel(
+        LEVEL, "age", association=None, baseline="weibull", strata="centre"
+    )
+
+
+def test_small_weibull_strata_reach_the_maximum():
+    X, y = with_centres(5)
+    first, outcome = by_subject(X, y)
+
+    def profile(slope):
+        """Each centre's scale has a closed form, and its shape is searched for."""
+        total, risk = 0.0, slope * first["age"].to_numpy()
+        for own in first.groupby("centre").indices.values():
+            event, time = outcome["event"][own], outcome["time"][own]
+
+            def loss(log_shape, own=own, event=event, time=time):
+                logs = risk[own] + np.exp(log_shape) * np.log(time)
+                return -(logs + log_shape - np.log(time) - np.logaddexp.reduce(logs))[event].sum()
+
+            total += optimize.minimize_scalar(loss, bounds=(-3, 5)).fun if event.any() else 0
+        return total
+
+    model = weibull_by_centre().fit(X, y)
+    assert model.converged_
+    exact = optimize.minimize_scalar(profile, bounds=(0, 0.1), options={"xatol": 1e-7}).x
+    assert model.params_["hazard"].item() == pytest.approx(exact, abs=2e-5)
+
+
+def test_a_weibull_curve_whose_only_event_is_last_is_constant():
+    with pytest.warns(DataWarning, match="stratum '4' has all its events at the end"):
+        model = weibull_by_centre().fit(*with_centres(2))
+    assert model.converged_
+    assert np.ptp(model.baseline_hazard([1, 9]).xs("4")["estimate"]) == 0
+
+
+def examined(seed, n=400):
+    """A constant hazard of 1/6, and examinations near years 1, 2, 5 and 10."""
+    rng, waves = np.random.default_rng(seed), np.array([0.0, 1, 2, 5, 10])
+    event, dates = rng.exponential(6, n), waves * rng.uniform(0.95, 1.05, (n, 5))
+    passed, everyone = (dates < event[:, None]).sum(axis=1), np.arange(n)
+    left, right = dates[everyone, passed - 1], dates[everyone, np.minimum(passed, 4)]
+    subject, wave = np.nonzero(waves <= left[:, None])
+    marker = rng.normal(size=n)[subject] + rng.normal(size=len(subject))
+    X = pd.DataFrame({"id": subject, "time": waves[wave], "m": marker})
+    return X, make_target(passed < 5, right, left=left)
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "spline"])
+@pytest.mark.parametrize("seed", range(2))
+def test_default_knots_are_no_finer_than_the_examinations(baseline, seed):
+    X, y = examined(seed)
+    model = MultivariateJointModel("m ~ 1 + (1 | id)", association=None, baseline=baseline).fit(
+        X, y
+    )
+    survival = model.predict_survival_function(X[:1], True, landmark=0, times=range(11))[0]
+    np.testing.assert_allclose(1 - survival[1:] / survival[:-1], 1 - np.exp(-1 / 6), atol=0.07)
+
+
+def test_pieces_that_the_intervals_cannot_tell_apart_are_named():
+    baseline = PiecewiseBaseline([1, 2, 3, 4, 5])
+    model = MultivariateJointModel("m ~ 1 + (1 | id)", association=None, baseline=baseline)
+    with (
+        pytest.warns(DataWarning, match="finer than the examinations"),
+        pytest.warns(ConvergenceWarning, match=r"do not determine the baseline's 'log hazard \("),
+    ):
+        errors = model.fit(*examined(1)).summary().loc["baseline", "se"]
+    assert not model.converged_
+    assert errors.isna().any()
+    assert (errors.dropna() > 0.05).all()
+
+
+@pytest.mark.parametrize("association", ["value + value:time", "shared", "value + slope"])
+@pytest.mark.parametrize("start", [85, 2000])
+def test_the_clock_may_start_far_from_zero(pbc, association, start):
+    X, y = pbc
+    model = MultivariateJointModel(BILIRUBIN, "age", association=association, entry_col="entry")
+    results = []
+    for origin in 0, start:
+        visits = X.assign(time=X["time"] + origin, entry=origin)
+        model.fit(visits, make_target(y["event"], y["time"] + origin))
+        errors = model.summary()["se"]
+        results.append(
+            [
+                model.log_likelihood_ / 100,
+                errors["hazard"].item() * 100,
+                errors.iloc[-1] * 100,  # of the slopes' variance, which has no origin
+                *model.random_effects_.iloc[:5, 1],
+                *model.random_effects_sd_.iloc[:5, 1],
+                *model.predict_random_effects(visits[:9])["sd"].iloc[:, 1],
+                *model.predict(visits[:30], landmark=origin + 2, horizon=origin + 5),
+            ]
+        )
+    np.testing.assert_allclose(*results, atol=1e-3)
+
+
+def test_ratios_per_deviation_have_no_origin(pbc):
+    X, y = pbc
+    tables = []
+    for origin in 0, 2000:
+        model = MultivariateJointModel(
+            BILIRUBIN, association="value + value(lag=0.2)", entry_col="entry"
+        )
+        late = X.assign(time=X["time"] + origin + 1, entry=origin + 1)
+        model.fit(late, make_target(y["event"], y["time"] + origin + 1))
+        assert not np.allclose(model._fit.specification.associations.mixing, np.eye(2))
+        table = model.hazard_ratios(per="sd", time=origin + 3)
+        expected = model.params_["association"].to_numpy() * table["per"]
+        np.testing.assert_allclose(np.log(table["hazard_ratio"]), expected)
+        tables.append(np.log(table[["hazard_ratio", "lower"]]))
+    np.testing.assert_allclose(*tables, atol=0.1)
+
+
+def test_a_frailty_without_variance_is_a_singular_fit():
+    X, y = make_recurrent_data(120, random_state=0)
+    kept = X["y"].notna().to_numpy()
+    X = X[kept].assign(relapse=lambda own: 1 * (own["time"] > 0))
+    X["time"] *= np.random.default_rng(0).uniform(0.8, 1, 121)[X["id"]]
+    model = MultivariateJointModel(
+        "y ~ time + (1 | id)", "x", association="value", recurrent="relapse"
+    )
+    with pytest.warns(UserWarning, match="the frailty of 'relapse' has a variance of zero"):
+        table = model.fit(X, y[kept]).summary()
+    assert model.converged_
+    assert table["se"].isna().tolist() == ["frailty" in term for *_, term in table.index]
+    assert table.loc[("association", "event", "frailty"), "estimate"] == 0
+    assert np.isfinite(model.predict_interval(X[:3], times=[3])).all(axis=None)
+
+
+def test_errors_hold_where_posteriors_have_two_peaks():
+    # A subject with only zeros either has a low mean, or has had extra zeros by chance.
+    rng, n = np.random.default_rng(3), 250
+    level, subject = rng.normal(2.2, 1, n), np.repeat(np.arange(n), 2)
+    counts = rng.poisson(np.exp(level[subject])) * (rng.random(2 * n) > 0.1)
+    X = pd.DataFrame({"id": subject, "time": np.tile([0, 0.01], n), "k": counts})
+    y = make_target(rng.random(n) < 0.7, 0.01 + rng.exponential(np.exp(1 - level / 2)))
+    usual, fine = (
+        GLMMJointModel("k ~ 1 + (1 | id)", families="zip", method=method).fit(X, y)
+        for method in ("auto", AdaptiveQuadrature(n_nodes=100))
+    )
+    assert shift_in_se(fine, usual) < 0.03
+    np.testing.assert_allclose(usual.summary()["se"], fine.summary()["se"], rtol=0.01)
+
+
+def test_replicates_that_fit_would_refuse_fail():
+    rng, n = np.random.default_rng(0), 150
+    entry = rng.uniform(1, 3, n)
+    event = (entry**0.3 + rng.exponential(size=n) / 2) ** (1 / 0.3)
+    marker = np.repeat(rng.normal(size=n), 2) + rng.normal(size=2 * n)
+    X = pd.DataFrame({"id": np.repeat(range(n), 2), "entry": np.repeat(entry, 2), "y": marker})
+    X["time"] = X["entry"] + np.tile([-0.5, 0], n)
+    y = make_target(event < entry + 4, np.minimum(event, entry + 4))
+    model = MultivariateJointModel(
+        "y ~ 1 + (1 | id)", association=None, baseline="weibull", entry_col="entry"
+    )
+    with pytest.warns(ConvergenceWarning, match="falls faster than any Weibull"):
+        result = bootstrap(model, X, y, 12, random_state=0)
+    assert result.replicates["baseline"].iloc[:, 1].min() > -10
+
+
+@pytest.mark.parametrize("as_labels", [False, True])
+def test_a_rare_grade_stops_neither_folds_nor_replicates(pbc, as_labels):
+    X, y = pbc
+    grade = np.digitize(X["bili"], [1, 3])
+    grade[3] = 3  # the second subject's, in its first year
+    X["grade"] = pd.Categorical.from_codes(grade, list("dcba"), True) if as_labels else grade
+    model = GLMMJointModel("grade ~ time + (1 | id)", families="ordinal", se=None)
+    with pytest.warns(DataWarning) as caught:
+        scores = cross_validate_dynamic(model, X, y, landmarks=2, horizons=5, cv=2, metrics="auc")
+    assert any("subject 2, which fit did not see" in str(one.message) for one in caught)
+    assert (scores["score"] > 0.75).all()
+    with pytest.warns(ConvergenceWarning, match="grade lacked a level"):
+        replicates = bootstrap(model, X, y, 6, random_state=0).replicates
+    assert replicates["shape"].std().max() < 2
