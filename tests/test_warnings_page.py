@@ -5,9 +5,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # Each text that these functions return is a warning of its own.
-WRITERS = {"caution", "_why_not_converged"}
+WRITERS = {"caution", "_why_not_converged", "_describe_extrapolation", "_describe_unseen_past"}
 # Calls that only pass on a text from elsewhere.
-RELAYS = {("_parallel.py", "run_all"), ("fit_warnings.py", "_warn_of_families")}
+RELAYS = {
+    ("_parallel.py", "run_all"),
+    ("fit_warnings.py", "_warn_of_families"),
+    ("hazard_review.py", "_warn_of_unmeasured_times"),
+}
 
 
 def literal_text(node):

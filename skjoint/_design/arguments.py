@@ -6,9 +6,11 @@ from typing import Any
 
 from skjoint._data.visits import Schema
 from skjoint._design.associations.formula import RequestedTerm, read_formula
+from skjoint._design.known import LIMITS
 from skjoint._design.naming import REQUIRED, in_marker_order, split_names
+from skjoint._formula.expressions import Expression
 from skjoint._formula.parser import MixedFormula, Term, parse
-from skjoint._messages import check_choice, few, suggest, warn
+from skjoint._messages import check_choice, few, holding_warnings, suggest, warn
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
 from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
@@ -149,7 +151,8 @@ def _check_option(formula: MixedFormula, family: str) -> None:
 
 
 def _survival(text: Any, time_col: str, smooth: SmoothForm | None) -> MixedFormula:
-    formula = parse("1" if text is None else text, "survival", response=False, random=False)
+    with holding_warnings():  # the second reading gives them
+        formula = parse("1" if text is None else text, "survival", response=False, random=False)
     # The baseline is the intercept, whether or not the formula removes it.
     formula = parse(f"{formula.text} + 1", "survival", response=False, random=False)
     if smooth and not smooth._is_flexible:
@@ -222,13 +225,22 @@ def _schema(
     in_terms = {name for term in terms for factor in term.factors for name in factor.columns}
     responses = [marker.mean.response for marker in markers if marker.mean.response]
     in_terms |= {time_col, *strata, *(name for one in responses for name in one.columns)}
+    # A gap in a limit means that the row has none, so it must not be filled.
+    needed = {
+        name
+        for marker in markers
+        for role, source in marker.mean.known
+        if role not in LIMITS and isinstance(source, Expression)
+        for name in source.columns
+    }
+    only_limits = [name for name in covariates if name not in {*in_terms, *needed, entry_col}]
     return Schema(
         _id_column(id_col, formulas),
         time_col,
         measured,
         covariates,
         kinds,
-        [],
+        only_limits,
         entry_col=entry_col,
         companions=_companions(markers, in_terms),
     )

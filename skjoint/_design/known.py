@@ -50,7 +50,7 @@ def _warn_of_gaps(column: str, visits: Visits, rows: Array) -> None:
 
 
 def _fit_source(
-    name: str, source: Expression | float, visits: Visits, rows: Array
+    name: str, source: Expression | float, visits: Visits, rows: Array, copies: Array | None
 ) -> Factor | float:
     if not isinstance(source, Expression):
         return source
@@ -59,8 +59,10 @@ def _fit_source(
             _warn_of_gaps(column, visits, rows)
         else:
             visits.require(column, rows)
-    complete = rows[visits.measured(source.columns)[rows]]
-    factor = Factor.fit(source, visits.data(source.columns, complete if len(complete) else rows))
+    is_used = visits.measured(source.columns)[rows]
+    is_used |= not is_used.any()
+    data = visits.data(source.columns, rows[is_used])
+    factor = Factor.fit(source, data, None if copies is None else copies[is_used])
     if factor.levels or len(factor.full) != 1:
         raise ValueError(f"{source.text} must give one number for each visit, to serve as {name}.")
     return factor
@@ -131,8 +133,12 @@ class Known:
     sources: list[tuple[str, Factor | float]]  # those of one name add up
 
     @classmethod
-    def fit(cls, formula: MixedFormula, visits: Visits, rows: Array) -> "Known | None":
-        sources = [(name, _fit_source(name, one, visits, rows)) for name, one in formula.known]
+    def fit(
+        cls, formula: MixedFormula, visits: Visits, rows: Array, copies: Array | None = None
+    ) -> "Known | None":
+        sources = [
+            (name, _fit_source(name, one, visits, rows, copies)) for name, one in formula.known
+        ]
         return cls(formula.option, sources) if sources else None
 
     @property

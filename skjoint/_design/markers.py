@@ -254,7 +254,7 @@ class Marker:
         if not len(rows):
             raise ValueError(f"The marker {text} has no measurements. Remove its formula.")
         response = _fit_response(request, visits, rows, copies)
-        response = replace(response, known=Known.fit(request.mean, visits, rows))
+        response = replace(response, known=Known.fit(request.mean, visits, rows, copies))
         y, given = response.values(visits, rows), response.given(visits, rows)
         if objection := response.distribution.objection(y, given):
             raise ValueError(f"The marker {text} {objection}.")

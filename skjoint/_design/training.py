@@ -15,6 +15,7 @@ from skjoint._data.interim import check_none_after_end
 from skjoint._data.targets import Outcomes, match_outcomes
 from skjoint._data.ties import merge_times
 from skjoint._data.visits import Rows, Schema, Visits, read_visits
+from skjoint._design.known import varying_columns
 from skjoint._design.specification import Specification
 from skjoint._model.cohort import Cohort
 from skjoint._typing import Array
@@ -138,7 +139,7 @@ def read_training_set(
             name: "labels" if isinstance(column, pd.Categorical) else "numbers"
             for name, column in visits.columns.items()
         }
-        varying = [name for name in schema.covariates if visits.varies(name).any()]
+        varying = varying_columns(visits, schema)
         schema = replace(
             schema, kinds=kinds, varying=varying, orders=category_orders(visits.columns)
         )

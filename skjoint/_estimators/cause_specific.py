@@ -77,7 +77,7 @@ def _neutral_order(table: pd.DataFrame, y: Array) -> Array:
     return np.argsort(np.random.RandomState(0).permutation(rank.max() + 1)[rank], kind="stable")
 
 
-def copies_of(weights: Array | None) -> Array | None:
+def repeated_rows(weights: Array | None) -> Array | None:
     """Repeat each row's position by its weight, if the weights are whole and not too large."""
     if weights is None or not are_counts(weights):
         return None
@@ -94,7 +94,7 @@ def _takes_weights(estimator: Any) -> bool:
 
 def _fit(estimator: Any, table: pd.DataFrame, y: Array, weights: Array | None) -> bool:
     """Fit in place, and say whether the estimator's own hazard allows for the weights."""
-    layers, copies = _layers(estimator), copies_of(weights)
+    layers, copies = _layers(estimator), repeated_rows(weights)
     if weights is None:
         estimator.fit(table, y)
         return True

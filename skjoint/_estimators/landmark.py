@@ -18,7 +18,6 @@ from skjoint._design.training import read_test_set, read_training_set
 from skjoint._estimators.at_landmarks import AtLandmarks
 from skjoint._estimators.cause_specific import (
     combine_causes,
-    copies_of,
     fit_cause,
     needs_full_rank,
     review_cause,
@@ -274,10 +273,10 @@ class LandmarkModel(AtLandmarks):
         if not own.event.any():
             raise ValueError(f"There is no event {where}. Choose other landmarks.")
         estimator = CoxPHSurvivalAnalysis() if self.estimator is None else self.estimator
-        visits, copies = visits.of_subjects(chosen), copies_of(own.weight)
+        visits = visits.of_subjects(chosen)
         full_rank = needs_full_rank(estimator)
         recipe = LandmarkTable.fit(
-            expressions, visits, own.weights, copies, landmark, outcomes.scale, full_rank
+            expressions, visits, own.weights, landmark, outcomes.scale, full_rank
         )
         given, features = recipe.of(visits), _posterior(joint, X, chosen, landmark)
         table = given.join(features)

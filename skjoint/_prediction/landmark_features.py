@@ -7,6 +7,7 @@ import pandas as pd
 
 from skjoint._data.ties import time_scale
 from skjoint._prediction.histories import Histories
+from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.redundancy import centred, independent_columns
 from skjoint._prediction.trajectories import visits_at
 
@@ -25,15 +26,21 @@ def posterior_features(histories: Histories, landmark: float, with_offsets: bool
     # All three are linear in the effects, so the mean effects give their means.
     effects, everyone = np.concatenate(parts), np.arange(len(histories.order))
     time_col = fit.specification.schema.time_col
-    visits = [
-        visits_at(histories.visits, everyone, np.full(len(everyone), time), time_col)
-        for time in (landmark, landmark + step)
-    ]
     columns = {}
     for place, marker in zip(form.structure.markers, fit.specification.markers, strict=True):
         if not with_offsets:
             marker = replace(marker, response=replace(marker.response, known=None))
-        now, later = (marker.planned(one, everyone) for one in visits)
+        times = [landmark, landmark + step]
+        if (seen := MarkerTimes(marker, time_col, with_dispersion=True).seen) is not None:
+            # With time as a factor it has no slope, and the value of its last scheduled visit.
+            times = [seen[seen <= landmark + step].max(initial=seen[0])] * 2
+        now, later = (
+            marker.planned(
+                visits_at(histories.visits, everyone, np.full(len(everyone), time), time_col),
+                everyone,
+            )
+            for time in times
+        )
         # The designs are differenced, so that a marker far from 0 costs its slope no digits.
         change = replace(
             now,

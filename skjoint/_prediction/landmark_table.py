@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skjoint._data.frequencies import copies_of
 from skjoint._data.visits import Visits
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor
@@ -29,7 +30,6 @@ class LandmarkTable(NamedTuple):
         expressions: dict[str, Expression],
         visits: Visits,
         weights: Array,
-        copies: Array | None,
         landmark: float,
         scale: float,
         full_rank: bool,
@@ -39,11 +39,12 @@ class LandmarkTable(NamedTuple):
         known = known_by(visits, landmark, scale)
         steady = [name for name in known.columns if not known.varies(name).any()]
         known = known.filled(steady)
-        counted = known if copies is None else known.of_subjects(copies)
+        copies = copies_of(weights)
         encodings, constant, columns, means = [], [], {}, {}
         for name, expression in expressions.items():
-            rows = last_rows(counted, expression.columns, scale)
-            encoding = Encoding.fit(name, expression, counted.data(expression.columns, rows))
+            rows = last_rows(known, expression.columns, scale)
+            own = None if copies is None else copies[known.subject[rows]]
+            encoding = Encoding.fit(name, expression, known.data(expression.columns, rows), own)
             if encoding is None:
                 constant.append(name)
                 continue

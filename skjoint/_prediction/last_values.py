@@ -83,7 +83,9 @@ class Encoding(NamedTuple):
     factor: Factor | None  # of an expression, with its knots and the like
 
     @classmethod
-    def fit(cls, name: str, expression: Expression, data: Mapping[str, Any]) -> "Encoding | None":
+    def fit(
+        cls, name: str, expression: Expression, data: Mapping[str, Any], copies: Array | None
+    ) -> "Encoding | None":
         """Freeze an entry on the training subjects' last values; None if they are all alike."""
         if all(len(pd.unique(column)) <= 1 for column in data.values()):
             return None
@@ -92,7 +94,7 @@ class Encoding(NamedTuple):
             if len(present) <= 1:
                 return None
         if not expression.is_name:
-            return cls(name, expression, None, Factor.fit(expression, data))
+            return cls(name, expression, None, Factor.fit(expression, data, copies))
         if labels is None:
             return cls(name, expression, None, None)
         keys = map(label_key, data[expression.text].categories)

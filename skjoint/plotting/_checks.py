@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from skjoint._data.targets import Outcomes
 from skjoint._design.markers import measured_rows
 from skjoint._estimators.inference import check_level
-from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._estimators.wrappers import transform_with_outcomes, unwrap
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.marker_times import MarkerTimes
@@ -144,7 +144,8 @@ def plot_predictive_check(
     check_number("n_replicates", n_replicates, 2, whole=True)
     check_level(level)
     transformers, model = unwrap(model)
-    fit, training = model._fitted, model._observed(transform(transformers, X), y, sample_weight)
+    fit = model._fitted
+    training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
     specification, seen, visits = fit.specification, training.outcomes, training.visits
     rng, x_label = np.random.default_rng(draw_seed(random_state)), specification.schema.time_col
     replicas = (draw_replica(fit, training, rng) for _ in range(n_replicates))

@@ -9,7 +9,7 @@ from scipy import special
 
 from skjoint._data.follow_up import read_weights
 from skjoint._data.visits import read_visits
-from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._estimators.wrappers import transform_with_outcomes, unwrap
 from skjoint._messages import check_choice
 from skjoint._prediction.curves import predict_risk
 from skjoint._typing import Array
@@ -142,7 +142,8 @@ def plot_residuals(
     """
     check_choice("kind", kind, ("fitted", "time", "qq", "quantile", "martingale", "cox_snell"))
     transformers, model = unwrap(model)
-    X, specification = transform(transformers, X), model._fitted.specification
+    X, y, sample_weight = transform_with_outcomes(transformers, model, X, y, sample_weight)
+    specification = model._fitted.specification
     visits, rows = read_visits(X, specification.schema)
     given = read_weights(sample_weight, rows)
     weights = pd.Series(1.0 if given is None else given, model._by_id(visits.ids))

@@ -176,3 +176,18 @@ def test_errors_give_the_remedy(study, formula, family, message):
 def test_only_a_mean_takes_an_offset(study, argument):
     with pytest.raises(ValueError, match="belongs in a marker's formula"):
         fit(f"level {RIGHT}", "gaussian", *study, **{argument: "~ offset(weeks)"})
+
+
+def test_a_gap_in_a_limit_is_no_limit_unless_each_subject_gives_it_once(study):
+    X, y = study
+    formula = f"level | limits(lower=low) {RIGHT}"
+
+    def with_limit(flags, otherwise):
+        return fit(formula, "gaussian", X.assign(low=np.where(flags, 0.0, otherwise)), y)
+
+    some = (X.time > 0) & (X.id % 2 == 0)
+    assert_same(with_limit(some, np.nan), with_limit(some, -np.inf), 1e-6)
+    assert_same(with_limit(X.time == 0, np.nan), with_limit(X.time == 0, 0), 1e-6)
+    with pytest.warns(UserWarning, match="'low' has gaps beside measurements"):
+        early = with_limit(X.time < 2, np.nan)
+    assert_same(early, with_limit(X.time < 2, -np.inf), 1e-6)

@@ -21,7 +21,7 @@ from skjoint import (
     StackedModel,
     make_target,
 )
-from skjoint.datasets import load_pbc
+from skjoint.datasets import load_pbc, make_joint_data
 from skjoint.metrics import brier_score, brier_scorer, compare_risks
 from skjoint.model_selection import (
     SubjectKFold,
@@ -174,3 +174,10 @@ def test_a_search_chooses_among_landmark_models():
     grid = {"columns": [["drug"], ["lb"]]}
     search = GridSearchCV(MODELS["bili"], grid, cv=SubjectKFold(2), scoring=brier_scorer(2, 5))
     assert search.fit(X, y).best_params_ == {"columns": ["lb"]}
+
+
+def test_features_of_a_marker_with_time_as_a_factor():
+    X, y = make_joint_data(120, random_state=0)
+    joint = MultivariateJointModel("y ~ C(time) + (1 | id)")
+    model = LandmarkModel("x1", features=joint, landmarks=2.5).fit(X, y)
+    assert list(model.estimators_[2.5, 1].feature_names_in_) == ["x1", "value(y)"]
