@@ -88,22 +88,28 @@ class Labels:
         linear = (values[..., : len(self._map)] @ self._map.T)[..., self._order]
         if not self._curves:
             return linear
-        baseline = [self._baseline_to_user(row) for row in values.reshape(-1, values.shape[-1])]
-        shape = *values.shape[:-1], values.shape[-1] - len(self._map)
-        return np.concatenate([linear, np.reshape(baseline, shape)], axis=-1)
+        baseline = self._baseline_to_user(values.reshape(-1, values.shape[-1]))
+        return np.concatenate([linear, baseline.reshape(*values.shape[:-1], baseline.shape[1])], -1)
+
+    def centring(self, values: Array) -> Array:
+        """Return by process how far the log hazard at the design's centre is above that at zero."""
+        structure = self._specification.structure
+        fixed, hazard = values[structure.spans.fixed], values[structure.spans.hazard]
+        hazard = structure.hazard_matrix(hazard)
+        return np.asarray(self._specification.reference_log_hazard(fixed, hazard, np.zeros(1))[0])
 
     def _baseline_to_user(self, values: Array) -> Array:
-        """Move the baseline from the centre of the design to where every term is zero."""
-        structure, parts, first = self._specification.structure, [], len(self._map)
-        fixed, hazard = values[structure.spans.fixed], values[structure.spans.hazard]
-        centre = self._specification.reference_log_hazard(
-            fixed, structure.hazard_matrix(hazard), np.zeros(1)
-        )[0]
+        """Move each row's baseline from the centre of the design to where every term is zero."""
+        first, n_processes = len(self._map), self._specification.structure.n_processes
+        distinct, position = np.unique(values[:, :first], axis=0, return_inverse=True)
+        centres = np.reshape([self.centring(row) for row in distinct], (-1, n_processes))
+        centres, parts = centres[position.ravel()], []
         for curve in self._curves:
-            own = values[first : first + len(curve.basis.constant)]
-            parts.append(curve.basis.to_user(own - centre[curve.process] * curve.basis.constant))
-            first += len(own)
-        return np.concatenate(parts)
+            constant = curve.basis.constant
+            own = values[:, first : first + len(constant)]
+            parts.append(curve.basis.to_user(own - np.outer(centres[:, curve.process], constant)))
+            first += len(constant)
+        return np.hstack(parts)
 
     def to_engine(self, values: Array) -> Array:
         """Return ``Parameters.to_vector``, leaving out any baseline."""
@@ -117,11 +123,9 @@ class Labels:
         jacobian = np.zeros(covariance.shape)
         jacobian[: len(self._map), : len(self._map)] = self._map[self._order]
         if self._curves:
-            for at, step in enumerate(1e-6 * np.eye(len(values))):
-                change = self._baseline_to_user(values + step) - self._baseline_to_user(
-                    values - step
-                )
-                jacobian[len(self._map) :, at] = change / 2e-6
+            steps = 1e-6 * np.eye(len(values))
+            above, below = map(self._baseline_to_user, (values + steps, values - steps))
+            jacobian[len(self._map) :] = (above - below).T / 2e-6
         return carry_covariance(jacobian, covariance)
 
     def name_direction(self, direction: Array) -> list[str]:

@@ -281,7 +281,7 @@ class InferenceMixin(FittedMixin):
 
     @property
     def converged_(self) -> bool:
-        """Whether the fit reached a maximum."""
+        """Whether the fit reached a maximum, of a sound likelihood, that the data determine."""
         return self._fitted.converged
 
     @property
@@ -304,7 +304,10 @@ class InferenceMixin(FittedMixin):
 
     @property
     def random_effects_(self) -> pd.DataFrame:
-        """Each training subject's posterior mean effects, given its markers and its outcome."""
+        """Each training subject's posterior mean effects, given its markers and its outcome.
+
+        Those of weight 0 have NaN if the model cannot read them, as with a level that only they have.
+        """
         subjects = self._fitted.with_weightless or self._fitted.subjects
         return self._effects_frame(subjects.ids, subjects.effects)
 

@@ -46,14 +46,6 @@ def is_representable(fit: Fit, table: pd.DataFrame) -> bool:
     return bool(np.isfinite(values).all() and (values >= np.finfo(float).tiny).all())
 
 
-def _centring(fit: Fit, vector: Array) -> Array:
-    """Return by cause how far the log hazard at the centre of the design is above that at zero."""
-    structure = fit.specification.structure
-    hazard = structure.hazard_matrix(vector[structure.spans.hazard])
-    fixed = vector[structure.spans.fixed]
-    return np.asarray(fit.specification.reference_log_hazard(fixed, hazard, np.zeros(1))[0])
-
-
 def log_smooth_hazard(
     fit: Fit, curves: list[CurveBasis], times: Array, typical: bool
 ) -> tuple[Array, Array]:
@@ -62,8 +54,9 @@ def log_smooth_hazard(
     covariance = np.full((size, size), np.nan) if fit.covariance is None else fit.covariance
     centre, slopes = np.zeros(slots.n_processes), np.zeros((size, slots.n_processes))
     if not typical:  # the centring is quadratic, so central differences of any width are exact
-        centre = _centring(fit, vector)
-        changes = [_centring(fit, vector + e) - _centring(fit, vector - e) for e in np.eye(size)]
+        centring = fit.labels.centring
+        centre = centring(vector)
+        changes = [centring(vector + e) - centring(vector - e) for e in np.eye(size)]
         slopes = np.array(changes) / 2
     shape = slots.n_strata, slots.n_processes, len(times)
     logs, errors = np.full(shape, -np.inf), np.full(shape, np.nan)

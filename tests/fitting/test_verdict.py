@@ -265,3 +265,12 @@ def test_a_rare_grade_stops_neither_folds_nor_replicates(pbc, as_labels):
     with pytest.warns(ConvergenceWarning, match="grade lacked a level"):
         replicates = bootstrap(model, X, y, 6, random_state=0).replicates
     assert replicates["shape"].std().max() < 2
+
+
+@pytest.mark.parametrize(
+    ("count", "message"), [(5000, "at most 1,000"), (500, "cannot tell apart")]
+)
+def test_a_long_list_of_knots_is_refused(count, message):
+    baseline = PiecewiseBaseline(np.linspace(0.01, 9, count))
+    with pytest.raises(ValueError, match=message):
+        MultivariateJointModel("m ~ 1 + (1 | id)", baseline=baseline).fit(*examined(0))

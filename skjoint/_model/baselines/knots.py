@@ -12,7 +12,8 @@ from skjoint._model.baselines.smooth import Basis, CurveEvents
 from skjoint._model.cohort import ranges
 from skjoint._typing import Array
 
-MAX_KNOTS = 200
+_MOST_COUNTED, _MOST_LISTED = 200, 1000  # knots; the standard errors cost the cube of their number
+_MOST_IN_AN_INTERVAL = 20  # on average, since each makes more copies of the subject
 _SAMPLE, _POINTS = 4000, 32  # events, and times in the interval of each, to judge a basis by
 # A share of the information of exact times, or else a number of exact events for each parameter.
 _WELL_RESOLVED = 0.25, 30
@@ -77,7 +78,13 @@ def choose_basis(
 
     By default the ``simpler`` ones are tried in turn, if the intervals cannot even tell no knots.
     """
-    basis = basis_of(_at_quantiles(events, default) if knots is None else _as_asked(knots, events))
+    inner = _at_quantiles(events, default) if knots is None else _as_asked(knots, events)
+    if (crossed := np.diff(np.searchsorted(inner, events.bounds)).mean()) > _MOST_IN_AN_INTERVAL:
+        raise ValueError(
+            f"{events.name} has {crossed:.0f} knots within the average event's interval, which the "
+            "data cannot tell apart. Use fewer knots, at times when subjects were examined."
+        )
+    basis = basis_of(inner)
     if (events.bounds[:, 0] == events.bounds[:, 1]).all():
         return basis
     if knots is None and not _is_resolved(basis, events, *_WELL_RESOLVED):
@@ -96,7 +103,7 @@ def choose_basis(
 
 def _as_asked(knots: Any, events: CurveEvents) -> Array:
     if isinstance(knots, numbers.Number):
-        check_number("A count of knots", knots, 0, MAX_KNOTS, whole=True)
+        check_number("A count of knots", knots, 0, _MOST_COUNTED, whole=True)
         found = _at_quantiles(events, int(knots))  # type: ignore[call-overload]
         if len(found) < knots:  # type: ignore[operator]
             raise ValueError(
@@ -109,9 +116,12 @@ def _as_asked(knots: Any, events: CurveEvents) -> Array:
     except (TypeError, ValueError):
         given = np.full(1, np.nan)
     if given.ndim != 1 or not (np.diff(given, prepend=0) > 0).all() or np.isinf(given).any():
-        raise ValueError(f"knots must be a count, or increasing times after 0; got {knots!r}.")
-    if len(given) > MAX_KNOTS:
-        raise ValueError(f"knots has {len(given):,} times, and at most {MAX_KNOTS} are supported.")
+        raise ValueError(f"knots must be a count, or increasing times after 0; got {knots!r:.200}.")
+    if len(given) > _MOST_LISTED:
+        raise ValueError(
+            f"knots has {len(given):,} times, and at most {_MOST_LISTED:,} are supported. Use fewer, or "
+            "baseline='cox', which has a jump at every event."
+        )
     left, right = events.bounds.T  # an interval-censored event may be in any piece that it meets
     first = np.where(
         left < right, np.searchsorted(given, left, side="right"), np.searchsorted(given, left)
