@@ -306,7 +306,7 @@ class InferenceMixin(FittedMixin):
     def random_effects_(self) -> pd.DataFrame:
         """Each training subject's posterior mean effects, given its markers and its outcome.
 
-        Those of weight 0 have NaN if the model cannot read them, as with a level that only they have.
+        Those of weight 0 have NaN if the model cannot read them, as with a level of their own.
         """
         subjects = self._fitted.with_weightless or self._fitted.subjects
         return self._effects_frame(subjects.ids, subjects.effects)

@@ -119,8 +119,8 @@ def _as_asked(knots: Any, events: CurveEvents) -> Array:
         raise ValueError(f"knots must be a count, or increasing times after 0; got {knots!r:.200}.")
     if len(given) > _MOST_LISTED:
         raise ValueError(
-            f"knots has {len(given):,} times, and at most {_MOST_LISTED:,} are supported. Use fewer, or "
-            "baseline='cox', which has a jump at every event."
+            f"knots has {len(given):,} times, and at most {_MOST_LISTED:,} are supported. "
+            "Use fewer, or baseline='cox', which has a jump at every event."
         )
     left, right = events.bounds.T  # an interval-censored event may be in any piece that it meets
     first = np.where(
