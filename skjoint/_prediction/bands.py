@@ -61,7 +61,9 @@ def _near_boundaries(fit: Fit, deviations: Array, variances: Array) -> Array:
 
 def _term_sizes(structure: Structure, parameters: Parameters, axes: Array) -> Array:
     """Return how each association term loads on some axes of the effects, and on its fixed part."""
-    random = structure.random_loadings @ parameters.root @ axes
+    # Not ``parameters.root``, which a draw of no variance leaves far below the covariance's floor.
+    variances, directions = np.linalg.eigh(parameters.covariance)
+    random = structure.random_loadings @ (directions * np.sqrt(variances)) @ directions.T @ axes
     random = random.reshape(len(random), random.shape[1] * random.shape[2])
     return np.hstack([random, structure.fixed_loadings @ parameters.fixed])
 
