@@ -15,6 +15,8 @@ from skjoint._formula.matrix import Design
 from skjoint._model.cohort import Intervals
 from skjoint._typing import Array
 
+_TIMES_IN_A_MEAN = 8
+
 
 @dataclass(frozen=True)
 class Curves:
@@ -257,13 +259,23 @@ class Probe:
         """Refuse curves that are undefined at an event's time."""
         self._bind(curves)(np.zeros((1, 1), dtype=int), self.times[None])
 
+    def _over_rows(self, values: Array) -> Array:
+        if len(values) == 1 or self.copies is None:
+            return np.asarray(values.mean(axis=0))
+        return np.asarray(self.copies @ values / self.copies.sum())
+
+    def mean(self, curves: Curves) -> Array:
+        """Return the outputs' means over the intervals, each at the same few of the event times."""
+        places = (np.arange(_TIMES_IN_A_MEAN) + 0.5) / _TIMES_IN_A_MEAN * len(self.times)
+        values = stack([self._bind(curves)], self._interval, self.times[None, places.astype(int)])
+        return self._over_rows(values.mean(axis=2))
+
     def centre(self, curves: Curves) -> Curves:
         """Centre on the cohort's means. For a Cox model, functions of time alone vanish."""
         if self.is_smooth or curves.is_modified_by_subject:
-            return replace(curves, shift=self.sample(curves).mean(axis=0))
-        means = _WithinIntervals(curves.unmodified, self.visits, self.rows).subject_part.mean(
-            axis=0
-        )
+            return replace(curves, shift=self.mean(curves))
+        parts = _WithinIntervals(curves.unmodified, self.visits, self.rows).subject_part
+        means = self._over_rows(parts)
         exact = np.where(curves.has("subject"), means, curves.design.multipliers)
         return replace(curves, centre=np.where(curves.has("mixed"), 0, exact))
 

@@ -129,7 +129,8 @@ def _pilot(run: Run, rules_for: RulesFor) -> int:
     problem = run.problem
     if run.start is not None or len(problem.cohort) < LARGE:
         return 0
-    cohort = problem.cohort.take(np.flatnonzero(problem.cohort.owner % _PILOT_STEP == 0))
+    subject = np.unique(problem.cohort.owner, return_inverse=True)[1]  # a pilot's have gaps
+    cohort = problem.cohort.take(np.flatnonzero(subject % _PILOT_STEP == 0))
     n_events = np.bincount(
         cohort.events.process,
         cohort.prior_weights[cohort.events.subject] > 0,

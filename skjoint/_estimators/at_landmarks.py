@@ -159,7 +159,7 @@ class AtLandmarks(DynamicPredictor, Stored, BaseEstimator):
             return self._curves(X, landmarks, axis)[:, outcomes]
         axis = np.union1d(axis, [0])
         values = self._curves(X, landmarks, axis)[:, outcomes]
-        if times is None:
+        if times is None and not self._overview().is_smooth:
             return step_functions(axis, values, np.full(len(landmarks), axis[-1]))
         model, table = copy(self), deepcopy(X)  # the curves outlive a refit, or an edit of X
 

@@ -22,6 +22,7 @@ class Overview(NamedTuple):
     schema: Schema
     cause_names: list[str]
     converged: bool
+    is_smooth: bool = False  # whether its curves change between the training events
 
 
 class DynamicPredictor(ABC):
@@ -52,7 +53,9 @@ class JointPredictor(FittedMixin, DynamicPredictor):
 
     def _overview(self) -> Overview:
         fit = self._fitted
-        return Overview(fit.specification.schema, fit.specification.cause_names, fit.converged)
+        specification = fit.specification
+        is_smooth = specification.smooth is not None
+        return Overview(specification.schema, specification.cause_names, fit.converged, is_smooth)
 
     def _read_test_set(self, X: Any, y: Any, sample_weight: Any) -> tuple[Visits, Rows, Outcomes]:
         visits, rows, outcomes = read_test_set(X, y, self._fitted.specification, sample_weight)

@@ -75,7 +75,9 @@ class PredictionMixin(FittedMixin):
         positions = np.argsort(histories.order)
 
         def predict(subjects: Array, others: Array) -> Array:
-            return predict_curves(histories.take(positions[subjects]), others, outcomes, hazard)
+            some = histories.take(positions[subjects])
+            warn_if_beyond(others, some.follow_up)
+            return predict_curves(some, others, outcomes, hazard)
 
         return asked_curves(axis, values, predict, histories.fit.unique_times)
 

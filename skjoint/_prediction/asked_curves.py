@@ -1,6 +1,7 @@
 """Step functions that hold a few asked times, and compute any other time when it is called for."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -28,12 +29,11 @@ class _Batch:
 
     def at(self, place: tuple[int, ...], times: Array) -> Array:
         """Predict one curve; or all of them, once a second one is wanted at the same times."""
-        with holding_warnings():  # they were given when the curves were made
-            if not np.array_equal(times, self._times):
-                self._times, self._values = times, None
-                return np.asarray(self._predict(np.array(place[:1]), times)[(0, *place[1:])])
-            if self._values is None:
-                self._values = self._predict(self._everyone, times)
+        if not np.array_equal(times, self._times):
+            self._times, self._values = times, None
+            return np.asarray(self._predict(np.array(place[:1]), times)[(0, *place[1:])])
+        if self._values is None:
+            self._values = self._predict(self._everyone, times)
         return np.asarray(self._values[place])
 
 
@@ -47,17 +47,19 @@ class _AskedCurve(StepFunction):
 
     def __call__(self, x: Any) -> Any:
         x = snap(read_times(x), self.x, time_scale(self.x[:-1]))
-        held = super().__call__(x)  # refuses times outside the domain
         if np.isin(x, self.x).all():
-            return held
-        values = self.a * self._batch.at(self._place, x) + self.b
+            return super().__call__(x)
+        # Within its times, any warnings were given when the curve was made.
+        with holding_warnings() if x.max() <= self.x[-1] else nullcontext():
+            values = self.a * self._batch.at(self._place, x) + self.b
         return values[0] if len(values) == 1 else values
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """Pickle as an ordinary curve with all its jumps, without the model and the visits."""
         jumps = self._batch.jumps
         axis = np.union1d(self.x, jumps[jumps < self.x[-1]])
-        (whole,) = step_functions(axis, self._batch.at(self._place, axis)[None], None)
+        with holding_warnings():
+            (whole,) = step_functions(axis, self._batch.at(self._place, axis)[None], None)
         return object.__new__, (type(whole),), vars(whole)
 
 

@@ -82,11 +82,16 @@ def _on_the_fits_clock(fit: Fit, visits: Visits, landmarks: Array) -> tuple[Visi
 
 
 def _with_plans(fit: Fit, visits: Visits, landmarks: Array) -> Visits | None:
-    """Keep the past and the later rows without any measurement, if a marker could use those."""
+    """Keep the past and the later visits without any measurement, if a marker could use those."""
     responses = [marker.response for marker in fit.specification.markers]
     if not any(response.known for response in responses):
         return None
-    kept = ~np.any([visits.measured(one.expression.columns) for one in responses], axis=0)
+    measured = np.any([visits.measured(one.expression.columns) for one in responses], axis=0)
+    # A visit may have a row for each of its tests, and none of them is then a plan.
+    visit = np.cumsum(
+        (np.diff(visits.time, prepend=0) != 0) | (np.diff(visits.subject, prepend=-1) != 0)
+    )
+    kept = np.bincount(visit, measured)[visit] == 0
     kept |= visits.time <= landmarks[visits.subject]
     kept[visits.first] = True
     return visits.keep(kept)

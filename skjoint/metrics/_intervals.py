@@ -45,7 +45,13 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
 
     is_before = edges[1:] <= window[0]
     straddles = outcomes.earliest < window[0]
-    reach = np.median((outcomes.time - outcomes.earliest)[straddles]) if straddles.any() else np.inf
+    reach = np.inf
+    if straddles.any():
+        widths, weights = (
+            (outcomes.time - outcomes.earliest)[straddles],
+            outcomes.weights[straddles],
+        )
+        reach = np.quantile(widths, 0.5, method="inverted_cdf", weights=weights)
     is_just_after = ~is_before & (edges[:-1] < window[0] + reach)
     slot, n_slots = own.event * n_cells + cell, (own.event.max() + 1) * n_cells
     share = length / np.bincount(subject, length)[subject]

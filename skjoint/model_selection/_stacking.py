@@ -212,7 +212,10 @@ class StackedModel(AtLandmarks):
     def _overview(self) -> Overview:
         check_is_fitted(self)
         members = [unwrap_predictor(one)[1]._overview() for one in self.estimators_.values()]
-        return members[0]._replace(converged=all(one.converged for one in members))
+        return members[0]._replace(
+            converged=all(one.converged for one in members),
+            is_smooth=any(one.is_smooth for one in members),
+        )
 
     def _first(self, X: Any) -> Subjects:
         return Subjects(next(iter(self.estimators_.values())), X)

@@ -207,7 +207,7 @@ def _candidates(
         modifier = entry.modifier
         # Uncentred, a modifier such as a calendar year all but repeats the plain term.
         if modifier and has_plain and signal.random.columns:
-            modifier = replace(modifier, shift=probe.sample(modifier).mean(axis=0))
+            modifier = replace(modifier, shift=probe.mean(modifier))
         size = float(root_mean_squares(probe.sample(modifier))[0]) if modifier else 1.0
         unit = signal.unit * size * probe.follow_up**association.time_power
         curves, fixed = None, np.zeros((0, n_fixed))
