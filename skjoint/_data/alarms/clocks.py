@@ -54,9 +54,10 @@ def warn_of_tied_events(ids: Array, event: Array, ends: Array, entry: Array | No
     if ties := describe_heavy_ties(ids[event > 0], ends[event > 0], at_risk):
         warn(
             f"The event times in y are heavily tied: {ties}. Such ties shrink associations "
-            "and hazard coefficients towards 0. Give more exact times if you have them. If events "
-            "were only found at visits, give each one's interval with make_target(event, time, "
-            "left=), and use a smooth baseline.",
+            "and hazard coefficients towards 0, and predicted risks and simulated events come out "
+            "too low. Give more exact times if you have them. If events were only found at visits, "
+            "give each one's interval with make_target(event, time, left=), and use a smooth "
+            "baseline.",
             DataWarning,
         )
 
