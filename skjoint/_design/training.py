@@ -74,10 +74,18 @@ def _canonical_order(visits: Visits, outcomes: Outcomes) -> Array:
     return np.lexsort((totals, outcomes.event, outcomes.time.clip(max=outcomes.last_event), counts))
 
 
-def _check_not_after_event(visits: Visits, limits: Array, schema: Schema) -> None:
+def _check_not_after_event(
+    visits: Visits, limits: Array, schema: Schema, markers_must_vary: bool
+) -> None:
+    """Refuse late measurements.
+
+    A model without formulas lists its covariates among the markers. With ``markers_must_vary``, a
+    column that is constant within every subject is taken for a covariate.
+    """
     late = visits.time > limits[visits.subject]
     if late.any() and schema.markers:
-        late &= np.any([visits.measured([name]) for name in schema.markers], axis=0)
+        names = [one for one in schema.markers if not markers_must_vary or visits.varies(one).any()]
+        late &= np.any([visits.measured([name]) for name in names], axis=0)
     if late.any():
         raise ValueError(
             f"Column {schema.time_col!r} has measurements after the event or censoring time for "
@@ -108,14 +116,20 @@ class Reading(Protocol):
 
 
 def read_test_set(
-    X: Any, y: Any, specification: Reading, sample_weight: Any = None
+    X: Any,
+    y: Any,
+    specification: Reading,
+    sample_weight: Any = None,
+    *,
+    markers_must_vary: bool = False,
 ) -> tuple[Visits, Rows, Outcomes]:
     """Read visits and outcomes to score, in order of first appearance."""
     visits, rows = read_visits(X, specification.schema)
     outcomes = _read_outcomes(y, sample_weight, visits, rows, specification.schema)
     visits = _on_one_clock(visits, outcomes, specification.schema.time_col)
     if specification.after_event == "raise" and not rows.has_moved_cells:
-        _check_not_after_event(visits, outcomes.time * _SAME_TIME, specification.schema)
+        limits = outcomes.time * _SAME_TIME
+        _check_not_after_event(visits, limits, specification.schema, markers_must_vary)
     warn_of_outcomes_without_visits(y, rows.index, rows.ids, rows.id_col)
     time_col = specification.schema.time_col
     warn_of_different_units(rows.ids, visits.time[visits.last], outcomes.time, time_col)
@@ -123,7 +137,13 @@ def read_test_set(
 
 
 def read_training_set(
-    X: Any, y: Any, schema: Schema, after_event: str, sample_weight: Any = None
+    X: Any,
+    y: Any,
+    schema: Schema,
+    after_event: str,
+    sample_weight: Any = None,
+    *,
+    markers_must_vary: bool = False,
 ) -> tuple[TrainingSet, Schema]:
     """Read visits and outcomes, settling what the schema has left open."""
     visits, rows = read_visits(X, schema)
@@ -131,7 +151,7 @@ def read_training_set(
     visits = _on_one_clock(visits, outcomes, schema.time_col)
     limits = np.full(len(rows.ids), np.inf) if after_event == "keep" else outcomes.time * _SAME_TIME
     if after_event == "raise":
-        _check_not_after_event(visits, limits, schema)
+        _check_not_after_event(visits, limits, schema, markers_must_vary)
     if after_event != "drop":
         check_none_after_end(visits, schema, outcomes.time * _SAME_TIME)
     if not set(schema.kinds.values()) <= {"numbers", "labels"}:

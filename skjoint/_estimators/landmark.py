@@ -98,6 +98,8 @@ class LandmarkModel(AtLandmarks):
 
     - Nothing in `columns` that was recorded after the landmark is read, not even a baseline
       covariate on a late first visit. `features` reads such a covariate, as any joint model does.
+    - A column that is constant within every subject is no measurement, so rows after the event
+      that carry nothing else are allowed, as in a table melted from wide form.
     - Several values at a subject's last time count as their mean, and labels as their shares.
     - An expression is taken at the last visit at which all its columns have values. A column that
       changes within no training subject holds at every visit. Knots, ``scale()`` and the like are
@@ -189,7 +191,9 @@ class LandmarkModel(AtLandmarks):
         present = {*frame.columns, *frame.index.names}
         expressions = {name: read_expression(name, present) for name in names}
         schema = self._open_schema(expressions, self._entry_column(present))
-        training, schema = read_training_set(X, y, schema, self.after_event, sample_weight)
+        training, schema = read_training_set(
+            X, y, schema, self.after_event, sample_weight, markers_must_vary=True
+        )
         training = training.take(np.argsort(training.order))
         outcomes, joint = training.outcomes, None
         if outcomes.has_intervals:
@@ -321,7 +325,7 @@ class LandmarkModel(AtLandmarks):
 
     def _read_test_set(self, X: Any, y: Any, sample_weight: Any) -> tuple[Visits, Rows, Outcomes]:
         reading = _Reading(self._overview().schema, self.after_event)
-        visits, rows, outcomes = read_test_set(X, y, reading, sample_weight)
+        visits, rows, outcomes = read_test_set(X, y, reading, sample_weight, markers_must_vary=True)
         if self._trained is not None:
             warn_if_split_from(*self._trained, visits, outcomes.time)
         return visits, rows, outcomes

@@ -325,3 +325,17 @@ def test_a_search_tunes_a_stacks_member():
     assert [one.columns for one in members.values()] == [["drug"], ["age"]]
     with pytest.raises(ValueError, match="no such member"):
         stack.set_params(estimators__c__columns=["lb"])
+
+
+@pytest.mark.parametrize("columns", [["bili", "age"], ["age"]])
+def test_rows_after_the_event_may_carry_a_baseline_covariate(pbc, columns):
+    X, y = pbc
+    last = ~X["id"].duplicated(keep="last").to_numpy()
+    melted = pd.concat([X, X[last].assign(time=15.0, bili=np.nan)], ignore_index=True)
+    outcomes = np.concatenate([y, y[last]])
+    model = LandmarkModel(columns, landmarks=[2], landmark=2, horizon=6)
+    plain, padded = clone(model).fit(X, y), clone(model).fit(melted, outcomes)
+    np.testing.assert_allclose(padded.predict(X), plain.predict(X))
+    assert padded.score(melted, outcomes) == pytest.approx(plain.score(X, y))
+    with pytest.raises(ValueError, match="measurements after the event"):
+        LandmarkModel(["albumin", *columns], landmarks=[2]).fit(melted, outcomes)
