@@ -20,8 +20,10 @@ from skjoint._design.arguments import default_cause_names
 from skjoint._design.known import Known, is_given_once
 from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
+from skjoint._formula.expressions import Expression
+from skjoint._formula.factors import as_labels
 from skjoint._formula.parser import parse
-from skjoint._model.families import DEFAULT_FAMILY
+from skjoint._model.families import DEFAULT_FAMILY, FAMILIES
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.times import read_times, usual_span
@@ -337,6 +339,19 @@ def plot_risk_updates(
     return panels
 
 
+def _response_of_labels(expression: Expression, visits: Visits) -> Response:
+    """Order the levels as a fit would: two as a binomial marker's, and more as an ordinal's."""
+    measured = np.flatnonzero(visits.measured(expression.columns))
+    labels = as_labels(expression.evaluate(visits.data(expression.columns, measured), {}))
+    if labels is None:
+        return Response(expression, {}, None, DEFAULT_FAMILY)
+    found = [label_key(level) for level in labels.ordered_levels]
+    is_ordered = labels.levels is not None or bool(pd.Categorical(labels.values).ordered)
+    family = "binomial" if len(found) == 2 else "ordinal"
+    levels = FAMILIES[family].order_labels(expression.text, found, is_ordered)
+    return Response(expression, {}, levels, family)
+
+
 def _read_marker(X: Any, marker: str, id_col: str, time_col: str) -> tuple[Response, Visits, Rows]:
     """Read the left side of a marker's formula, and its columns, without a model."""
     formula = parse(f"{marker} ~ 1", "marker", response=True)
@@ -352,7 +367,15 @@ def _read_marker(X: Any, marker: str, id_col: str, time_col: str) -> tuple[Respo
     if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not formula.option:
         kinds[expression.text] = "labels"
         response = Response(expression, {}, list(map(label_key, dtype.categories)), "ordinal")
-    visits, rows = read_visits(X, Schema(id_col, time_col, expression.columns, [], kinds, []))
+    schema = Schema(id_col, time_col, expression.columns, [], kinds, [])
+    try:
+        visits, rows = read_visits(X, schema)
+    except ValueError:  # the marker may be text; any other fault is raised again
+        if formula.option:
+            raise
+        kinds = kinds | {name: "unknown" for name in expression.columns if name != time_col}
+        visits, rows = read_visits(X, replace(schema, kinds=kinds))
+        response = _response_of_labels(expression, visits)
     visits = visits.filled([name for name in limits if is_given_once(visits, name)])
     measured = np.flatnonzero(visits.measured(expression.columns))
     return replace(response, known=Known.fit(formula, visits, measured)), visits, rows
@@ -376,9 +399,9 @@ def plot_trajectories(
     X, y
         As for ``fit``.
     marker : str
-        A numeric or ordered categorical column, or an expression such as ``"log(bili)"``. With
-        limits, as in ``"log(bili) | limits(lower=log(0.5))"``, censored values are marked as such,
-        and count as their limit in the means.
+        A column of numbers, of two labels or of ordered categories, or an expression such as
+        ``"log(bili)"``. With limits, as in ``"log(bili) | limits(lower=log(0.5))"``, censored
+        values are marked as such, and count as their limit in the means.
     id_col, time_col : str
         The columns of the subject and the time.
     cause_names : list of str or dict, optional
