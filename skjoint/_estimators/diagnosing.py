@@ -116,6 +116,11 @@ class DiagnosticsMixin(FittedMixin):
 
         return self._by_measurement(training, columns)
 
+    def _residual_generator(self, random_state: Any) -> np.random.Generator:
+        seeds = random_state, getattr(self, "random_state", None), 0
+        # A stream of its own, lest it repeat the numbers that simulated the data.
+        return np.random.default_rng([draw_seed(next(s for s in seeds if s is not None)), 1])
+
     def quantile_residuals(self, X: Any, y: Any, *, random_state: Any = None) -> pd.Series:
         """Return a randomised quantile residual for every measurement.
 
@@ -137,9 +142,7 @@ class DiagnosticsMixin(FittedMixin):
             Indexed as :meth:`marker_residuals`. Values beyond 8.2 either way are cut there.
         """
         fit, training = self._fitted, self._observed(X, y)
-        seeds = random_state, getattr(self, "random_state", None), 0
-        # A stream of its own, lest it repeat the numbers that simulated the data.
-        rng = np.random.default_rng([draw_seed(next(s for s in seeds if s is not None)), 1])
+        rng = self._residual_generator(random_state)
         effects = draw_effects(fit, training, rng)
 
         def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
@@ -164,6 +167,11 @@ class DiagnosticsMixin(FittedMixin):
             that. An exact fit's own martingale residuals, times any weights, sum to zero by cause;
             under ``truncation="population"`` they do so only on average. With recurrent events or
             states, ``cause`` runs over :attr:`processes_`, and ``event`` is a count.
+
+        Notes
+        -----
+        A posterior mean varies less than a unit exponential, even if the model is right. So
+        ``plot_residuals`` draws the Cox-Snell residuals at one posterior draw instead.
         """
         training, processes = self._observed(X, y), self._fitted.specification.processes
         hazards = training.restore(posterior_summaries(self._fitted, training)[1]).ravel()

@@ -1,5 +1,6 @@
 """Fitted values and residuals for subjects whose outcomes are known."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,10 +8,12 @@ from scipy import special
 
 from skjoint._design.training import TrainingSet
 from skjoint._engine.nodes import hermite
-from skjoint._engine.posterior import Posterior
+from skjoint._engine.posterior import Posterior, WeightedNodes
 from skjoint._engine.scores import expected_events
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort, MarkerData
+from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.linalg import matvec
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import MarkerStructure
 from skjoint._prediction.histories import Histories
@@ -44,19 +47,45 @@ def _after_entry(cohort: Cohort, posterior: Posterior) -> Array:
     return flags.repeat(grid.n_points, axis=1)[:, None]
 
 
+def _posteriors(fit: Fit, training: TrainingSet, cohort: Cohort) -> Iterator[WeightedNodes]:
+    visits = training.visits.of_subjects(cohort.owner)
+    histories = Histories(fit, visits, cohort, np.arange(len(cohort)))
+    return (nodes for _, nodes in histories.posteriors())
+
+
+def _with_unseen_times(fit: Fit, training: TrainingSet) -> Cohort:
+    specification = fit.specification
+    return specification.with_unseen_times(training.cohort(specification), training.outcomes)
+
+
+def _split_at_entry(fit: Fit, training: TrainingSet) -> tuple[Cohort, bool]:
+    """Return the cohort, and whether it has time before entry that ``_after_entry`` must mask."""
+    cohort, entry = _with_unseen_times(fit, training), training.outcomes.entry
+    # In a truncated population the hazard before entry informs the posterior, but is not counted.
+    if entry is None or fit.specification.truncation != "population":
+        return cohort, False
+    return _cut_at(cohort, entry[cohort.owner]), True
+
+
+def _draw_unseen_times(cohort: Cohort, log_likelihood: Array, rng: np.random.Generator) -> Array:
+    """Return the position of one copy of each subject, drawn by its posterior probability."""
+    if not cohort.copies:
+        return np.arange(len(cohort))
+    # The copy with the largest log weight plus Gumbel noise is a draw of the unseen event time.
+    keys = log_likelihood + cohort.copies.log_weight + rng.gumbel(size=len(cohort))
+    order = np.lexsort((-keys, cohort.owner))
+    return np.asarray(order[np.diff(cohort.owner[order], prepend=-1) > 0])
+
+
 @one_blas_thread()
 def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
     """Return the mean effects and expected hazards since entry, in the training set's order.
 
     Both are averaged over the unseen time of an interval-censored event.
     """
-    specification, entry = fit.specification, training.outcomes.entry
-    cohort = specification.with_unseen_times(training.cohort(specification), training.outcomes)
-    # In a truncated population the hazard before entry informs the posterior, but is not counted.
-    if is_cut := entry is not None and specification.truncation == "population":
-        cohort = _cut_at(cohort, np.asarray(entry)[cohort.owner])
-    visits, parts = training.visits.of_subjects(cohort.owner), []
-    for _, nodes in Histories(fit, visits, cohort, np.arange(len(cohort))).posteriors():
+    cohort, is_cut = _split_at_entry(fit, training)
+    parts = []
+    for nodes in _posteriors(fit, training, cohort):
         posterior = nodes.posterior
         expected = expected_events(posterior) * (_after_entry(cohort, posterior) if is_cut else 1)
         parts.append((posterior.mean, expected.sum(axis=2), posterior.log_likelihood))
@@ -70,18 +99,47 @@ def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
 @one_blas_thread()
 def draw_effects(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> Array:
     """Draw each subject's effects once from its posterior, in the training set's order."""
-    specification = fit.specification
-    cohort = specification.with_unseen_times(training.cohort(specification), training.outcomes)
-    visits, parts = training.visits.of_subjects(cohort.owner), []
-    for _, nodes in Histories(fit, visits, cohort, np.arange(len(cohort))).posteriors():
-        parts.append((nodes.draw_independently(rng), nodes.posterior.log_likelihood))
+    cohort = _with_unseen_times(fit, training)
+    parts = [
+        (nodes.draw_independently(rng), nodes.posterior.log_likelihood)
+        for nodes in _posteriors(fit, training, cohort)
+    ]
     effects, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
-    if not cohort.copies:
-        return effects
-    # The copy with the largest log weight plus Gumbel noise is a draw of the unseen event time.
-    keys = log_likelihood + cohort.copies.log_weight + rng.gumbel(size=len(cohort))
-    order = np.lexsort((-keys, cohort.owner))
-    return effects[order[np.diff(cohort.owner[order], prepend=-1) > 0]]
+    return np.asarray(effects[_draw_unseen_times(cohort, log_likelihood, rng)])
+
+
+@one_blas_thread()
+def draw_hazards(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> Array:
+    """Return (subjects, processes) hazards since entry, at one draw of all that is unseen.
+
+    Under a true model these are censored unit exponentials, which their posterior means are not.
+    """
+    cohort, is_cut = _split_at_entry(fit, training)
+    parts = []
+    for nodes in _posteriors(fit, training, cohort):
+        posterior = nodes.posterior
+        form = posterior.placed.form
+        u = matvec(form.inverse_factor[form.n_closed :], nodes.draw_independently(rng))
+        increments = posterior.placed.hazard.term.increments(u)
+        increments = increments.reshape(len(u), form.structure.n_processes, -1)
+        increments = increments * (_after_entry(cohort, posterior) if is_cut else 1)
+        parts.append((increments.sum(axis=2), posterior.log_likelihood))
+    hazards, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
+    return np.asarray(hazards[_draw_unseen_times(cohort, log_likelihood, rng)])
+
+
+@one_blas_thread()
+def process_scores(histories: Histories, process: int) -> Array:
+    """Return a process's expected log relative hazard at the landmarks, whatever the state."""
+    fit, cohort = histories.fit, histories.cohort
+    parts = []
+    for block, nodes in histories.posteriors():
+        last = cohort.intervals.last[block.subjects, None]
+        points = cohort.hazard_design(last, histories.landmarks[block.subjects, None])
+        offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
+        random = (loadings[:, :, process, 0] * nodes.posterior.mean).sum(axis=1)
+        parts.append(offset[:, process, 0] + random)
+    return histories.assemble(parts)
 
 
 def normal_scores(

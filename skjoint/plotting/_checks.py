@@ -16,6 +16,7 @@ from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.replicas import Measurements, draw_replica
 from skjoint._typing import Array
 from skjoint.plotting._censored import draw_censored
+from skjoint.plotting._copies import as_copies
 from skjoint.plotting._scales import marker_position, on_own_levels, tick_levels
 from skjoint.plotting._style import COLOURS, finish, one_axes
 
@@ -41,6 +42,31 @@ def _product_limit(outcomes: Outcomes, real: Outcomes, times: Array, cause: int)
     return np.asarray(curve[np.searchsorted(jumps, times, "right")])
 
 
+def _period_ends(times: Array) -> Array:
+    """Return the last time of each period but the last, so that they are about equally full.
+
+    Tied visits overfill a period, so each is cut from what the earlier ones have left.
+    """
+    ends = []
+    n_periods = min(len(times) // _PER_PERIOD, _MOST_PERIODS)
+    while n_periods > 1:
+        end = np.quantile(times, 1 / n_periods, method="lower")
+        later = times[times > end]
+        if len(later) < len(times) / n_periods / 2:
+            break
+        ends.append(end)
+        times = later
+        n_periods = min(n_periods - 1, len(times) // _PER_PERIOD)
+    return np.array(ends)
+
+
+def _narrowed(summaries: Array, variance_ratio: float) -> Array:
+    """Give the (studies, points) summaries of thinned copies the spread of all the copies."""
+    # The centre is itself simulated, and a band narrower than its error would reject a true model.
+    factor = np.sqrt(variance_ratio + (1 - variance_ratio) / len(summaries))
+    return np.asarray(summaries - (1 - factor) * (summaries - np.nanmean(summaries, axis=0)))
+
+
 def _marker_summary(
     kind: str, real: Measurements, weights: Array, by_visit: bool
 ) -> tuple[Array, Callable[[Measurements], Array]]:
@@ -60,12 +86,7 @@ def _marker_summary(
             return np.asarray(totals.cumsum()[:-1] / totals.sum())
 
         return axis, shares
-    n_periods = int(np.clip(len(real.time) // _PER_PERIOD, 1, _MOST_PERIODS))
-    times = real.time[weights[real.subject] > 0]
-    edges = np.unique(np.quantile(times, np.arange(1, n_periods) / n_periods, method="lower"))
-    if by_visit:
-        edges = np.unique(times)
-    edges = edges[edges < times.max()]
+    edges = np.unique(real.time)[:-1] if by_visit else _period_ends(real.time)
 
     def means(one: Measurements, values: Array) -> Array:
         period, own, size = np.searchsorted(edges, one.time), weights[one.subject], len(edges) + 1
@@ -120,7 +141,10 @@ def plot_predictive_check(
     level : float, default=0.95
         The share of them within the band.
     sample_weight : array-like, optional
-        As for ``fit``. It weighs every summary.
+        As for ``fit``. It weighs every summary. Whole numbers are frequencies, unless the model has
+        ``se="robust"``, and each copy of a subject is simulated afresh. Beyond about 10,000 copies,
+        or twice the subjects if that is more, fewer are simulated and the band is narrowed to
+        match. It then includes the error of its own centre, which more replicates reduce.
     random_state : int, RandomState or Generator, default=0
         The seed.
     ax : Axes, optional
@@ -146,6 +170,7 @@ def plot_predictive_check(
     transformers, model = unwrap(model)
     fit = model._fitted
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
+    training, variance_ratio = as_copies(fit, training)
     specification, seen, visits = fit.specification, training.outcomes, training.visits
     rng, x_label = np.random.default_rng(draw_seed(random_state)), specification.schema.time_col
     replicas = (draw_replica(fit, training, rng) for _ in range(n_replicates))
@@ -188,7 +213,8 @@ def plot_predictive_check(
     is_reached = ~np.isnan(copies).all(axis=0)  # perhaps no simulated subject has a late visit
     lower, middle, upper = quantiles = np.full((3, len(axis)), np.nan)
     shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
-    quantiles[:, is_reached] = np.nanquantile(copies[:, is_reached], shares, axis=0)
+    narrowed = _narrowed(copies[:, is_reached], variance_ratio)
+    quantiles[:, is_reached] = np.nanquantile(narrowed, shares, axis=0)
     ax, has_steps = one_axes(ax), kind in ("distribution", "survival")
     steps, dots = ("steps-post", "") if has_steps else ("default", "o")
     ax.plot(axis, observed, f"k-{dots}", drawstyle=steps, lw=1.2, ms=3, zorder=3, label="observed")

@@ -1,6 +1,6 @@
 """Figures of residuals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,17 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from skjoint._data.follow_up import read_weights
-from skjoint._data.visits import read_visits
+from skjoint._data.visits import Visits, read_visits
+from skjoint._design.arguments import cause_index
+from skjoint._design.specification import Specification
+from skjoint._design.training import TrainingSet
 from skjoint._estimators.wrappers import transform_with_outcomes, unwrap
 from skjoint._messages import check_choice
 from skjoint._prediction.curves import predict_risk
+from skjoint._prediction.residuals import draw_hazards, process_scores
 from skjoint._typing import Array
 from skjoint.plotting._censored import draw_censored
+from skjoint.plotting._copies import as_copies
 from skjoint.plotting._scales import marker_position
 from skjoint.plotting._style import COLOURS, GREY, binned_means, finish, one_axes
 
@@ -75,16 +80,72 @@ def _weighted(residuals: pd.DataFrame, weights: pd.Series) -> pd.DataFrame:
     return residuals.assign(weight=own)[own > 0]
 
 
-def _cox_snell(ax: Axes, residuals: pd.DataFrame, cause: str) -> Axes:
-    values, weights = residuals["cox_snell"].to_numpy(), residuals["weight"].to_numpy()
-    rank = np.unique(values, return_inverse=True)[1]
+class _Event(NamedTuple):
+    """What ``cause=`` names."""
+
+    name: str
+    processes: Array  # flags; from whichever state it came, a cause is one event
+    code: int | None  # of a cause, 0 for any, or None for a single process
+
+
+def _read_event(specification: Specification, cause: int | str | None) -> _Event:
+    processes, causes = specification.processes, specification.cause_names
+    if cause is None:
+        return _Event("any cause" if causes[1:] else causes[0], processes.ending_in(0), 0)
+    if isinstance(cause, str) and cause not in causes and not processes.is_plain:
+        check_choice("cause", cause, list(dict.fromkeys([*causes, *processes.names])))
+        return _Event(cause, np.array(processes.names) == cause, None)
+    position = cause_index(cause, causes)
+    return _Event(causes[position], processes.ending_in(position + 1), position + 1)
+
+
+def _cox_snell(
+    ax: Axes | None, model: Any, training: TrainingSet, event: _Event, random_state: Any
+) -> Axes:
+    fit = model._fitted
+    if not fit.specification.processes.cause[event.processes].all():
+        raise ValueError(
+            f"The Cox-Snell plot is for an event that ends follow-up, and {event.name!r} does not: "
+            "a subject may have it more than once. Use kind='martingale'."
+        )
+    training, _ = as_copies(fit, training)
+    hazards = draw_hazards(fit, training, model._residual_generator(random_state))
+    values, rank = np.unique(hazards[:, event.processes].sum(axis=1), return_inverse=True)
+    events, weights = training.cohort(fit.specification).events, training.outcomes.weights
+    failed = events.subject[event.processes[events.process]]
     at_risk = np.bincount(rank, weights)[::-1].cumsum()[::-1]
-    hazard = np.cumsum(np.bincount(rank, weights * residuals["event"].to_numpy()) / at_risk)
-    ax.step(
-        np.unique(values), hazard, where="post", color=COLOURS[0], label="Nelson-Aalen estimate"
-    )
+    hazard = np.cumsum(np.bincount(rank[failed], weights[failed], len(values)) / at_risk)
+    ax = one_axes(ax)
+    ax.step(values, hazard, where="post", color=COLOURS[0], label="Nelson-Aalen estimate")
     ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, label="unit exponential")
-    return finish(ax, f"Cox-Snell residual, {cause}", "cumulative hazard", legend=True)
+    return finish(ax, f"Cox-Snell residual, {event.name}", "cumulative hazard", legend=True)
+
+
+def _martingale(
+    ax: Axes | None, model: Any, X: Any, y: Any, visits: Visits, weights: Array, event: _Event
+) -> Axes:
+    table = model.event_residuals(X, y)
+    residuals, hazards = (
+        table[column].to_numpy().reshape(len(weights), -1)[:, event.processes].sum(axis=1)
+        for column in ("martingale", "cox_snell")
+    )
+    histories, shown = model._histories(X, visits.time[visits.first]), weights > 0
+    if event.code is None:
+        risk = process_scores(histories, int(event.processes.argmax()))
+        shown &= (hazards > 0) | (residuals != 0)  # others were never in the state that it leaves
+        if not shown.any():
+            raise ValueError(f"Nobody in X was ever at risk of {event.name!r}.")
+    else:
+        risk = predict_risk(histories, event.code - 1)
+    return _scatter(
+        one_axes(ax),
+        risk[shown],
+        residuals[shown],
+        weights[shown],
+        np.zeros(shown.sum()),
+        "risk score at the first visit",
+        f"martingale residual, {event.name}",
+    )
 
 
 def plot_residuals(
@@ -114,15 +175,19 @@ def plot_residuals(
         A marker's subject-level Pearson residuals against fitted values, time or normal quantiles;
         a Q-Q plot of its randomised quantile residuals, which suits every family;
         a cause's martingale residuals against the risk score at each subject's first visit; or the
-        cumulative hazard of its Cox-Snell residuals, which should follow the diagonal.
+        cumulative hazard of its Cox-Snell residuals, which should follow the diagonal. These are
+        taken at one posterior draw of each subject's random effects and of any unseen event time,
+        because the posterior means in ``event_residuals`` are not exponential.
     marker : int or str, default=0
         By position or by name.
     cause : int or str, default=1
-        By code or by name.
+        By code or by name, or any name in the estimator's ``processes_``. A move or the recurrent
+        event can repeat, so it has only martingale residuals, drawn for those ever at risk of it.
     sample_weight : array-like, optional
-        As for ``fit``. It weighs the means, the quantiles and the cumulative hazard.
+        As for ``fit``. It weighs the means, the quantiles and the cumulative hazard. For that
+        hazard, frequencies count as copies with a draw each, as in :func:`plot_predictive_check`.
     random_state : int, RandomState or Generator, optional
-        As for the estimator's ``quantile_residuals``.
+        Seeds the quantile and Cox-Snell residuals, as in the estimator's ``quantile_residuals``.
     ax : Axes, optional
         Where to draw.
 
@@ -147,29 +212,12 @@ def plot_residuals(
     visits, rows = read_visits(X, specification.schema)
     given = read_weights(sample_weight, rows)
     weights = pd.Series(1.0 if given is None else given, model._by_id(visits.ids))
-    if kind in ("martingale", "cox_snell"):
-        name = specification.cause_names[model._outcome(cause) - 1]
-        residuals, n = model.event_residuals(X, y), len(weights)
-        own = np.tile(specification.processes.ending_in(model._outcome(cause)), n)
-        # From whichever state it came, a cause is one event.
-        residuals = residuals[own].groupby(np.arange(own.sum()) // (own.sum() // n)).sum()
-        residuals["event"] = residuals["event"] > 0
-        residuals = residuals.assign(weight=weights.to_numpy())
-        counted = weights.to_numpy() > 0
-        if kind == "cox_snell":
-            return _cox_snell(one_axes(ax), residuals[counted], name)
-        risk = predict_risk(
-            model._histories(X, visits.time[visits.first]), model._outcome(cause) - 1
-        )
-        return _scatter(
-            one_axes(ax),
-            risk[counted],
-            residuals["martingale"].to_numpy()[counted],
-            weights.to_numpy()[counted],
-            np.zeros(counted.sum()),
-            "risk score at the first visit",
-            f"martingale residual, {name}",
-        )
+    if kind == "cox_snell":
+        training = model._observed(X, y, sample_weight)
+        return _cox_snell(ax, model, training, _read_event(specification, cause), random_state)
+    if kind == "martingale":
+        event = _read_event(specification, cause)
+        return _martingale(ax, model, X, y, visits, weights.to_numpy(), event)
     position = marker_position(specification, marker)
     name = specification.markers[position].name
     is_pearson = kind != "quantile" and model._have_variance()[position]
