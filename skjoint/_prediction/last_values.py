@@ -17,6 +17,7 @@ from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor, as_labels
 from skjoint._formula.parser import parse
 from skjoint._formula.r_functions import Labelled
+from skjoint._messages import holding_warnings
 from skjoint._typing import Array
 
 
@@ -25,7 +26,8 @@ def read_expression(text: str, present: Collection[Any]) -> Expression:
     if text in present or not isinstance(text, str) or not set(text) & set("({`+*/^"):
         return Expression(text, True)
     try:
-        formula = parse(text, "columns", response=False, random=False)
+        with holding_warnings():  # of a power, which is refused below
+            formula = parse(text, "columns", response=False, random=False)
     except ValueError as error:
         raise ValueError(f"X has no column {text!r}. {error}") from None
     terms = [term for term in formula.fixed if term.factors]

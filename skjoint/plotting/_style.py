@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from skjoint._data.frequencies import are_counts, copies_of, quantiles
 from skjoint._typing import Array
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
@@ -127,10 +128,10 @@ def binned_means(
     x: Array, y: Array, weights: Array | None = None, per_group: int = 40
 ) -> tuple[Array, Array]:
     """Return the means of both in up to eight groups of about equal size along ``x``."""
-    n_groups = int(np.clip(len(x) // per_group, 1, 8))
-    group = np.unique(
-        np.searchsorted(np.quantile(x, np.arange(1, n_groups) / n_groups), x), return_inverse=True
-    )[1]
     weights = np.ones(len(x)) if weights is None else weights
+    size = weights.sum() if are_counts(weights) else len(x)
+    n_groups = int(np.clip(size // per_group, 1, 8))
+    edges = quantiles(x, np.arange(1, n_groups) / n_groups, copies_of(weights))
+    group = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     totals = np.bincount(group, weights)
     return np.bincount(group, weights * x) / totals, np.bincount(group, weights * y) / totals

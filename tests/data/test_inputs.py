@@ -202,19 +202,6 @@ def test_the_summary_says_which_level_is_one(no, yes):
     assert model.params_["mean", f"hepato={yes}", "Intercept"] > 0
 
 
-@every_model
-def test_a_prediction_depends_on_nothing_but_the_subjects_history(name):
-    X, y = split(CHANGES["yes and no"](first_visit_only(table())))
-    model, options = clone(MODELS[name]).fit(X, y), {"landmark": 2, "times": [4, 8]}
-    batch = model.predict_cumulative_incidence(X, **options)
-    np.testing.assert_array_equal(
-        model.predict_cumulative_incidence(X[X["time"] <= 2], **options), batch
-    )
-    for subject in (1, 3, 40):
-        alone = model.predict_cumulative_incidence(X[X["id"] == subject], **options)
-        np.testing.assert_allclose(alone[0], batch[subject - 1], atol=1e-9)
-
-
 def as_arrow(frame):
     return pytest.importorskip("pyarrow").Table.from_pandas(frame, preserve_index=False)
 

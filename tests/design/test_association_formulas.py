@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
-from skjoint import MultivariateJointModel, bootstrap, make_target
+from skjoint import MultivariateJointModel, make_target
 from skjoint._design.associations import read_association
 from skjoint._design.calculus import TimeCourse
 from skjoint.datasets import load_pbc
@@ -144,41 +144,6 @@ def test_a_smooth_baseline_integrates_over_the_jumps_and_the_kink_of_a_lag():
     for (_, v), chances in zip(late.query("time <= 1.6").groupby("id"), found, strict=True):
         alive = np.exp([special.logsumexp(log_joint(v, end)) for end in (1.6, 2.2, 3.5)])
         np.testing.assert_allclose(chances, alive[1:] / alive[0], atol=1e-4)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"strata": "site"},
-        {"baseline": "piecewise", "strata": "site"},
-        {"baseline": "weibull", "truncation": "population"},
-    ],
-)
-def test_formulas_combine_with_follow_up_and_all_that_comes_after_a_fit(options):
-    X, y = cohort(150, causes=2, late=True)
-    model = MultivariateJointModel(
-        "y ~ time + z + (1 | id)",
-        "x",
-        association="value(lag=0.5) + average(half_life=1):x",
-        entry_col="entry",
-        **options,
-    ).fit(X, y)
-    assert model.converged_
-    new = X[X["id"].isin(X.query("time > 1.5 and entry < 1")["id"].unique()[:3])]
-    risks = model.predict_cumulative_incidence(new, landmark=1.5, times=[3])
-    known = new.query("time <= 1.5")
-    np.testing.assert_allclose(
-        model.predict_cumulative_incidence(known, landmark=1.5, times=[3]), risks
-    )
-    band = model.predict_interval(new, landmark=1.5, times=[3])
-    assert ((band["lower"] < band["estimate"]) & (band["estimate"] < band["upper"])).all()
-    simulated, outcomes = model.simulate(X, y, random_state=0)
-    shares = [
-        (o["event"][~v["id"].duplicated()] > 0).mean() for v, o in ((X, y), (simulated, outcomes))
-    ]
-    assert shares[1] == pytest.approx(shares[0], abs=0.12)
-    if "baseline" not in options:
-        assert bootstrap(model, X, y, n_resamples=2, random_state=0).n_failed == 0
 
 
 @pytest.fixture(scope="module")

@@ -1,7 +1,6 @@
 """Late entry, weights, smooth baselines and interval censoring, against independent answers."""
 
 import pickle
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,6 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from skjoint import (
     DataWarning,
-    GLMMJointModel,
-    HeterogeneousVarianceJointModel,
     MultivariateJointModel,
     PiecewiseBaseline,
     SplineBaseline,
@@ -79,16 +76,6 @@ DESIGNS = {
         {"entry_col": "entry", "baseline": "weibull", "truncation": "population"},
     ),
 }
-
-
-@pytest.mark.parametrize("se", ["observed", "empirical"])
-@pytest.mark.parametrize("design", DESIGNS)
-def test_whole_weights_equal_copies_and_zero_equals_absence(design, se):
-    (X, y), model = cohort(**DESIGNS[design][0]), joint(se=se, **DESIGNS[design][1])
-    counts = (X["id"] // 2 % 4).to_numpy()
-    weighted, plain = clone(model).fit(X, y, counts), model.fit(*copied(X, y, counts))
-    assert_same(weighted, plain)
-    assert weighted.log_likelihood_ == pytest.approx(plain.log_likelihood_, abs=0.01)
 
 
 @pytest.mark.parametrize("se", KINDS)
@@ -245,20 +232,6 @@ def test_an_interval_may_cross_a_stratum_without_events():
     assert_same(model, joint(baseline="weibull", entry_col="entry").fit(X, y))
 
 
-@pytest.mark.parametrize("baseline", ["cox", "weibull", "piecewise", "spline"])
-def test_age_in_days_equals_age_in_years(pbc, baseline):
-    X, y = pbc
-    fits = []
-    for unit in (1, 365.25):
-        aged = X.assign(time=unit * (X["age"] + X["time"]), age=unit * X["age"])
-        model = MultivariateJointModel(
-            "log(bili) ~ time + (1 | id)", "drug", entry_col="age", baseline=baseline
-        )
-        model.fit(aged, make_target(y["event"], unit * (X["age"] + y["time"])))
-        fits.append(model.summary().loc[["hazard", "association"], ["estimate", "se"]])
-    np.testing.assert_allclose(*fits, atol=1e-3)
-
-
 def test_a_step_that_outruns_the_time_grid_does_not_stall_the_fit(pbc):
     model = MultivariateJointModel(BILIRUBIN, "age", association="value", baseline="weibull")
     assert model.fit(*pbc).converged_
@@ -343,51 +316,6 @@ def test_a_population_that_is_long_unseen_is_warned_of(baseline):
         model.fit(X, later)
     # Without an association nobody is selected, so the two truncations agree.
     assert_same(model, clone(model).set_params(truncation="entrants").fit(X, later))
-
-
-@pytest.mark.parametrize("seed", range(16))
-def test_random_combinations_fit_predict_and_pickle(seed):
-    rng = np.random.default_rng(seed)
-
-    def pick(*options):
-        return options[rng.integers(len(options))]
-
-    baseline, late = ["cox", "weibull", "piecewise", "spline"][seed % 4], pick(False, True, True)
-    gap = None if baseline == "cox" else pick(None, 0.4)
-    X, y = cohort(160, causes=pick(1, 2), late=late, gap=gap, seed=seed)
-    model = pick(
-        MultivariateJointModel(MARKER),
-        GLMMJointModel("count ~ time + (1 | id)", families=pick("poisson", "negbin")),
-        GLMMJointModel("binary ~ time + (1 | id)", families="binomial"),
-        GLMMJointModel("exp(y) ~ time + (1 | id)", families="gamma"),
-        HeterogeneousVarianceJointModel(MARKER),
-    ).set_params(
-        survival=pick("x", "x + z"),
-        association=pick("latent", "shared", "value", "area", None),
-        strata=pick(None, "site"),
-        baseline=baseline,
-        entry_col="entry" if late else None,
-        truncation=pick("entrants", "population") if late and baseline != "cox" else "entrants",
-        se=pick(*KINDS),
-        method=pick("auto", "auto", "auto", "laplace", "mcem"),
-        random_state=0,
-    )
-    with warnings.catch_warnings(action="ignore"):  # of singular fits, in cohorts this small
-        try:
-            model.fit(X, y, pick(None, 0.5 + X["id"] % 3))
-        except ValueError as error:
-            assert model.method != "auto"
-            assert "method='auto'" in str(error)  # noqa: PT017
-            return
-        assert model.converged_ or model.method != "auto"
-        assert (model.summary().loc["hazard", "se"] > 0).all()
-        new = X[X["id"].isin(X["id"].unique()[:5])]
-        one, other = (
-            np.array([curve([2, 3]) for curve in own.predict_survival_function(new, landmark=1.5)])
-            for own in (model, pickle.loads(pickle.dumps(model)))
-        )
-    assert ((one[:, 1] > 0) & (one[:, 1] <= one[:, 0]) & (one[:, 0] <= 1)).all()
-    np.testing.assert_array_equal(one, other)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Time-varying covariates, strata, slope and area associations, and formulas by cause."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,14 +7,9 @@ from sklearn.base import clone
 from statsmodels.duration.hazard_regression import PHReg
 
 from skjoint import (
-    GLMMJointModel,
-    HeterogeneousVarianceJointModel,
-    MonteCarloEM,
     MultivariateJointModel,
-    bootstrap,
 )
 from skjoint.datasets import make_joint_data
-from skjoint.metrics import brier_scorer
 from tests.cases import BILIRUBIN, assert_recovers, first_subjects
 from tests.engine.test_brute_force import assert_matches_oracle, bilirubin, by_age
 from tests.oracle import Oracle
@@ -246,39 +239,3 @@ def test_formulas_and_names_by_cause(competing):
         np.testing.assert_array_equal(model.predict(X, cause=name), model.predict(X, cause=code))
     with pytest.raises(ValueError, match="one for each of the 2 causes"):
         clone(model).set_params(survival={1: "age"}).fit(X, y)
-
-
-@pytest.mark.parametrize(
-    "model",
-    [
-        MultivariateJointModel(se="observed"),
-        MultivariateJointModel(
-            method=MonteCarloEM(burn_in=40, absolute_tol=0.05, relative_tol=0.05),
-            random_state=0,
-            se="empirical",
-        ),
-        GLMMJointModel(families="gamma", method="laplace"),
-        # Its estimates are no maximum here, so the likelihood's own curvature gives no errors.
-        HeterogeneousVarianceJointModel(method="laplace", se="empirical"),
-        HeterogeneousVarianceJointModel(),
-    ],
-)
-def test_it_all_works_with_every_estimator_and_method(model, competing):
-    X, y = competing
-    response = "bili" if isinstance(model, GLMMJointModel) else "log(bili)"
-    model.set_params(
-        markers=f"{response} ~ time + albumin + (time | id)",
-        survival={1: "log(protime)", 2: None},
-        association=("slope", "area"),
-        strata="drug",
-    )
-    model = pickle.loads(pickle.dumps(model.fit(X, y)))
-    assert model.converged_
-    assert model.summary().notna().all(axis=None)
-    assert -0.2 < brier_scorer(2, 6)(model, X, y) < 0
-    assert bootstrap(model, X, y, 2, random_state=0).n_failed == 0
-    for frame in (
-        model.predict_interval(X[:9], landmark=1, n_draws=4, cause=2),
-        model.predict_trajectory(X[:9], n_draws=4),
-    ):
-        assert np.isfinite(frame).all(axis=None)

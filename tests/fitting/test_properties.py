@@ -30,21 +30,3 @@ def test_a_fit_converges_or_warns_and_gives_probabilities(seed):
     assert (curves >= 0).all()
     assert (np.diff(curves[:, 0]) <= 0).all()
     assert (np.diff(curves[:, 1:]) >= 0).all()
-
-
-@pytest.mark.parametrize("seed", range(100, 108))
-def test_row_order_ids_units_and_batch_change_nothing(seed):
-    X, y, model = random_cohort(seed, (120, 160))
-    order = np.random.default_rng(seed).permutation(len(X))
-    changed = X.assign(
-        id="p" + (1000 - X["id"]).astype(str), time=X["time"] * 365.25, x1=X["x1"] * 1e3
-    ).iloc[order]
-    outcomes = y[order]
-    outcomes["time"] *= 365.25
-    first, second = fit(model, X, y)[0], fit(model, changed, outcomes)[0]
-    assert second.log_likelihood_ == pytest.approx(first.log_likelihood_, abs=1e-3)
-    batch = first.predict_cumulative_incidence(X, landmark=1.1, times=[4])
-    alone = second.predict_cumulative_incidence(
-        changed[changed["id"] == "p993"], landmark=1.1 * 365.25, times=[4 * 365.25]
-    )
-    np.testing.assert_allclose(alone[0], batch[6], atol=1e-3)

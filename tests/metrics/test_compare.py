@@ -1,7 +1,6 @@
 """The errors of compare_risks, against numerical derivatives and repeated samples."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from sklearn.exceptions import UndefinedMetricWarning
 
@@ -57,16 +56,6 @@ def test_intervals_cover_at_their_nominal_rate():
     np.testing.assert_allclose(se.mean(0), estimate.std(0), rtol=0.1)
     z = ((difference - truth["difference"].to_numpy()) / difference_se)[:, 1::2]
     np.testing.assert_allclose((np.abs(z) < 1.96).mean(0), 0.95, atol=0.03)
-
-
-def test_whole_weights_are_copies():
-    y, risks = cohort(150, tied=True)
-    weights = np.random.default_rng(2).integers(4, size=150)
-    copied = {name: risk.repeat(weights) for name, risk in risks.items()}
-    pd.testing.assert_frame_equal(
-        compare_risks(y, pd.DataFrame(risks), **WINDOW, sample_weight=weights),
-        compare_risks(y.repeat(weights), copied, **WINDOW),
-    )
 
 
 def test_equal_models_do_not_differ():

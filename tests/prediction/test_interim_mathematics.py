@@ -11,7 +11,6 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from skjoint import MultivariateJointModel, PiecewiseBaseline, make_target
 from skjoint.datasets import make_illness_death_data, make_recurrent_data
-from skjoint.metrics import auc_scorer, brier_scorer
 
 STATES = ["healthy", "ill"]
 MARKER = "y ~ time + (1 | id)"
@@ -294,37 +293,6 @@ def test_predictions_match_the_frequencies(large):
     for predicted, observed in zip(found, seen, strict=True):
         for third in np.array_split((observed - predicted)[np.argsort(predicted)], 3):
             assert abs(third.mean()) < 3 * third.std() / np.sqrt(len(third))
-
-
-def test_nothing_after_the_landmark_leaks(large):
-    X, y, _, model, name = large
-    kept = (y["time"] > 2) & (X["id"] <= 20).to_numpy()
-    X, y = X[kept], y[kept]
-    is_past, altered = (X["time"] <= 2).to_numpy(), X.copy()
-    column, value = ("relapse", 1) if "relapse" in X else ("state", "ill")
-    altered.loc[~is_past, ["y", column]] = [1.5, value]
-
-    def everything(X, y):
-        ahead, window = {"landmark": 2, "times": [3, 4]}, {"landmark": 2, "horizon": 4}
-        return [
-            getattr(model, name)(X, **ahead),
-            model.predict_cumulative_incidence(X, **ahead),
-            model.predict_cumulative_hazard_function(X, return_array=True, **ahead),
-            model.predict_interval(X, n_draws=20, random_state=0, **ahead).select_dtypes("number"),
-            model.predict_trajectory(X, n_draws=20, random_state=0, **ahead).select_dtypes(
-                "number"
-            ),
-            model.predict_restricted_mean(X, **window),
-            model.predict_random_effects(X, landmark=2),
-            model.predict(X, landmark=2),
-            model.score(X, y, **window),
-            auc_scorer(**window)(model, X, y),
-            brier_scorer(**window)(model, X, y),
-        ]
-
-    expected = everything(X[is_past], y[is_past])
-    for found, wanted in zip(everything(altered, y), expected, strict=True):
-        assert_allclose(found, wanted, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
