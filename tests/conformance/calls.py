@@ -152,7 +152,7 @@ def _ratios(table):
 
 register("summary", FIT, lambda f, s: f.inner.summary().drop(columns=["z", "p"]), IS_JOINT, "mixed")
 register("summary (z)", FIT, _z_values, IS_JOINT)
-register("hazard_ratios", FIT, lambda f, s: _ratios(f.inner.hazard_ratios()), IS_JOINT, "mixed")
+register("hazard_ratios", FIT, lambda f, s: _ratios(f.inner.hazard_ratios()), HAS_EFFECTS, "mixed")
 register(
     "hazard_ratios (per sd)",
     FIT,

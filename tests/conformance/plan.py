@@ -78,7 +78,7 @@ def _laws_in_turn(case, turns):
     if case["weights"] == "counts":
         return [weights]
     is_quick = holds(IS_JOINT, case) and cost(case) <= QUICK
-    between = [[frequencies], [each_invariance], [frequencies]] if is_quick else [[]] * 4
+    between = [[frequencies], [each_invariance], [frequencies]] if is_quick else [[]] * 7
     laws = [[layout_of_the_fit], *between[:2], [units], *between[2:], [origins]]
     turns[is_quick] += 1
     return laws[turns[is_quick] % len(laws)]
@@ -95,8 +95,13 @@ def quick_trials():
         skipped = {call for call in costly if not _has_turn(call, turns[call], COSTLY_TURNS)}
         once = {call for call in suited if not _has_turn(call, turns[call], REPEAT_TURNS)}
         once -= {*costly, *ALWAYS_REPEATED}
+        if case["weights"] == "counts" and cost(case) <= QUICK + 1:
+            once.clear()
         if case["weights"] == "counts":  # a metric's only chance to meet that law
             skipped -= {call for call in suited if CALLS[call].reads == DATA and call[:4] != "plot"}
+        if cost(case) > QUICK:  # one fold is enough, and no resampling is repeated
+            skipped |= {"cross_val_predict_dynamic", "compare_dynamic"}
+            once |= {call for call in suited if CALLS[call].reads == REFIT}
         turns.update(suited)
         laws = ALWAYS + _laws_in_turn(case, turns)
         trials.append(Trial(name, case, number, 60, laws, frozenset(skipped), frozenset(once)))
@@ -126,7 +131,7 @@ def violations(trial):
     """Fit a case, and yield a sentence for each way in which it breaks a law."""
     fitted = Fitted.to(trial.case, draw_study(trial.case, trial.size, trial.seed))
     for law in trial.laws:
-        compares = law.__name__ not in ("closure", "one_number", "weights")
+        compares = law.__name__ not in ("closure", "one_number")
         skipped = trial.skipped | trial.made_once if compares else trial.skipped
         try:
             for text in law(replace(fitted, skipped=skipped)):

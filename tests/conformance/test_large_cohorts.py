@@ -23,7 +23,7 @@ SHORT_CUTS = 1e-3  # their stated accuracy, which the single draws of a band com
 ESTIMATES = ["converged_", "summary", "random_effects_", "predict"]
 
 
-def lower(monkeypatch, threshold, value):
+def set_threshold(monkeypatch, threshold, value):
     """Set a threshold in every module that has imported it by name."""
     modules = [one for name, one in sys.modules.items() if name.startswith("skjoint._")]
     holders = [module for module in modules if threshold in vars(module)]
@@ -71,15 +71,15 @@ def test_a_pilot_and_newtons_steps_reach_the_ordinary_fit(levels, monkeypatch):
     case = PLAIN | levels
     study = draw_study(case, 400, 0)
     ordinary = Fitted.to(case, study)
-    lower(monkeypatch, "LARGE", 100)
-    lower(monkeypatch, "_PILOT_STEP", 2)  # a sixteenth would have too few events
+    set_threshold(monkeypatch, "LARGE", 100)
+    set_threshold(monkeypatch, "_PILOT_STEP", 2)  # a sixteenth would have too few events
     assert_same_fit(ordinary, fit_as_large(case, study))
 
 
 def test_twenty_thousand_subjects_take_that_path_unaided(monkeypatch):
     study = draw_study(PLAIN, 20_000, 0)
     large = fit_as_large(PLAIN, study)
-    lower(monkeypatch, "LARGE", np.inf)
+    set_threshold(monkeypatch, "LARGE", np.inf)
     assert_same_fit(Fitted.to(PLAIN, study), large)
 
 
@@ -94,7 +94,9 @@ def test_twenty_thousand_subjects_take_that_path_unaided(monkeypatch):
 )
 def test_long_steps_predict_and_simulate_as_every_event_time_does(levels, monkeypatch):
     case = PLAIN | levels
-    ordinary = Fitted.to(case, draw_study(case, 200, 0))
+    set_threshold(monkeypatch, "EXACT_UP_TO", 10**6)
+    # The two kinds of step between states differ by a jump's square, so the jumps must be small.
+    ordinary = Fitted.to(case, draw_study(case, 700 if case["state_col"] else 200, 0))
     names = [
         name
         for name in calls_for(ordinary, HISTORY)
@@ -102,7 +104,7 @@ def test_long_steps_predict_and_simulate_as_every_event_time_does(levels, monkey
     ]
     with spy(Steps, "increments") as exactly:
         assert list(disagreements([], ordinary, ordinary, names, ONE_FIT)) == []
-    lower(monkeypatch, "EXACT_UP_TO", 40)
+    set_threshold(monkeypatch, "EXACT_UP_TO", 40)
     large = ordinary.on(ordinary.study)
     with spy(Steps, "increments") as roughly:
         assert list(disagreements([], ordinary, large, names, SHORT_CUTS)) == []

@@ -15,6 +15,8 @@ from tests.conformance.calls import CALLS, DATA, FIT, HISTORY, SCORE, answer
 from tests.conformance.exceptions import is_excused
 
 _TOLERANCES = {HISTORY: TWO_RISKS, SCORE: TWO_RISKS}
+# Each fit settles its log likelihood to 0.05, however large that is.
+_LIKELIHOODS = {"log_likelihood_": 0.1, "aic_": 0.2, "bic_": 0.2}
 # Monte Carlo EM has draws for each subject, and the short runs here stop at changes of 2%.
 _SAMPLING_NOISE = 10
 
@@ -57,6 +59,8 @@ def disagreements(
 
 def _margins(fitted, name):
     """Return the share of a standard error by which each row of a table may differ."""
+    if name in _LIKELIHOODS:
+        return {0: _LIKELIHOODS[name]}
     try:
         table = answer(fitted, "summary" if name == "params_" else name)
         return {

@@ -38,7 +38,9 @@ def _incidences(f, s):
 
 def _risks(f, s):
     both = _incidences(f, s)
+    yield "survival is not negative", both[:, 0].clip(max=0), 0
     yield "the chances add up to one", both.sum(axis=1), 1
+    yield "no incidence falls", np.diff(both[:, 1:], prepend=0).clip(max=0), 0
     yield "predict", _values(f, "predict"), both[:, -1, -1]
     yield "whole curves", _values(f, "predict_survival_function"), both[:, 0].ravel()
     one = f.call("predict_survival_function", s.X, return_array=True, **curve(s), cause=f.cause)
