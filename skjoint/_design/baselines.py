@@ -1,6 +1,7 @@
 """Freezing a smooth baseline on a training set: a basis for each process and stratum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from skjoint._data.frequencies import are_counts
 from skjoint._messages import DataWarning, warn
 from skjoint._model.baselines.smooth import CurveBasis, CurveEvents, SmoothForm
 from skjoint._model.cohort import Events, Intervals
+from skjoint._model.slots import EventCounts
 from skjoint._typing import Array
 
 
@@ -42,6 +44,7 @@ class SmoothDesign:
         bounds, middles = np.column_stack([left, events.time]), (left + events.time) / 2
         is_used = (intervals.stop > intervals.start) & (weights[intervals.subject] > 0)
         starts, stops = np.maximum(intervals.start, 0), intervals.stop
+        spells, spell_weights = np.column_stack([starts, stops]), weights[intervals.subject]
         stratum, weights, curves = intervals.stratum[events.interval], weights[events.subject], []
         pairs = np.column_stack([events.process, stratum])[weights > 0]
         for process, code in np.unique(pairs, axis=0).tolist():
@@ -53,9 +56,26 @@ class SmoothDesign:
             name = _name(processes[process], strata, code)
             span = float(starts[at_risk].min()), float(stops[at_risk].max())
             count = round(weights[own].sum()) if are_copies else len(own)
-            seen = CurveEvents(name, middles[own], bounds[own], weights[own], count, *span)
+            seen = CurveEvents(
+                name,
+                middles[own],
+                bounds[own],
+                weights[own],
+                count,
+                *span,
+                spells[at_risk],
+                spell_weights[at_risk],
+            )
             curves.append(CurveBasis(process, code, form._basis(seen)))
         return cls(form._name, curves, float(starts[is_used].min()), float(stops[is_used].max()))
+
+    def with_events(self, events: EventCounts) -> tuple["SmoothDesign", Array]:
+        """Keep the curves that have any of these events, and say which parameters are theirs."""
+        slots = events.slots
+        seen = set(slots.curve[events.counts > 0].tolist())
+        is_kept = [one.process * slots.n_strata + one.stratum in seen for one in self.curves]
+        sizes = [len(curve.basis.constant) for curve in self.curves]
+        return replace(self, curves=list(compress(self.curves, is_kept))), np.repeat(is_kept, sizes)
 
     def check(self, values: Array, processes: list[str], strata: list[str]) -> None:
         """Refuse estimates that describe no distribution."""

@@ -34,7 +34,8 @@ class BootstrapResult:
     params : Series
         The estimates of the fit to all the subjects.
     replicates : DataFrame
-        The estimates of each replicate that succeeded, by its number.
+        The estimates of each replicate that succeeded, by its number. A smooth baseline's are NaN
+        where its stratum drew no event, and ``summary`` then gives them no error or interval.
     failures : dict
         The reason for each replicate that failed, by its number.
 
@@ -71,10 +72,10 @@ class BootstrapResult:
         DataFrame
             Laid out as the estimator's ``summary()``.
         """
-        table = wald_table(
-            self.params.index, self.params.to_numpy(), self.replicates.std().to_numpy(), level
-        )
-        lower, upper = self.replicates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        errors = self.replicates.std(skipna=False).to_numpy()
+        table = wald_table(self.params.index, self.params.to_numpy(), errors, level)
+        limits = self.replicates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
+        lower, upper = np.where(self.replicates.isna().any(), np.nan, limits)
         return table.assign(lower=lower, upper=upper)
 
     def __repr__(self) -> str:
@@ -99,7 +100,8 @@ def _replicate(
     rng, specification = np.random.default_rng([seed, number]), fit.specification
     sample = _resample(fit, training, rng)
     cohort = sample.cohort(specification)
-    if not specification.count_events(cohort).by_process.all():
+    events = specification.count_events(cohort)
+    if not events.by_process.all():
         return f"a {'cause' if specification.processes.is_plain else 'process'} had no events"
     for marker, data in zip(specification.markers, cohort.markers, strict=True):
         if not len(data.y):
@@ -108,12 +110,21 @@ def _replicate(
             return f"{marker.name} lacked a level or was constant"
     cohort = specification.for_fitting(cohort, sample.outcomes)
     controls = replace(controls, random_state=rng)
+    estimates, is_estimated = np.full(len(fit.vector), np.nan), np.ones(len(fit.vector), bool)
+    if specification.smooth:  # a stratum that drew no event has a hazard of zero, as under Cox's
+        smooth, is_kept = specification.smooth.with_events(events)
+        specification, is_estimated[-len(is_kept) :] = (
+            replace(specification, smooth=smooth),
+            is_kept,
+        )
     try:
         with solved(specification, cohort, controls, fit) as (run, evaluation):
             verdict = judge(specification, run, evaluation)
             if not verdict.converged:
                 return verdict.ending.name.lower().replace("_", " ")
-            return evaluation.parameters.reported(specification.structure, run.problem.baseline)
+            structure, baseline = specification.structure, run.problem.baseline
+            estimates[is_estimated] = evaluation.parameters.reported(structure, baseline)
+            return estimates
     except (ValueError, ArithmeticError) as error:
         return str(error)
 

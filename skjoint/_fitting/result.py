@@ -112,6 +112,8 @@ class Fit:
         """The estimates on a grid finer than the fit's, since new subjects may be steeper."""
         structure = self.specification.structure
         grid = TimeGrid(self.baseline.slots, self.panel_edges, structure.varies_in_time)
+        if smooth := self.specification.smooth:
+            grid = grid.reaching_back(smooth.start, smooth.end)
         return StandardForm(structure, self.parameters, self.baseline, grid.halved(~grid.is_exact))
 
     def form_covering(self, times: Array) -> StandardForm:

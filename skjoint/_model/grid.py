@@ -69,6 +69,17 @@ class TimeGrid:
         edges = np.union1d(starts if self.n_points > 1 else 0, [0, len(slots.times)])
         return TimeGrid(slots, edges, self.n_points > 1)
 
+    def reaching_back(self, start: float, end: float) -> "TimeGrid":
+        """Give the time before a study's ``start`` panels of its own, doubling in width.
+
+        On a clock of age or calendar year, the first panel would otherwise stretch back to 0.
+        """
+        if start <= 0 or self.n_points == 1:
+            return self
+        widths = (end - start) / 4 * (2.0 ** np.arange(np.log2(1 + 4 * start / (end - start))) - 1)
+        edges = np.union1d(self.edges, np.searchsorted(self.slots.times, start - widths))
+        return TimeGrid(self.slots, edges, varies_in_time=True)
+
     def _panel(self, times: Array) -> tuple[Array, Array]:
         """Return a panel's points, and their Lagrange basis at its times."""
         size = self.n_points

@@ -8,6 +8,7 @@ from skjoint._model.cohort import ranges
 from skjoint._typing import Array
 
 _CELLS = 20
+_STEEPEST = 10  # the ratio of a hazard that is carried back to the one that it comes from
 _ITERATIONS = 200
 _TOLERANCE = 1e-7  # in a share
 
@@ -24,6 +25,27 @@ def _time_at_risk(edges: Array, times: Array, weights: Array) -> Array:
     return passing * np.diff(edges) + np.bincount(cell, weights * (times - edges[cell]), n)
 
 
+def _carried_back(
+    edges: Array, events: Array, exposure: Array, landmark: float, reach: float
+) -> Array:
+    """Return the (causes, cells) hazards before the landmark, as a power of time.
+
+    It passes through the mean hazards of two periods: the ``reach`` after the landmark, and twice
+    as long after that.
+    """
+    middles, periods = (edges[:-1] + edges[1:]) / 2, (edges[:-1] - landmark) / reach
+    is_before = edges[1:] <= landmark
+    near, far = (
+        exposure * ~is_before * own for own in (periods < 1, (periods >= 1) & (periods < 3))
+    )
+    with np.errstate(all="ignore"):
+        hazards = [events[:, own > 0].sum(axis=1, keepdims=True) / own.sum() for own in (near, far)]
+        times = [own @ middles / own.sum() for own in (near, far)]
+        power = np.log(hazards[1] / hazards[0]) / np.log(times[1] / times[0])
+        ratios = (middles[is_before] / times[0]) ** np.where(np.isfinite(power), power, 0)
+    return np.nan_to_num(hazards[0] * ratios.clip(1 / _STEEPEST, _STEEPEST))
+
+
 def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Array, Array, Array]:
     """Cut the intervals into pieces, and return each piece's subject, time and probability.
 
@@ -31,7 +53,7 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
     times the density of its cause, under piecewise-constant hazards that EM fits to these outcomes
     alone. An exact or censored time is one piece. Every subject must be at risk at the landmark,
     with a positive weight. Such subjects cannot show the hazard before the landmark, which is
-    needed for the intervals that straddle it, so it is taken to be that of the time just after.
+    needed for the intervals that straddle it, so it continues the trend of the time just after.
     """
     ends = np.unique(np.concatenate([[0], outcomes.earliest, outcomes.time]))
     window = snap(np.array([landmark, horizon]).clip(0, ends[-1]), ends, outcomes.scale)
@@ -43,16 +65,10 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
     start, stop = np.maximum(own.earliest, edges[cell]), np.minimum(own.time, edges[cell + 1])
     time, length = (start + stop) / 2, np.where(own.earliest < own.time, stop - start, 1)
 
-    is_before = edges[1:] <= window[0]
-    straddles = outcomes.earliest < window[0]
-    reach = np.inf
+    straddles, reach = outcomes.earliest < window[0], np.inf
     if straddles.any():
-        widths, weights = (
-            (outcomes.time - outcomes.earliest)[straddles],
-            outcomes.weights[straddles],
-        )
-        reach = np.quantile(widths, 0.5, method="inverted_cdf", weights=weights)
-    is_just_after = ~is_before & (edges[:-1] < window[0] + reach)
+        widths, sizes = (outcomes.time - outcomes.earliest)[straddles], outcomes.weights[straddles]
+        reach = np.quantile(widths, 0.5, method="inverted_cdf", weights=sizes)
     slot, n_slots = own.event * n_cells + cell, (own.event.max() + 1) * n_cells
     share = length / np.bincount(subject, length)[subject]
     for _ in range(_ITERATIONS):
@@ -60,8 +76,8 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
         exposure = _time_at_risk(edges, time, weights)
         events = np.bincount(slot, weights * (own.event > 0), n_slots).reshape(-1, n_cells)
         hazards = np.divide(events, exposure, out=np.zeros(events.shape), where=exposure > 0)
-        hazards[:, is_before] = events[:, is_just_after].sum(axis=1, keepdims=True) / max(
-            exposure[is_just_after].sum(), 1e-300
+        hazards[:, edges[1:] <= window[0]] = _carried_back(
+            edges, events, exposure, window[0], reach
         )
         cumulative = np.append(0, np.cumsum(hazards.sum(axis=0) * np.diff(edges)))
         spent = np.interp(time, edges, cumulative) - np.interp(own.earliest, edges, cumulative)

@@ -163,11 +163,52 @@ def test_pieces_that_the_intervals_cannot_tell_apart_are_named():
     assert (errors.dropna() > 0.05).all()
 
 
-@pytest.mark.parametrize("association", ["value + value:time", "shared", "value + slope"])
-@pytest.mark.parametrize("start", [85, 2000])
-def test_the_clock_may_start_far_from_zero(pbc, association, start):
+@pytest.mark.parametrize("baseline", ["piecewise", "spline"])
+def test_default_knots_follow_a_rising_hazard_that_is_examined_once(baseline):
+    rng, n = np.random.default_rng(0), 1000
+    onset, examination = 6 * rng.weibull(3, n), rng.uniform(0.5, 10, n)
+    X = pd.DataFrame({"id": np.repeat(np.arange(n), 2), "time": np.tile([0, 0.1], n)})
+    X["m"] = rng.normal(size=n)[X["id"]] + rng.normal(size=2 * n)
+    is_found = onset < examination
+    y = make_target(is_found, examination, left=np.where(is_found, 0, examination))
+    model = MultivariateJointModel("m ~ 1 + (1 | id)", association=None, baseline=baseline, se=None)
+    times = np.array([1, 2, 4, 9])
+    survival = model.fit(X, y).predict_survival_function(X[:1], True, landmark=0, times=times)
+    np.testing.assert_allclose(survival[0], np.exp(-((times / 6) ** 3)), atol=0.06)
+
+
+def test_a_stratum_that_draws_no_event_does_not_fail_a_replicate(pbc):
     X, y = pbc
-    model = MultivariateJointModel(BILIRUBIN, "age", association=association, entry_col="entry")
+    small = [X["id"][y["event"]].unique()[5], *X["id"][~y["event"]].unique()[:5]]
+    X = X.assign(centre=np.where(X["id"].isin(small), "small", "big"))
+    model = MultivariateJointModel(
+        "log(bili) ~ time + (1 | id)", "age", baseline="piecewise", strata="centre"
+    )
+    result = bootstrap(model.fit(X, y), X, y, 8, random_state=0)
+    table = result.summary()
+    is_lost = table["se"].isna()
+    assert result.n_failed == 0
+    assert is_lost.sum() == 1
+    assert "small" in str(table.index[is_lost][0])
+    assert table["lower"].isna().equals(is_lost)
+
+
+@pytest.mark.parametrize(
+    ("association", "baseline"),
+    [
+        ("value + value:time", "cox"),
+        ("shared", "cox"),
+        ("value + slope", "cox"),
+        ("value", "piecewise"),
+        ("latent", "spline"),
+    ],
+)
+@pytest.mark.parametrize("start", [85, 2000])
+def test_the_clock_may_start_far_from_zero(pbc, association, baseline, start):
+    X, y = pbc
+    model = MultivariateJointModel(
+        BILIRUBIN, "age", association=association, baseline=baseline, entry_col="entry"
+    )
     results = []
     for origin in 0, start:
         visits = X.assign(time=X["time"] + origin, entry=origin)
@@ -177,7 +218,7 @@ def test_the_clock_may_start_far_from_zero(pbc, association, start):
             [
                 model.log_likelihood_ / 100,
                 errors["hazard"].item() * 100,
-                errors.iloc[-1] * 100,  # of the slopes' variance, which has no origin
+                errors["covariance"].iloc[-1] * 100,  # of the slopes' variance, which has no origin
                 *model.random_effects_.iloc[:5, 1],
                 *model.random_effects_sd_.iloc[:5, 1],
                 *model.predict_random_effects(visits[:9])["sd"].iloc[:, 1],

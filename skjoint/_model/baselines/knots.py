@@ -1,11 +1,12 @@
 """Placing a baseline's knots so that the events determine the hazard between any two."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from skjoint._messages import DataWarning, check_number, warn
 from skjoint._model.baselines.smooth import Basis, CurveEvents
@@ -15,6 +16,7 @@ from skjoint._typing import Array
 _MOST_COUNTED, _MOST_LISTED = 200, 1000  # knots; the standard errors cost the cube of their number
 _MOST_IN_AN_INTERVAL = 20  # on average, since each makes more copies of the subject
 _SAMPLE, _POINTS = 4000, 32  # events, and times in the interval of each, to judge a basis by
+_CELLS = 256  # of time, to compare bases by
 # A share of the information of exact times, or else a number of exact events for each parameter.
 _WELL_RESOLVED = 0.25, 30
 _BARELY_RESOLVED = 0.03, 1
@@ -54,21 +56,60 @@ def _is_resolved(basis: Basis, events: CurveEvents, share: float, n_events: floa
     )
 
 
-def _no_finer_than_examinations(events: CurveEvents, count: int, basis_of: BasisOf) -> Array:
-    """Put knots where examinations are, and drop the worst until the intervals can tell them."""
-    ends = events._replace(times=events.bounds.ravel(), weights=np.repeat(events.weights, 2))
-    is_inside = (ends.times > events.start) & (ends.times < events.end)
-    if not is_inside.any():
-        return np.zeros(0)
-    shares = np.arange(1, count + 1) / (count + 1)
-    copies = ends.weights[is_inside]
-    knots = np.unique(
-        np.quantile(ends.times[is_inside], shares, method="inverted_cdf", weights=copies)
-    )
-    while len(knots) and not _is_resolved(basis_of(knots), events, *_WELL_RESOLVED):
+def _ever_coarser(events: CurveEvents, count: int, basis_of: BasisOf) -> Iterator[Basis]:
+    """Put knots where examinations are, and then drop them one by one, the least resolved first."""
+    times = np.append(events.bounds[:, 0], events.spells[:, 1])
+    is_inside = (times > events.start) & (times < events.end)
+    knots, shares = np.zeros(0), np.arange(1, count + 1) / (count + 1)
+    if is_inside.any():
+        copies = np.append(events.weights, events.spell_weights)[is_inside]
+        knots = np.unique(
+            np.quantile(times[is_inside], shares, method="inverted_cdf", weights=copies)
+        )
+    yield basis_of(knots)
+    while len(knots):
         fewer = [np.delete(knots, at) for at in range(len(knots))]
         knots = max(fewer, key=lambda kept: _resolution(basis_of(kept), events))
-    return knots
+        yield basis_of(knots)
+
+
+def _bic(basis: Basis, events: CurveEvents) -> float:
+    """Return the BIC of the events alone, without covariates, and with times rounded to a grid."""
+    edges = np.linspace(events.start, events.end, _CELLS + 1)
+    columns, scale = basis.columns((edges[:-1] + edges[1:]) / 2), events.weights.sum()
+
+    def on_grid(times: Array) -> Array:
+        return np.rint(np.interp(times, edges, np.arange(_CELLS + 1))).astype(int)
+
+    def covered(spans: Array, weights: Array) -> Array:
+        begun, ended = (np.bincount(ends, weights, _CELLS + 1) for ends in spans.T)
+        return np.cumsum(begun - ended)[:-1]
+
+    spans, position = np.unique(on_grid(events.bounds), axis=0, return_inverse=True)
+    shares = np.bincount(position, events.weights) / scale
+    event_free = covered(on_grid(events.spells), events.spell_weights / scale)
+    event_free = np.maximum(event_free - covered(spans, shares), 0)
+    right = np.maximum(spans[:, 1], 1)
+    left = np.minimum(spans[:, 0], right - 1)  # an exact time fills one cell
+
+    def loss(values: Array) -> float:
+        masses = np.exp(np.clip(columns @ values, -30, 5))
+        cumulative = np.append(0, np.cumsum(masses))
+        chances = -np.expm1(cumulative[left] - cumulative[right])
+        return float(event_free @ masses - shares @ np.log(chances + 1e-300))
+
+    least = optimize.minimize(loss, -np.log(_CELLS) * basis.constant, method="L-BFGS-B").fun
+    return float(2 * events.n_events * least + len(basis.constant) * np.log(events.n_events))
+
+
+def _as_fine_as_needed(choices: Iterable[Basis], events: CurveEvents) -> Basis:
+    """Take the finest that is well resolved, unless the events clearly call for a finer one."""
+    tried = []
+    for basis in choices:
+        tried.append(basis)
+        if _is_resolved(basis, events, *_WELL_RESOLVED):
+            break
+    return min(reversed(tried), key=lambda basis: _bic(basis, events))
 
 
 def choose_basis(
@@ -88,9 +129,7 @@ def choose_basis(
     if (events.bounds[:, 0] == events.bounds[:, 1]).all():
         return basis
     if knots is None and not _is_resolved(basis, events, *_WELL_RESOLVED):
-        choices = [basis_of(_no_finer_than_examinations(events, default, basis_of)), *simpler]
-        resolved = (one for one in choices if _is_resolved(one, events, *_WELL_RESOLVED))
-        basis = next(resolved, choices[-1])
+        return _as_fine_as_needed(chain(_ever_coarser(events, default, basis_of), simpler), events)
     if not _is_resolved(basis, events, *_BARELY_RESOLVED):
         warn(
             f"{events.name} is finer than the examinations: the events' intervals say next to "

@@ -70,6 +70,8 @@ class CurveEvents(NamedTuple):
     n_events: int  # with whole weights read as copies
     start: float  # the first time at which anyone is at risk
     end: float  # and the last
+    spells: Array  # (spells, 2) of time at risk, which run to the end of an event's interval
+    spell_weights: Array
 
 
 class SmoothForm(Stored, BaseEstimator, ABC):
