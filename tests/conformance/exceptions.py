@@ -30,7 +30,7 @@ EXCEPTIONS = [
     Excuse(
         "a seed's numbers are dealt out to the subjects in an order that depends on the data",
         f"{REFITS}|layout",
-        "simulate|*quantile*|plot_predictive_check *|bootstrap*",
+        "simulate|*quantile*|*(cox_snell)|plot_predictive_check *|bootstrap*",
     ),
     Excuse(
         "a seed's numbers are dealt out to the new measurements in turn",
