@@ -79,7 +79,7 @@ def open_in_baseline(problem: Problem, evaluation: Evaluation) -> Array:
             information -= unseen[own, own]
         at_events = columns[(baseline.widths[rows] == 0) | (evaluation.counts[rows] > 0)]
         values, axes = np.linalg.eigh(information)
-        reach = np.abs(at_events @ axes).max(axis=0, initial=0)
+        reach = np.abs(at_events @ axes).max(axis=0, initial=0).clip(max=1)  # log t is unbounded
         flat = axes[:, values < reach**2 / FLAT]
         only_harms = (columns >= 0).all(axis=0) & ~at_events.any(axis=0)
         is_open[own] = ((flat**2).sum(axis=1) > 0.01) | only_harms

@@ -124,6 +124,23 @@ def _refresh(ascent: Ascent) -> None:
         ascent.switch(ascent.evaluation.rule, fresh=True)
 
 
+def _leave_saddle(run: Run, ascent: Ascent, finer: Sequence[Rule], tolerance: float) -> bool:
+    """Climb again under a finer rule if the information shows that this is no maximum.
+
+    Along a direction that the data barely determine, a rule's small error can move the root far.
+    """
+    if run.se not in ("observed", "robust") or run.information or not finer:
+        return True
+    run.information = final_information(run.problem, ascent.evaluation, run.se)
+    if not run.information.is_indefinite:
+        return True
+    ascent.switch(finer[0], fresh=True)
+    arrived = run.climb(ascent, tolerance)
+    _refresh(ascent)
+    run.information = final_information(run.problem, ascent.evaluation, run.se, finer[0])
+    return arrived
+
+
 def _pilot(run: Run, rules_for: RulesFor) -> int:
     """Start a large fit from a fit to some of its subjects, and return the rule to begin with."""
     problem = run.problem
@@ -222,6 +239,7 @@ def _up_the_ladder(run: Run, rules_for: RulesFor, tolerance: float) -> Evaluatio
             ascent.go_back(ascent.evaluation)
             climbing = _climb(run, ascent, cheap, tolerance)
             _refresh(ascent)
+        climbing = climbing and _leave_saddle(run, ascent, rules[run.level + 1 :][1:2], tolerance)
         if climbing:
             run.ending = Ending.CONVERGED if errors[0] < _UNSETTLED else Ending.UNSETTLED_INTEGRAL
     except Breakdown:

@@ -41,7 +41,12 @@ class Prepared:
         entry = training.outcomes.entry
         times = training.outcomes.time, visits.time[visits.first], visits.time[visits.last]
         digests = np.column_stack([digest(values) for values in times])
-        median = float(quantiles(visits.time, 0.5, training.copies_at(slice(None))))
+        # A visit counts once, however many rows it has.
+        is_new = (np.diff(visits.time, prepend=np.nan) != 0) | (
+            np.diff(visits.subject, prepend=-1) > 0
+        )
+        rows = np.flatnonzero(is_new)
+        median = float(quantiles(visits.time[rows], 0.5, training.copies_at(rows)))
         fingerprints = take_fingerprints(specification, training)
         cohort = training.cohort(specification)  # last, when the other work has freed its memory
         events, weights = specification.count_events(cohort), cohort.weights

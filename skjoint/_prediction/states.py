@@ -17,7 +17,7 @@ from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_f
 from skjoint._typing import Array
 
 _STEPS = 128  # where there are too many times for each to be one
-_LARGEST_JUMPS = 64
+_LARGEST_JUMPS = 256
 _SMOOTH_TIMES = 400  # up to which each of a smooth baseline's is a step
 _CHEAP_TIMES = 20_000  # the same for jumps, if the hazards have no random effects
 _SMALL, _CERTAIN = 1 / 16, 1e6  # hazards over a step: one for a short series, and the most needed

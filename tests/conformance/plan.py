@@ -104,7 +104,9 @@ def quick_trials():
             once |= {call for call in suited if CALLS[call].reads == REFIT}
         turns.update(suited)
         laws = ALWAYS + _laws_in_turn(case, turns)
-        trials.append(Trial(name, case, number, 60, laws, frozenset(skipped), frozenset(once)))
+        # Two fits agree only if the data can tell a lagged value from a slope, which takes more.
+        size = 150 if case["memory"] and case["slope"] and weights in laws else 60
+        trials.append(Trial(name, case, number, size, laws, frozenset(skipped), frozenset(once)))
     slow = frozenset(name for name in CALLS if _is_costly(name) and "draws" not in name)
     for name, (levels, seed, size, laws) in KEPT.items():
         trials.append(Trial(f"kept-{name}", PLAIN | levels, seed, size, [closure, *laws], slow))

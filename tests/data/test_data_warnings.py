@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from skjoint import DataWarning, MultivariateJointModel, bootstrap, make_target
+from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
@@ -28,8 +29,9 @@ def review(X=X, y=y, markers=BILI, survival="age", **options):
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", DataWarning)
         training, schema = read_training_set(X, y, request.schema, model.after_event)
+        warn_of_outcomes_without_visits(y, X.index, training.visits.ids, schema.id_col)
         specification = fit_specification(request, training, schema, model.after_event)
-        review_training_set(X, y, training, specification)
+        review_training_set(X, training, specification)
     return [str(warning.message) for warning in seen]
 
 

@@ -128,5 +128,5 @@ def test_every_use_of_a_fit(number):
             model, X, y, landmarks=[1], horizons=[3], cv=2, metrics="brier", sample_weight=weights
         )
         assert scores["score"].between(0, 0.35).all()
-        resampled = bootstrap(model, X, y, n_resamples=2, sample_weight=weights, random_state=0)
+        resampled = bootstrap(model, X, y, n_resamples=2, sample_weight=weights, random_state=1)
         assert resampled.n_failed == 0

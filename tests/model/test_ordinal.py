@@ -168,7 +168,7 @@ def test_levels_at_fault_are_named(graded, fitted):
         model = ordinal_model().fit(wider, y)
     np.testing.assert_allclose(model.params_, fitted.params_, rtol=1e-3)
     wider.loc[wider["id"] == 7, "grade"] = "trace"
-    with pytest.raises(ValueError, match=r"subject 7.*'trace', which fit did not see"):
+    with pytest.warns(DataWarning, match="'trace' for subject 7, which fit did not see"):
         model.predict(wider)
     with pytest.raises(ValueError, match="'trace', which fit did not see"):
         fitted.predict(wider)

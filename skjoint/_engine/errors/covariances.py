@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from skjoint._engine.errors.observed import Observed
+from skjoint._engine.errors.observed import LEVEL, Observed
 from skjoint._engine.errors.subject_scores import (
     by_real_subject,
     profile_scores,
@@ -17,8 +17,6 @@ from skjoint._engine.evaluation import Evaluation, Problem, mimicked
 from skjoint._engine.reduction import RiskSetSums, WeightedSum
 from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
-
-_LEVEL = 1e-2  # a standard error of ten, for parameters that are scaled to about one
 
 
 class Covariances(NamedTuple):
@@ -48,9 +46,9 @@ def _without_noise(information: Array) -> Array:
     if not np.isfinite(information).all():
         return information
     values, axes = np.linalg.eigh(information)
-    if values[0] > _LEVEL:
+    if values[0] > LEVEL:
         return information
-    return (axes * np.where(np.abs(values) < _LEVEL, np.abs(values).clip(1e-8), values)) @ axes.T
+    return (axes * np.where(np.abs(values) < LEVEL, np.abs(values).clip(1e-8), values)) @ axes.T
 
 
 def _holding(information: Array, held: Array, invert: Callable[[Array], Array]) -> Array:

@@ -22,6 +22,7 @@ from skjoint._typing import Array
 
 _MODE_TOLERANCE = 0.1
 _FLAT = 0.1
+LEVEL = 1e-2  # a standard error of ten, for parameters that are scaled to about one
 _N_DIRECTIONS, _MISSED = (4, 12, 36), 0.005
 _SAMPLE, _FEW_NODES = 200, 20_000
 _STEIN_ERROR, _SAMPLED_ERROR = 0.005, 0.15
@@ -37,6 +38,13 @@ class Observed(NamedTuple):
     profile: Array
     follow: Array
     in_baseline: Solver  # division by A
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether it curves the wrong way along some direction, by more than rounding."""
+        return bool(
+            np.isfinite(self.profile).all() and np.linalg.eigvalsh(self.profile)[0] < -LEVEL
+        )
 
     def newton(self) -> Solver | None:
         """Return division by the whole information, unless that is not positive definite."""
