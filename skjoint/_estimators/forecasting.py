@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from skjoint._data.visits import Visits, read_visits
-from skjoint._engine.blocks import Block
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.likelihood.blocks import Block
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._estimators.inference import check_level
 from skjoint._estimators.predicting import PredictionMixin
 from skjoint._fitting.methods import draw_seed

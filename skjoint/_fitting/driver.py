@@ -10,14 +10,14 @@ import numpy as np
 
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
-from skjoint._engine.ascent import Breakdown
-from skjoint._engine.boundaries import boundaries_reached, level_axes
-from skjoint._engine.divergence import singular_effects
-from skjoint._engine.errors import covariances
-from skjoint._engine.errors.observed import final_information
-from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.progress import Iteration, Run
-from skjoint._engine.start import carry_over
+from skjoint._engine.information import covariances
+from skjoint._engine.information.choice import final_information
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._engine.optimise.ascent import Breakdown
+from skjoint._engine.optimise.boundaries import boundaries_reached, level_axes
+from skjoint._engine.optimise.divergence import singular_effects
+from skjoint._engine.optimise.progress import Iteration, Run
+from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.jump_noise import find_jump_noise
 from skjoint._fitting.methods import Method

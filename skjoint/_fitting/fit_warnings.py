@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from skjoint._engine.boundaries import Reached
-from skjoint._engine.evaluation import Evaluation
-from skjoint._engine.progress import Ending, Run
+from skjoint._engine.likelihood.evaluation import Evaluation
+from skjoint._engine.optimise.boundaries import Reached
+from skjoint._engine.optimise.progress import Ending, Run
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import Verdict
 from skjoint._messages import few, warn

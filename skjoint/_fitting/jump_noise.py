@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skjoint._engine.errors.subject_scores import BaselineScores, projected_scores
-from skjoint._engine.evaluation import Evaluation, Problem
-from skjoint._engine.reduction import WeightedSum, event_counts
+from skjoint._engine.information.subject_scores import BaselineScores, projected_scores
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._engine.likelihood.reduction import WeightedSum, event_counts
 from skjoint._model.slots import Slots
 from skjoint._typing import Array
 

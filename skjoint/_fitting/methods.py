@@ -1,19 +1,19 @@
 """The options objects that ``method=`` takes."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
-from skjoint._engine.approximate_em import Recipe, fit_by_approximate_em
-from skjoint._engine.evaluation import Evaluation
-from skjoint._engine.exact import fit_by_rules
-from skjoint._engine.mcem import Schedule, fit_by_sampling
-from skjoint._engine.nodes import MAX_NODES, HermiteRule, ModeRule, Rule, SobolRule, fitting_rules
-from skjoint._engine.progress import Run
+from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation
+from skjoint._engine.likelihood.rules import MAX_NODES, HermiteRule, ModeRule, SobolRule
+from skjoint._engine.optimise.approximate_em import Recipe, fit_by_approximate_em
+from skjoint._engine.optimise.exact import fit_by_rules
+from skjoint._engine.optimise.ladder import default_rules
+from skjoint._engine.optimise.mcem import Schedule, fit_by_sampling
+from skjoint._engine.optimise.progress import Run
 from skjoint._messages import check_choice, check_number
 from skjoint._storage.stored import Stored
 
@@ -91,14 +91,14 @@ class AdaptiveQuadrature(Method):
         if self.n_draws is not None:
             check_number("n_draws", self.n_draws, 16, whole=True)
             _check_size(run, "n_draws", self.n_draws)
-        return fit_by_rules(run, partial(self._rules, dimensions), tol)
+        return fit_by_rules(run, self._rules(dimensions, len(run.problem.cohort)), tol)
 
-    def _rules(self, dimensions: int, n_subjects: int) -> list[Rule]:
+    def _rules(self, dimensions: int, n_subjects: int) -> list[AskedRule]:
         if dimensions and self.n_nodes is not None:
-            return [HermiteRule(dimensions, self.n_nodes)]
+            return [HermiteRule((int(self.n_nodes),) * dimensions)]
         if dimensions and self.n_draws is not None:
             return [SobolRule.seeded(n_subjects, dimensions, self.n_draws)]
-        return fitting_rules(dimensions, n_subjects)
+        return default_rules(dimensions, n_subjects)
 
 
 class Laplace(Method):
@@ -158,7 +158,7 @@ class Laplace(Method):
         check_number("relative_tol", self.relative_tol, 0)
         rule = ModeRule(run.problem.n_dimensions, self.n_nodes)
         if self.algorithm == "corrected":
-            return fit_by_rules(run, lambda n_subjects: [rule], tol)
+            return fit_by_rules(run, [rule], tol)
         recipe = Recipe(rule, self.absolute_tol, self.relative_tol, self.algorithm == "published")
         return fit_by_approximate_em(run, recipe)
 
@@ -245,11 +245,11 @@ class MonteCarloEM(Method):
         _check_size(run, "n_draws", schedule.n_draws)
         check_number("max_draws", schedule.max_draws, schedule.n_draws, whole=True)
         _check_size(run, "max_draws", schedule.max_draws)
-        rules = fitting_rules(run.problem.n_dimensions, len(run.problem.cohort))
+        rules = default_rules(run.problem.n_dimensions, len(run.problem.cohort))
         return fit_by_sampling(
             run,
             schedule,
-            rules[: 3 if isinstance(rules[0], SobolRule) else 5][-1],
+            rules[: 3 if isinstance(rules[0], SobolRule) else 3][-1],
             draw_seed(random_state),
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._fitting.fingerprints import Fingerprint
 from skjoint._fitting.jump_noise import JumpNoise
 from skjoint._model.baselines import Baseline

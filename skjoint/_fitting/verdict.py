@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from skjoint._design.specification import Specification
-from skjoint._engine.audit import grid_error, open_in_baseline
-from skjoint._engine.evaluation import Evaluation
-from skjoint._engine.progress import Ending, Run
-from skjoint._engine.update import Update
+from skjoint._engine.likelihood.evaluation import Evaluation
+from skjoint._engine.optimise.audit import grid_error, open_in_baseline
+from skjoint._engine.optimise.progress import Ending, Run
+from skjoint._engine.optimise.update import Update
 from skjoint._typing import Array
 
 # In standard errors, and at least thirty times the tolerance. The curvatures that measure a score

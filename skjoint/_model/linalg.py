@@ -138,6 +138,18 @@ def eigenvalues(matrices: Array) -> Array:
     return join([middle - gap, middle + gap], 1)
 
 
+def eigen(matrices: Array) -> tuple[Array, Array]:
+    """Return the rising eigenvalues of symmetric matrices, and the eigenvectors as columns."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0], np.ones_like(matrices)
+    if matrices.shape[1] > 2:
+        values, vectors = np.linalg.eigh(matrices)
+        return pack(values), pack(vectors)
+    angle = np.arctan2(2 * matrices[:, 0, 1], matrices[:, 0, 0] - matrices[:, 1, 1]) / 2
+    sine, cosine = np.sin(angle), np.cos(angle)
+    return eigenvalues(matrices), _as_batch(np.array([[-sine, cosine], [cosine, sine]]))
+
+
 def congruence(matrices: Array, factor: Array) -> Array:
     """Return ``factor.T @ matrix @ factor`` for each matrix."""
     return product(factor.T, product(matrices, factor))

@@ -46,6 +46,12 @@ class MarkerStructure:
         return self.family.is_normal and not self.has_random_dispersion
 
     @property
+    def has_funnel(self) -> bool:
+        """Whether the precision with which the mean effects are measured has effects of its own."""
+        has_precision = self.has_random_dispersion and self.family.precision_power
+        return bool(has_precision and size_of(self.mean_effects))
+
+    @property
     def reduces_to_sums(self) -> bool:
         """Whether the log likelihood needs only each subject's sums of squares."""
         return self.is_conjugate or (self.family.is_normal and self.dispersion_shifts)

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from skjoint._engine.blocks import Block
-from skjoint._engine.nodes import ModeRule, SobolRule
-from skjoint._engine.posterior import WeightedNodes, place_nodes
-from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._engine.likelihood.blocks import Block
+from skjoint._engine.likelihood.placement import place_nodes
+from skjoint._engine.likelihood.posterior import WeightedNodes
+from skjoint._engine.likelihood.rules import ModeRule, SobolRule
+from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import warn
 from skjoint._model.parameters import Parameters

@@ -5,9 +5,10 @@ import pandas as pd
 
 from skjoint._data.columns import label_key
 from skjoint._data.visits import Visits
-from skjoint._engine.nodes import ModeRule, SobolRule
-from skjoint._engine.posterior import WeightedNodes, place_nodes
-from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._engine.likelihood.placement import place_nodes
+from skjoint._engine.likelihood.posterior import WeightedNodes
+from skjoint._engine.likelihood.rules import ModeRule, SobolRule
+from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._messages import subjects
 from skjoint._prediction.bands import draw_deviations, drawn_form, percentile_limits
 from skjoint._prediction.curves import predict_curves, terminal_curves

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from skjoint._engine.nodes import heavy_tail_rules, prediction_rules
-from skjoint._engine.posterior import Posterior
-from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._engine.likelihood.posterior import Posterior
+from skjoint._engine.likelihood.rules import heavy_tail_rules, prediction_rules
+from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
 from skjoint._model.hazard import log_relative_hazard

@@ -14,10 +14,11 @@ from skjoint._data.columns import check_not_dates, label_key
 from skjoint._data.interim import state_codes
 from skjoint._data.ties import merge_runs, same_time, snap, time_scale
 from skjoint._data.visits import Visits
-from skjoint._engine.blocks import Block, Partition
-from skjoint._engine.nodes import Rule, prediction_rules
-from skjoint._engine.posterior import Posterior, WeightedNodes, place_nodes
-from skjoint._engine.standard_form import StandardForm, quadrature_dimensions
+from skjoint._engine.likelihood.blocks import Block, Partition
+from skjoint._engine.likelihood.placement import place_nodes
+from skjoint._engine.likelihood.posterior import Posterior, WeightedNodes
+from skjoint._engine.likelihood.rules import Rule, prediction_rules
+from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort

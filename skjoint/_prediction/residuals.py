@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from skjoint._design.training import TrainingSet
-from skjoint._engine.nodes import hermite
-from skjoint._engine.posterior import Posterior, WeightedNodes
-from skjoint._engine.scores import expected_events
+from skjoint._engine.likelihood.posterior import Posterior, WeightedNodes
+from skjoint._engine.likelihood.rules import hermite
+from skjoint._engine.likelihood.scores import expected_events
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort, MarkerData
 from skjoint._model.hazard import log_relative_hazard

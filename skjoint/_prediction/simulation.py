@@ -7,7 +7,7 @@ import numpy as np
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Visits
 from skjoint._design.specification import Specification
-from skjoint._engine.blocks import BLOCK_SIZE
+from skjoint._engine.likelihood.blocks import BLOCK_SIZE
 from skjoint._model.cohort import Cohort, Intervals, owners
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import safe_exp

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.processes import NO_STATE, Processes
 from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_finer_grid

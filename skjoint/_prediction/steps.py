@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.grid import TimeGrid
 from skjoint._model.hazard import log_relative_hazard

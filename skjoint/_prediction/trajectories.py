@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from skjoint._data.visits import Visits
-from skjoint._engine.blocks import Block
-from skjoint._engine.standard_form import StandardForm
+from skjoint._engine.likelihood.blocks import Block
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import MarkerData, owners
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.planned import latest_rows, planned_data, planned_given, visits_like

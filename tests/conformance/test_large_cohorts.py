@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from skjoint._engine import exact
-from skjoint._engine.ascent import Ascent
+from skjoint._engine.optimise.ascent import Ascent
 from skjoint._prediction.steps import Steps
 from tests.conformance.answers import ONE_FIT
 from tests.conformance.calls import HISTORY, calls_for

@@ -15,7 +15,7 @@ from skjoint import (
     bootstrap,
     make_target,
 )
-from skjoint._engine.evaluation import Problem
+from skjoint._engine.likelihood.evaluation import Problem
 from skjoint.datasets import make_joint_data
 from skjoint.metrics import auc_scorer
 from tests.cases import BILIRUBIN, by_subject

@@ -8,10 +8,10 @@ from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel, Multivariat
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
 from skjoint._engine import blocks
-from skjoint._engine.errors.observed import observed_information
-from skjoint._engine.evaluation import Problem
-from skjoint._engine.nodes import HermiteRule
-from skjoint._engine.start import rough_parameters
+from skjoint._engine.information.observed import observed_information
+from skjoint._engine.likelihood.evaluation import Problem
+from skjoint._engine.likelihood.rules import HermiteRule
+from skjoint._engine.optimise.start import rough_parameters
 from skjoint._model.baselines import Breslow
 from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import inverse_root

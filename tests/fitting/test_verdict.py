@@ -18,7 +18,7 @@ from skjoint import (
     make_target,
 )
 from skjoint._engine import ascent, progress
-from skjoint._engine.ascent import evaluate_on_fine_grid
+from skjoint._engine.optimise.ascent import evaluate_on_fine_grid
 from skjoint._fitting import driver
 from skjoint.datasets import load_pbc, make_recurrent_data
 from skjoint.model_selection import cross_validate_dynamic

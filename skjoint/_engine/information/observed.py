@@ -1,0 +1,220 @@
+"""The observed information, with the baseline profiled out."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from skjoint._engine.information.linear_form import LinearForm
+from skjoint._engine.information.louis import LouisTotals, louis_block
+from skjoint._engine.information.subject_scores import within_mixtures
+from skjoint._engine.likelihood.blocks import Partition
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule, add_up
+from skjoint._engine.likelihood.placement import LOOSE, find_centre
+from skjoint._engine.likelihood.reduction import BySlot, RiskSetSums, WeightedSum
+from skjoint._engine.likelihood.rules import Rule
+from skjoint._engine.likelihood.tailoring import TailoredRule, merged
+from skjoint._model.baselines import Solver
+from skjoint._model.linalg import take
+from skjoint._model.slots import runs
+from skjoint._typing import Array
+
+_FLAT = 0.1
+LEVEL = 1e-2  # a standard error of ten, for parameters that are scaled to about one
+_N_DIRECTIONS, _MISSED = (4, 12, 36), 0.005
+_GROUP_COST = 4000  # the overhead of a group of subjects with a rule of their own, in nodes
+
+
+class Observed(NamedTuple):
+    """The information in the ``Parameters.coordinates``, and how the baseline follows them.
+
+    With A the baseline's own information and X its cross information with the rest, ``profile``
+    is I - X' A^-1 X and ``follow`` is A^-1 X.
+    """
+
+    profile: Array
+    follow: Array
+    in_baseline: Solver  # division by A
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether it curves the wrong way along some direction, by more than rounding."""
+        return bool(
+            np.isfinite(self.profile).all() and np.linalg.eigvalsh(self.profile)[0] < -LEVEL
+        )
+
+    def newton(self) -> Solver | None:
+        """Return division by the whole information, unless it overflowed.
+
+        A curvature of the wrong sign counts by its size, so that a step still goes uphill, and none
+        counts as flat. This is the saddle-free form of Newton's method.
+        """
+        if not np.isfinite(self.profile).all():
+            return None
+        values, axes = np.linalg.eigh(self.profile)
+        inverse, size = (axes / np.maximum(np.abs(values), _FLAT)) @ axes.T, len(values)
+
+        def solve(gradient: Array) -> Array:
+            step = inverse @ (gradient[:size] - gradient[size:] @ self.follow)
+            return np.append(step, self.in_baseline(gradient[size:]) - self.follow @ step)
+
+        return solve
+
+
+def _groups(rule: UsedRule, n_subjects: int) -> Iterator[tuple[Array, Rule]]:
+    """Yield subjects who share their nodes, since Louis's identity holds all of those at once."""
+    everyone = np.arange(n_subjects)
+    if not isinstance(rule, TailoredRule):
+        yield everyone, rule
+        return
+    fewer = TailoredRule(rule.axes, merged(rule.orders, _GROUP_COST))
+    for members, shared in fewer.groups(slice(None)):
+        yield everyone[members], shared
+
+
+def _whole_information(
+    problem: Problem, evaluation: Evaluation, rule: UsedRule, directions: Array
+) -> tuple[Array, Array, Array]:
+    """Return I and X, and what A lacks of the complete information along some directions."""
+    form = evaluation.form
+    structure, baseline, linear = form.structure, form.baseline, LinearForm(form)
+    cumulative = form.grid.cumulative_weights(form.masses[:, None] * baseline.spread(directions))
+    modes, weights = evaluation.by_subject("mode"), evaluation.by_subject("weight")
+
+    def of_span(
+        partition: Partition, members: Array, own: Rule, span: slice
+    ) -> tuple[LouisTotals, BySlot]:
+        block = partition.block(span)
+        axes = take(rule.axes, members[span]) if isinstance(rule, TailoredRule) else None
+        placed = find_centre(block, form, modes[members[span]], LOOSE).placed(axes)
+        along, total = block.hazard.weights(cumulative), WeightedSum(weights[members[span]])
+        return louis_block(placed, linear, own.nodes(span), along, total)
+
+    width = linear.size + structure.n_processes * directions.shape[1]
+    rows = width + linear.channels.size
+    risk_sets, totals = RiskSetSums(form.grid, width), None
+    for members, shared in _groups(rule, len(problem.cohort)):
+        partition = problem.partition
+        if len(members) < len(problem.cohort):
+            partition = Partition(problem.cohort.take(members), structure, form.grid)
+        spans = partition.spans(shared.n_nodes, rows, 2 * linear.channels.size**2)
+        for part, at_risk in problem.map(partial(of_span, partition, members, shared), spans):
+            totals = add_up(totals, part)
+            risk_sets.add(at_risk)
+    assert totals is not None
+    cross = baseline.gather(form.masses[:, None] * risk_sets.finish())
+    information = linear.information(
+        totals.information, evaluation.totals.hazard_scores, totals.channel_scores
+    )
+    own = structure.spans.covariance
+    information[own, own] += structure.covariance.bend_of_ties(
+        form.parameters.root, evaluation.covariance_gradient
+    )
+    return information, cross[:, : linear.size] @ linear.jacobian, cross[:, linear.size :]
+
+
+def _linked_strata(problem: Problem) -> tuple[Array, Array]:
+    """Group the strata between which subjects move; return each one's group and place in it."""
+    intervals, size = problem.cohort.intervals, problem.baseline.slots.n_strata
+    if size == 1:
+        return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
+    first = intervals.stratum[intervals.offsets[:-1]][intervals.subject]
+    links = sparse.coo_array((np.ones(len(first)), (first, intervals.stratum)), (size, size))
+    group = connected_components(links, directed=False)[1]
+    order = np.argsort(group, kind="stable")
+    return group, (np.arange(size) - np.searchsorted(group[order], group[order]))[np.argsort(order)]
+
+
+def _apart(values: Array, labels: Array) -> Array:
+    """Give the rows of each label columns of their own."""
+    is_own = labels[:, None] == np.arange(labels.max() + 1)
+    return (is_own[:, :, None] * values[:, None]).reshape(len(values), -1)
+
+
+class _BaselineSolver:
+    """Division by A, which is exact along directions U, given A U.
+
+    On the remainder A is taken to be the information were the effects known. Groups of strata
+    that share no subject are independent, so one column of U serves them all.
+    """
+
+    def __init__(self, directions: Array, images: Array, group: Array, complete: Solver) -> None:
+        order, self._complete, self._groups = np.argsort(group, kind="stable"), complete, []
+        for span in runs(group[order], group.max() + 1):
+            rows = order[span] if group.any() else span
+            within = directions[rows].T @ images[rows]
+            inverse = np.linalg.pinv((within + within.T) / 2, 1e-12, hermitian=True)
+            self._groups.append((rows, directions[rows] @ inverse, directions[rows], images[rows]))
+
+    def remainder(self, values: Array) -> Array:
+        rest = values.copy()
+        for rows, scaled, _, images in self._groups:
+            rest[rows] -= images @ (scaled.T @ values[rows])
+        return rest
+
+    def __call__(self, values: Array) -> Array:
+        solved = self._complete(self.remainder(values))
+        for rows, scaled, directions, images in self._groups:
+            solved[rows] += scaled @ (directions.T @ values[rows] - images.T @ solved[rows])
+        return solved
+
+
+def _profiled(
+    problem: Problem, evaluation: Evaluation, rule: UsedRule, n_directions: int
+) -> tuple[Observed, float]:
+    """Return the information, and about what share of it the directions may have missed."""
+    baseline, expected = evaluation.form.baseline, evaluation.expected
+    complete, (group, place) = baseline.solver(expected, expected), _linked_strata(problem)
+    each = baseline.smooth_directions(n_directions)
+    shared = _apart(each, place[baseline.stratum])
+    information, cross, missing = _whole_information(problem, evaluation, rule, shared)
+    directions = _apart(shared, baseline.process)
+    if problem.cohort.copies:
+        unseen, size = within_mixtures(problem, evaluation), len(information)
+        information, cross = information - unseen[:size, :size], cross - unseen[size:, :size]
+        missing = missing - unseen[size:, size:] @ directions
+    images = baseline.gather(expected[:, None] * baseline.spread(directions)) + missing
+    solve = _BaselineSolver(directions, images, group[baseline.stratum], complete)
+    follow = solve(cross)
+    profile = information - cross.T @ follow
+    profile = (profile + profile.T) / 2
+
+    # The effects mimic less of the remainder than of each curve's roughest direction.
+    roughest = slice(each.shape[1] - 1, None, each.shape[1])
+    curve = baseline.process * len(group) + baseline.stratum
+    lost, kept = (
+        np.bincount(curve, (directions * part)[:, roughest].sum(axis=1))
+        for part in (-missing, images)
+    )
+    rest = solve.remainder(cross)
+    doubt = (rest * np.abs(lost / np.maximum(kept, 1e-100))[curve, None]).T @ complete(rest)
+    values, axes = np.linalg.eigh(profile)
+    shares = (axes * (doubt @ axes)).sum(axis=0) / np.maximum(np.abs(values), _FLAT)
+    return Observed(profile, follow, solve), float(shares.max(initial=0))
+
+
+def observed_information(
+    problem: Problem, evaluation: Evaluation, rules: Iterable[UsedRule], tolerance: float = _MISSED
+) -> Observed:
+    """Find the information, usually in one pass, and profile the baseline out.
+
+    A is the information were the effects known, less a smooth part that they can mimic. That part
+    is found along a few smooth directions of each curve, and along more if those fall short.
+    Much then cancels, so the next of the rules is taken too.
+    """
+    remaining = iter(rules)
+    rule = next(remaining)
+    try:
+        for attempt, n_directions in enumerate(_N_DIRECTIONS):
+            rule = next(remaining, rule) if attempt else rule
+            found, missed = _profiled(problem, evaluation, rule, n_directions)
+            if not missed > tolerance:
+                break
+        return found
+    except np.linalg.LinAlgError:  # a curvature overflowed, in a fit that diverged
+        shape = len(evaluation.parameters.baseline), problem.structure.n_parameters
+        unknown = np.full((shape[1], shape[1]), np.nan)
+        return Observed(unknown, np.zeros(shape), np.zeros_like)

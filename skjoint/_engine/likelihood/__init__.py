@@ -1,0 +1,1 @@
+"""The likelihood and its scores at one value of the parameters."""

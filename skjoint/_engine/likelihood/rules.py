@@ -1,0 +1,190 @@
+"""Integration rules: weighted points for a standard normal, later moved to each posterior."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._typing import Array
+
+MAX_NODES = 2**18
+# Posteriors have heavier tails than their curvature suggests, so samples are spread wider.
+WIDENING = 1.1
+_BITS = 16
+# What low orders miss is mostly heavy tails. High orders therefore change variable by a sinh,
+# which packs the inner nodes closer and sends the outer ones much further.
+_STRETCHED_FROM, _FULLY_STRETCHED, _STRETCH = 11, 17, 0.35
+
+
+class Rule(Protocol):
+    """A source of nodes for any run of subjects."""
+
+    @property
+    def n_dimensions(self) -> int: ...
+
+    @property
+    def n_nodes(self) -> int: ...
+
+    def nodes(self, subjects: slice) -> Nodes: ...
+
+
+@cache
+def _on_a_line(order: int) -> tuple[Array, Array]:
+    points, weights = np.polynomial.hermite_e.hermegauss(order)
+    return points, weights / weights.sum()
+
+
+def _product(orders: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return product Gauss-Hermite points (dimensions, nodes) and weights that sum to one."""
+    points, weights = np.zeros((0, 1)), np.ones(1)
+    # The corners are many and weigh next to nothing. The bar falls as the order rises, since
+    # high orders are there for heavy tails.
+    least = 10.0 ** -(5 + max(orders, default=0) / 3)
+    for line, line_weights in map(_on_a_line, orders):
+        earlier, own = np.nonzero(np.outer(weights, line_weights) > least)
+        points = np.vstack([points[:, earlier], line[own]])
+        weights = weights[earlier] * line_weights[own]
+    return points, weights / weights.sum()
+
+
+@cache
+def hermite(order: int, n_dimensions: int) -> tuple[Array, Array]:
+    """Return the points and weights of one order in every dimension."""
+    return _product((order,) * n_dimensions)
+
+
+@dataclass(frozen=True)
+class ModeRule:
+    """Laplace's approximation: a normal around the mode.
+
+    Expectations under it use ``row_order`` points along each predictor.
+    """
+
+    n_dimensions: int
+    row_order: int = 5
+    n_nodes = 1
+
+    def nodes(self, subjects: slice) -> Nodes:
+        return Nodes.of(np.zeros((1, self.n_dimensions, 1)), np.zeros((1, 1)))
+
+
+@dataclass(frozen=True)
+class HermiteRule:
+    """Gauss-Hermite quadrature with an order for each dimension."""
+
+    orders: tuple[int, ...]
+
+    @property
+    def n_dimensions(self) -> int:
+        return len(self.orders)
+
+    @property
+    def n_nodes(self) -> int:
+        return int(self._nodes.points.shape[2])
+
+    def nodes(self, subjects: slice) -> Nodes:
+        return self._nodes
+
+    @cached_property
+    def _nodes(self) -> Nodes:
+        z, weights = _product(self.orders)
+        log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
+        for at, order in enumerate(self.orders):
+            if order >= _STRETCHED_FROM:
+                stretch = _STRETCH * min(order / _FULLY_STRETCHED, 1)
+                shrink = 1 - 0.43 * stretch
+                log_weights += np.log(shrink * np.cosh(stretch * z[at]))
+                z[at] = shrink * np.sinh(stretch * z[at]) / stretch
+        return Nodes.of(z[None], log_weights[None])
+
+
+hermite_rule = lru_cache(maxsize=512)(HermiteRule)
+
+
+@cache
+def _normal_quantiles() -> Array:
+    return np.asarray(special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS), dtype=np.float32)
+
+
+@cache
+def _sobol_digits(n_dimensions: int, log_size: int) -> Array:
+    from scipy.stats import qmc  # slow to import, and most fits never sample
+
+    points = qmc.Sobol(n_dimensions, seed=0).random_base2(log_size)
+    return np.ascontiguousarray(points.T * 2**_BITS).astype(np.uint16)
+
+
+def _importance_nodes(normal: Array, antithetic: bool) -> Nodes:
+    """Weight standard normal draws (subjects, dimensions, draws) as a widened proposal."""
+    n, dimensions, draws = normal.shape
+    size = 2 * draws if antithetic else draws
+    points = np.empty((n, 1 + dimensions, size), np.float32)
+    points[:, 0] = 1
+    np.multiply(normal, WIDENING, out=points[:, 1:, :draws])
+    log_weights = 0.5 * np.einsum("nkm,nkm->nm", normal, normal)
+    log_weights += float(dimensions * np.log(WIDENING) - np.log(size))
+    if antithetic:
+        np.multiply(normal, -WIDENING, out=points[:, 1:, draws:])
+        log_weights = np.tile(log_weights, 2)
+    return Nodes(points, log_weights)
+
+
+@dataclass(frozen=True)
+class SobolRule:
+    """Antithetic Sobol points, with a digital shift for each subject or one for all."""
+
+    shifts: Array  # (subjects or 1, dimensions)
+    n_nodes: int
+
+    @classmethod
+    def seeded(cls, n_sets: int, n_dimensions: int, n_nodes: int, seed: int = 0) -> "SobolRule":
+        rng = np.random.default_rng(seed)
+        shifts = rng.integers(2**_BITS, size=(n_sets, n_dimensions), dtype=np.uint16)
+        return cls(shifts, n_nodes + n_nodes % 2)
+
+    @property
+    def n_dimensions(self) -> int:
+        return int(self.shifts.shape[1])
+
+    def nodes(self, subjects: slice) -> Nodes:
+        pairs = self.n_nodes // 2
+        digits = _sobol_digits(self.n_dimensions, (pairs - 1).bit_length())[:, :pairs]
+        shifts = self.shifts if len(self.shifts) == 1 else self.shifts[subjects]
+        return _importance_nodes(_normal_quantiles().take(digits ^ shifts[:, :, None]), True)
+
+
+@dataclass(frozen=True)
+class RandomRule:
+    """Pseudo-random draws, seeded by block so that threads cannot change them."""
+
+    n_dimensions: int
+    n_nodes: int
+    antithetic: bool
+    seed: int
+
+    def nodes(self, subjects: slice) -> Nodes:
+        rng = np.random.default_rng([self.seed, subjects.start])
+        draws = (self.n_nodes + 1) // 2 if self.antithetic else self.n_nodes
+        shape = (subjects.stop - subjects.start, self.n_dimensions, draws)
+        return _importance_nodes(rng.standard_normal(shape, np.float32), self.antithetic)
+
+
+_PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
+
+
+def prediction_rules(n_dimensions: int) -> list[Rule]:
+    """Return rules from coarse to fine, each the same for all, so that a batch changes nothing."""
+    if n_dimensions == 0:
+        return [ModeRule(0)]
+    if n_dimensions in _PREDICTION_ORDERS:
+        return [hermite_rule((order,) * n_dimensions) for order in _PREDICTION_ORDERS[n_dimensions]]
+    return [SobolRule.seeded(1, n_dimensions, 2048)]
+
+
+def heavy_tail_rules(n_dimensions: int) -> list[Rule]:
+    """Return a rule, if there is one, for the few whom the finest of those does not serve."""
+    orders = {2: [45], 3: [23]}.get(n_dimensions, [])
+    return [hermite_rule((order,) * n_dimensions) for order in orders]

@@ -1,0 +1,172 @@
+"""Gaussian markers whose log variance has a random intercept omega at most.
+
+With e = y - X beta - Z b and W the precisions exp(-zeta), the log likelihood is
+
+    constant - m omega / 2 - exp(-omega) e'We / 2.
+
+The sum of squares is quadratic in b, so no array has both rows and nodes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._engine.likelihood.blocks import MarkerBlock
+from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores
+from skjoint._model.families import Curvature
+from skjoint._model.linalg import (
+    combine,
+    dot,
+    gram,
+    join,
+    matvec,
+    outer,
+    product,
+    row_forms,
+    safe_exp,
+    take,
+    transpose,
+    zeros,
+)
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class SumOfSquares:
+    """e'We = squares - 2 pull'b + b'(products)b, in a marker's mean effects b."""
+
+    data: MarkerBlock
+    residual: Array  # (subjects, rows): e at b = 0
+    precision: Array
+    constant: Array
+    squares: Array
+    pull: Array
+    products: Array
+
+    @classmethod
+    def of(cls, data: MarkerBlock, fixed: Array) -> "SumOfSquares":
+        eta, zeta = (combine(design, fixed[span]) for span, design in data.fixed)
+        residual = data.y - eta
+        precision = safe_exp(-(zeta[:, :1] if data.has_steady_dispersion else zeta)) * data.present
+        if "offset" in data.given:
+            residual -= data.given["offset"]
+        design, weighted = data.random[0][1], precision * residual
+        constant = data.constant - 0.5 * zeta.sum(axis=1)
+        sums = dot(weighted, residual), matvec(design, weighted), gram(design, precision, design)
+        return cls(data, residual, precision, constant, *sums)
+
+    @property
+    def effects(self) -> slice:
+        return self.data.random[0][0]
+
+    def slopes(self, scale: Array | float, mean: Array, covariance: Array) -> list[Array]:
+        """Return E[exp(-omega) W e] and E[exp(-omega) W e^2 - 1] / 2 for each row.
+
+        ``scale`` is E[exp(-omega)]; the moments of b are those under weights exp(-omega).
+        """
+        design, precision = self.data.random[0][1], self.precision * scale
+        errors = self.residual - combine(design, mean)
+        squares = errors**2 + row_forms(design, covariance, design)
+        return [precision * errors, 0.5 * (precision * squares - 1)]
+
+    def information(self, scale: Array | float, b: Array) -> Curvature:
+        precision, errors = (
+            self.precision * scale,
+            self.residual - combine(self.data.random[0][1], b),
+        )
+        return {(0, 0): precision, (1, 1): 0.5 * precision * errors**2}
+
+
+@dataclass(frozen=True)
+class RandomVarianceTerm:
+    """The ``Term`` of a Gaussian marker with omega, which is the last of its effects."""
+
+    sums: SumOfSquares
+    count: Array  # m, the number of measurements
+    factor: Array  # from u to (b, omega)
+
+    def expand(self, u: Array) -> Expansion:
+        sums, effects = self.sums, matvec(self.factor, u)
+        b, omega, k = effects[:, :-1], effects[:, -1], len(self.factor) - 1
+        scale, pull = safe_exp(-omega), sums.pull - matvec(sums.products, b)
+        half_squares = 0.5 * scale * np.maximum(sums.squares - dot(b, sums.pull + pull), 0)
+        pull *= scale[:, None]
+        curvature, coupling = zeros(len(b), k + 1, k + 1), zeros(len(b), k + 1, k + 1)
+        curvature[:, :k, :k] = scale[:, None, None] * sums.products
+        curvature[:, k, k] = half_squares
+        coupling[:, :k, k] = coupling[:, k, :k] = pull
+        value = sums.constant - half_squares - 0.5 * self.count * omega
+        gradient = join([pull, (half_squares - 0.5 * self.count)[:, None]], 1)
+        return Expansion(value, gradient, curvature, coupling).through(self.factor)
+
+    def along(self, frame: Array) -> "RandomVarianceIntegrand":
+        sums, effects = self.sums, product(self.factor, frame)
+        b, log_scale = effects[:, :-1], -effects[:, -1]
+        pulls = -product(sums.products, b)
+        squares, linear = -product(transpose(b), pulls), combine(b, sums.pull)
+        squares[:, 0] -= linear
+        squares[:, :, 0] -= linear
+        squares[:, 0, 0] += sums.squares
+        pulls[:, :, 0] += sums.pull
+        linear = 0.5 * self.count[:, None] * log_scale
+        linear[:, 0] += sums.constant
+        return RandomVarianceIntegrand(self, b, log_scale, pulls, -0.5 * squares, linear)
+
+
+@dataclass(frozen=True)
+class RandomVarianceIntegrand:
+    """Its moments are those of exp(-omega) (1, z), and last of -exp(-omega) e'We / 2."""
+
+    term: RandomVarianceTerm
+    # As affine maps of z: b, -omega and Z'We. Then -e'We / 2 as a quadratic form.
+    effects: Array
+    log_scale: Array
+    pulls: Array
+    form: Array
+    linear: Array
+    n_rows = 3
+
+    def allows_single(self, subjects: slice | Array) -> bool:
+        scales, counts = take(self.log_scale, subjects), self.term.count[subjects]
+        return bool(np.abs(scales).max() < 10 and counts.max() < 1000)
+
+    def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
+        scales = safe_exp(nodes.affine(take(self.log_scale, subjects)[:, None])[:, 0])
+        values = nodes.quadratic(take(self.form, subjects))
+        np.minimum(values, 0, out=values)  # a huge precision would magnify rounding above zero
+        values *= scales
+
+        def moments(weights: Array) -> Array:
+            scaled = nodes.second_moments(np.multiply(scales, weights, out=scales))
+            return join([scaled, nodes.moments(values[:, None], weights)], 1)
+
+        return AtNodes(values, moments)
+
+    def normal_moments(self, order: int) -> Array:
+        """Weighting a normal by exp(-omega) shifts its mean and leaves its covariance."""
+        shift = self.log_scale[:, 1:]
+        mass = safe_exp(self.log_scale[:, 0] + 0.5 * dot(shift, shift))
+        centre = join([np.ones((len(shift), 1)), shift], 1)
+        scaled = outer(centre, centre)
+        scaled[:, 1:, 1:] += np.eye(shift.shape[1])
+        scaled *= mass[:, None, None]
+        values = np.einsum("nij,nij->n", self.form, scaled)[:, None] * centre
+        values[:, 1:] += 2 * mass[:, None] * matvec(self.form, centre)[:, 1:]
+        return join([scaled, values[:, None]], 1)
+
+    def gradient(self, moments: Array, of_points: Array) -> Array:
+        in_scale = -moments[:, -1] - 0.5 * self.term.count[:, None] * of_points
+        in_effects = join([product(self.pulls, moments[:, :-1]), in_scale[:, None]], 1)
+        return product(self.term.factor.T, in_effects)
+
+    def row_scores(self, moments: Array, mode: Array) -> RowScores:
+        mass = moments[:, :1, 0]
+        centre = moments[:, 0] / mass
+        scatter = moments[:, :-1] / mass[:, :, None] - outer(centre, centre)
+        covariance = product(self.effects, product(scatter, transpose(self.effects)))
+        sums, at_mode = self.term.sums, matvec(self.term.factor, mode)
+        return RowScores(
+            sums.slopes(mass, matvec(self.effects, centre), covariance),
+            sums.information(safe_exp(-at_mode[:, -1:]), at_mode[:, :-1]),
+        )

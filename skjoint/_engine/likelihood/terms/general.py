@@ -1,0 +1,151 @@
+"""Markers of any family: the sum over rows of log f(y | eta, zeta), evaluated at every node."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from skjoint._engine.likelihood.blocks import MarkerBlock
+from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._engine.likelihood.rules import hermite
+from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores, RowsInUse
+from skjoint._model.families import Curvature, Family, Predictors
+from skjoint._model.linalg import combine, dot, gram, join, matvec, product, take, transpose, zeros
+from skjoint._model.structure import MarkerStructure
+from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class GeneralTerm:
+    """The ``Term`` of a marker. Its random predictors are ``fixed_part + loadings' u``."""
+
+    family: Family
+    data: MarkerBlock
+    fixed_part: Predictors
+    loadings: list[Array]  # (subjects, dimensions, rows), as ``data.random``
+
+    @classmethod
+    def of(
+        cls, marker: MarkerStructure, data: MarkerBlock, fixed: Array, factor: Array
+    ) -> "GeneralTerm":
+        eta = combine(data.fixed[0][1], fixed[marker.mean])
+        if "offset" in data.given:
+            eta += data.given["offset"]
+        zeta = np.zeros((1, 1))
+        if marker.family.has_dispersion:
+            zeta = combine(data.fixed[1][1], fixed[marker.dispersion])
+        loadings = [product(factor[effects].T, design) for effects, design in data.random]
+        fixed_part = Predictors(eta, zeta, fixed[marker.shape], data.given)
+        return cls(marker.family, data, fixed_part, loadings)
+
+    def predictors(self, u: Array) -> Predictors:
+        eta, zeta = self.fixed_part.eta + combine(self.loadings[0], u), self.fixed_part.zeta
+        if len(self.loadings) > 1:
+            zeta = zeta + combine(self.loadings[1], u)
+        return self.fixed_part._replace(eta=eta, zeta=zeta)
+
+    def _in_effects(self, by_predictor: Curvature) -> Array:
+        loadings = self.loadings
+        total = zeros(*loadings[0].shape[:2], loadings[0].shape[1])
+        for (i, j), weights in by_predictor.items():
+            if j < len(loadings):
+                part = gram(loadings[i], weights, loadings[j])
+                total += part if i == j else part + transpose(part)
+        return total
+
+    def expand(self, u: Array) -> Expansion:
+        data, family, at = self.data, self.family, self.predictors(u)
+        density, slopes = family.evaluate(data.y, at)
+        exact = family.curvature(data.y, at)
+        curvature = self._in_effects(family.information(data.y, at, exact))
+        is_exact = family.is_log_concave and len(self.loadings) == 1
+        return Expansion(
+            data.constant + dot(density, data.present),
+            np.add.reduce([matvec(*pair) for pair in zip(self.loadings, slopes, strict=False)]),
+            curvature,
+            None if is_exact else self._in_effects(exact) - curvature,
+        )
+
+    def along(self, frame: Array) -> "GeneralIntegrand":
+        maps = [product(transpose(loadings), frame) for loadings in self.loadings]
+        for coefficients, offset in zip(maps, self.fixed_part, strict=False):
+            coefficients[:, :, 0] += offset
+        linear = zeros(len(frame), frame.shape[2])
+        linear[:, 0] = self.data.constant
+        return GeneralIntegrand(self, maps, self.predictors(frame[:, :, 0]), linear)
+
+
+@dataclass(frozen=True)
+class GeneralIntegrand:
+    """Its moments are those of each row's derivatives, one predictor after another."""
+
+    term: GeneralTerm
+    maps: list[Array]  # (subjects, rows, 1 + dimensions): the random predictors as maps of z
+    at_centre: Predictors
+    linear: Array
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.maps[0].shape[1] * (2 + len(self.term.data.fixed)))
+
+    def allows_single(self, subjects: slice | Array) -> bool:
+        return len(self.maps) == 1 and self.term.family.allows_single(self.term.data.y[subjects])
+
+    def predictors(
+        self, select: Callable[[Array], Array], eta: Array, zeta: Array | None = None
+    ) -> tuple[Array, Predictors]:
+        """Return selected measurements and their predictors, with a last axis for nodes."""
+        known = self.at_centre
+
+        def rows(values: Array) -> Array:
+            return select(values)[:, :, None].astype(eta.dtype, copy=False)
+
+        given = {name: rows(values) for name, values in known.given.items()}
+        zeta = rows(known.zeta) if zeta is None else zeta
+        return rows(self.term.data.y), Predictors(eta, zeta, known.shape, given)
+
+    def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
+        present = take(self.term.data.present, subjects)
+        rows = RowsInUse(present, nodes)
+
+        def select(values: Array) -> Array:
+            return rows.of(take(values, subjects))
+
+        random = [nodes.affine(select(coefficients)) for coefficients in self.maps]
+        density, slopes = self.term.family.evaluate(*self.predictors(select, *random))
+        return AtNodes(
+            nodes.total(density, rows.of(present)),
+            lambda weights: join([rows.padded(nodes.moments(one, weights)) for one in slopes], 1),
+        )
+
+    def normal_moments(self, order: int) -> Array:
+        """Average the derivatives over the normal distribution of each row's predictors."""
+        z, weights = hermite(order, len(self.maps))
+        spreads = [coefficients[:, :, 1:] for coefficients in self.maps]
+        deviation = np.sqrt(np.maximum((spreads[0] ** 2).sum(axis=2), 1e-300))
+        columns = [[self.at_centre.eta, deviation]]
+        if len(spreads) > 1:
+            along = (spreads[0] * spreads[1]).sum(axis=2) / deviation
+            across = np.sqrt(np.maximum((spreads[1] ** 2).sum(axis=2) - along**2, 0))
+            columns.append([self.at_centre.zeta, along, across])
+        points = np.vstack([np.ones_like(weights), z])
+        random = [
+            product(join([part[:, :, None] for part in parts], 2), points[: len(parts)])
+            for parts in columns
+        ]
+        slopes = self.term.family.evaluate(*self.predictors(np.asarray, *random))[1]
+        means = join([product(values, weights[:, None]) for values in slopes], 1)
+        return join([means, zeros(*means.shape[:2], spreads[0].shape[2])], 2)
+
+    def _by_predictor(self, moments: Array) -> list[Array]:
+        return np.split(moments, len(self.term.data.fixed), axis=1)
+
+    def gradient(self, moments: Array, of_points: Array) -> Array:
+        pairs = zip(self.term.loadings, self._by_predictor(moments), strict=False)
+        first, *others = (product(loadings, own) for loadings, own in pairs)
+        return sum(others, first)
+
+    def row_scores(self, moments: Array, mode: Array) -> RowScores:
+        family, y, at = self.term.family, self.term.data.y, self.term.predictors(mode)
+        slopes = [own[:, :, 0] for own in self._by_predictor(moments)]
+        return RowScores(slopes, family.information(y, at, family.curvature(y, at)))

@@ -1,0 +1,130 @@
+"""The events' factor of the likelihood.
+
+With r the relative hazard, and weights w that sum a baseline's masses over a subject's follow-up,
+
+    log likelihood = sum over events of (log baseline + log r) - sum over points j of w_j r_j.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skjoint._engine.likelihood.blocks import HazardBlock
+from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._engine.likelihood.standard_form import StandardForm
+from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowsInUse
+from skjoint._model.hazard import log_relative_hazard
+from skjoint._model.linalg import (
+    combine,
+    dot,
+    gram,
+    join,
+    matvec,
+    pack,
+    product,
+    safe_exp,
+    take,
+    transpose,
+)
+from skjoint._typing import Array
+
+_STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
+
+
+def _over_events(design: Array, coefficients: Array) -> Array:
+    """Apply (processes, columns, k) coefficients to a design that is summed over events."""
+    n, processes, columns = design.shape
+    flat = coefficients.reshape(processes * columns, coefficients.shape[2])
+    return matvec(flat.T, design.reshape(n, processes * columns))
+
+
+@dataclass(frozen=True)
+class HazardTerm:
+    """The ``Term`` of the events. Its rows are the grid points of each process in turn."""
+
+    weights: Array  # (subjects, rows)
+    offset: Array  # (subjects, rows): log r is offset + loadings' u
+    loadings: Array  # (subjects or 1, dimensions, rows)
+    event_offset: Array  # (subjects,): the same for the sum over the events
+    event_loadings: Array  # (subjects, dimensions)
+
+    @classmethod
+    def of(cls, form: StandardForm, data: HazardBlock) -> "HazardTerm":
+        structure, parameters, events = form.structure, form.parameters, data.at_events
+        weights = data.weights(form.cumulative_weights)[:, :, 0]
+        n, rows = len(weights), weights[0].size
+        offset, loadings = log_relative_hazard(structure, parameters, data.points, form.open_factor)
+        at_events = _over_events(
+            events.covariates, parameters.hazard[:, : structure.n_covariates, None]
+        ) + _over_events(events.fixed, form.fixed_loadings @ parameters.fixed[:, None])
+        return cls(
+            weights.reshape(n, rows),
+            pack(np.broadcast_to(pack(offset), weights.shape)).reshape(n, rows),
+            pack(loadings).reshape(*loadings.shape[:2], rows),
+            at_events[:, 0] + form.log_rates[data.event_slots].sum(axis=1),
+            _over_events(events.random, form.random_loadings @ form.open_factor),
+        )
+
+    def increments(self, u: Array) -> Array:
+        """Return w r at each point."""
+        return self.weights * safe_exp(self.offset + combine(self.loadings, u))
+
+    def expand(self, u: Array) -> Expansion:
+        increments = self.increments(u)
+        # Interpolation fails only where the hazard is very steep, and may then turn it negative.
+        value = self.event_offset + dot(self.event_loadings, u) - np.abs(increments.sum(axis=1))
+        gradient = self.event_loadings - matvec(self.loadings, increments)
+        return Expansion(value, gradient, gram(self.loadings, increments, self.loadings))
+
+    def along(self, frame: Array) -> "HazardIntegrand":
+        maps, linear = product(transpose(self.loadings), frame), combine(frame, self.event_loadings)
+        at_centre = safe_exp(maps[:, :, 0] + self.offset)
+        maps[:, :, 0] = 0
+        linear[:, 0] += self.event_offset
+        return HazardIntegrand(self, at_centre, self.weights * at_centre, maps, linear)
+
+
+@dataclass(frozen=True)
+class HazardIntegrand:
+    """Its moments are those of r / r(z = 0) at each point, which is moderate however large r is."""
+
+    term: HazardTerm
+    at_centre: Array  # (subjects, rows): r(z = 0)
+    increments: Array  # w r(z = 0)
+    maps: Array  # (subjects, rows, 1 + dimensions): the log of the ratio as a map of z
+    linear: Array
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.maps.shape[1])
+
+    @cached_property
+    def _is_steep(self) -> Array:
+        return np.asarray(np.abs(self.maps).max(axis=(1, 2)) > _STEEP)
+
+    def allows_single(self, subjects: slice | Array) -> bool:
+        return not self._is_steep[subjects].any()
+
+    def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
+        maps, increments = take(self.maps, subjects), take(self.increments, subjects)
+        rows = RowsInUse(take(self.term.weights, subjects), nodes)
+        ratios = nodes.affine(rows.of(maps))
+        safe_exp(ratios, out=ratios)
+        cumulative = np.abs(nodes.total(ratios, rows.of(increments)))
+        return AtNodes(-cumulative, lambda weights: rows.padded(nodes.moments(ratios, weights)))
+
+    def normal_moments(self, order: int) -> Array:
+        """Use E[exp(l'z) (1, z)] = exp(l'l / 2) (1, l)."""
+        shifts = self.maps[:, :, 1:]
+        mean = safe_exp(0.5 * (shifts**2).sum(axis=2, keepdims=True))
+        return join([mean, mean * shifts], 2)
+
+    def gradient(self, moments: Array, of_points: Array) -> Array:
+        pull = product(self.term.loadings, moments * self.increments[:, :, None])
+        return self.term.event_loadings[:, :, None] * of_points[:, None] - pull
+
+    def relative_moments(self, moments: Array, drift: Array) -> Array:
+        """Return E[r (1, z)] after adding (subjects, dimensions) to every node."""
+        change = np.clip(matvec(self.maps[:, :, 1:], drift), -1, 1)
+        return moments * (self.at_centre * (1 + change * (1 + change / 2)))[:, :, None]

@@ -1,0 +1,211 @@
+"""EM accelerated by limited-memory quasi-Newton corrections (Jamshidian and Jennrich, 1997)."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from skjoint._engine.likelihood.evaluation import (
+    AskedRule,
+    Curvatures,
+    Evaluation,
+    Problem,
+    UsedRule,
+)
+from skjoint._engine.likelihood.rules import ModeRule
+from skjoint._engine.optimise.update import Update
+from skjoint._model.baselines import Solver
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+_MEMORY = 30
+_MAX_TRIALS = 8
+_LONGEST_STEP = 4.0
+_STALE = 0.1  # the change in any scaled parameter after which curvatures are found afresh
+_BASELINE_LEEWAY = (
+    5  # a smooth baseline moves the other curvatures less, and may change this much more
+)
+# A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
+# expected events, passes this. The error that remains is some hundred times smaller.
+_PANEL_TOLERANCE = 0.05
+
+
+class Breakdown(ArithmeticError):
+    """The likelihood cannot be computed at the given parameters."""
+
+
+def evaluate_on_fine_grid(
+    problem: Problem,
+    parameters: Parameters,
+    rule: AskedRule,
+    near: Evaluation | None,
+    borrowed: Curvatures | None = None,
+) -> Evaluation:
+    """Evaluate, halving panels of the time grid until it is fine enough."""
+    while True:
+        evaluation = problem.evaluate(parameters, rule, near, borrowed=borrowed)
+        if not refine_grid(problem, evaluation):
+            if not np.isfinite(evaluation.log_likelihood):
+                raise Breakdown
+            return evaluation
+
+
+def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
+    """Halve the panels that are too wide for this evaluation, and say if there were any."""
+    allowed = _PANEL_TOLERANCE**2 * max(1, len(problem.cohort) / 1000)
+    rough = evaluation.totals.panel_errors > allowed
+    # Errors from a pass that broke down everywhere would split the grid without end.
+    if not rough.any() or not np.isfinite(evaluation.totals.log_likelihood):
+        return False
+    problem.use_grid(problem.grid.halved(rough))
+    return True
+
+
+class Ascent:
+    """Climbs the likelihood, keeping what it has learnt of the curvature when the rule changes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Evaluation,
+        held: Array | None = None,
+        mode_tolerance: float | None = None,
+    ) -> None:
+        self._mode_tolerance = mode_tolerance
+        self._newton: Solver | None = None
+        self.problem = problem
+        self._held = held
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self.update = Update(start, held=held)
+        self.direction = self.update.solve(self.update.gradient)
+        self._highest = start.log_likelihood
+
+    def _update(self, evaluation: Evaluation) -> Update:
+        return Update(evaluation, held=self._held, previous=self.update)
+
+    def _settle(self, update: Update) -> None:
+        self.update = update
+        self.direction = self.solve(update.gradient)
+
+    @property
+    def evaluation(self) -> Evaluation:
+        return self.update.evaluation
+
+    def switch(self, rule: AskedRule, fresh: bool = False) -> None:
+        """Re-evaluate the current parameters under another rule, and with fresh curvatures."""
+        here = self.evaluation
+        borrowed = None if fresh else here.curvatures
+        self.restart(evaluate_on_fine_grid(self.problem, here.parameters, rule, here, borrowed))
+
+    def restart(self, evaluation: Evaluation) -> None:
+        self._settle(self._update(evaluation))
+        self._highest = evaluation.log_likelihood
+
+    def go_back(self, evaluation: Evaluation) -> None:
+        """Return to an earlier point, and forget what was learnt on the way from it."""
+        self._pairs.clear()
+        self._newton = None
+        self.restart(evaluation)
+
+    def use_newton(self, solve: Solver | None) -> None:
+        """Scale the steps by the observed information from here on, if it is given."""
+        if solve is not None and self._held is None:
+            self._pairs.clear()
+            self._newton = solve
+            self._settle(self.update)
+
+    def correct_defect_of(self, coarse: UsedRule) -> None:
+        """Go on under a cheaper rule, corrected so that here it gives the present one's score."""
+        fine = self.evaluation
+        cheap = self.problem.evaluate(fine.parameters, coarse, fine, borrowed=fine.curvatures)
+        if np.isfinite(cheap.log_likelihood):
+            self.restart(replace(cheap, correction=cheap.correction_to(fine)))
+
+    def _evaluate(self, parameters: Parameters, fresh: bool) -> Evaluation:
+        here, structure = self.evaluation, self.problem.structure
+        old, new = (one.coordinates(structure) for one in (here.curvatures.parameters, parameters))
+        reported = structure.n_parameters + self.problem.baseline.n_reported
+        change = np.abs(new - old)[:reported]
+        change[structure.n_parameters :] /= _BASELINE_LEEWAY
+        fresh |= self._newton is None and change.max(initial=0) > _STALE
+        borrowed = None if fresh else here.curvatures
+        trial = self.problem.evaluate(parameters, here.rule, here, self._mode_tolerance, borrowed)
+        return replace(trial, correction=here.correction)
+
+    def solve(self, gradient: Array) -> Array:
+        """Divide a gradient by the best available curvature."""
+        remainder, shares = gradient.copy(), []
+        for moved, change, product in reversed(self._pairs):
+            shares.append(moved @ remainder / product)
+            remainder -= shares[-1] * change
+        step = (self._newton or self.update.solve)(remainder)
+        for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
+            step += (share - change @ step / product) * moved
+        return step
+
+    @property
+    def slack(self) -> float:
+        """The fall in the log likelihood that the error of the rule could explain."""
+        by_subject = 2e-2 if isinstance(self.evaluation.rule, ModeRule) else 1e-3
+        return 0.3 + by_subject * len(self.problem.cohort)
+
+    @property
+    def is_newton(self) -> bool:
+        return self._newton is not None
+
+    @property
+    def distance(self) -> float:
+        """How many standard errors remain to the maximum."""
+        return max(self.update.distance, float(np.sqrt(abs(self.update.gradient @ self.direction))))
+
+    def step(self, fresh: bool = False) -> bool:
+        """Take one step, and say whether any could be found. ``fresh`` is as in ``switch``."""
+        found = self._search(self.direction, fresh)
+        if found is None and (self._pairs or self._newton):
+            self._pairs.clear()
+            self._newton = None
+            found = self._search(self.update.solve(self.update.gradient), fresh=True)
+        if found is None:
+            return False
+        update, moved = found
+        change = self.update.gradient - update.gradient
+        product = float(moved @ change)
+        if product > 1e-3 * abs(moved @ self.update.gradient):
+            self._pairs.append((moved, change, product))
+        self._settle(update)
+        self._highest = max(self._highest, self.evaluation.log_likelihood)
+        if refine_grid(self.problem, self.evaluation):
+            correction = self.evaluation.correction
+            self.switch(self.evaluation.rule, fresh=True)  # a rough grid's curvatures can be wild
+            self.restart(replace(self.evaluation, correction=correction))
+        return True
+
+    def _search(self, direction: Array, fresh: bool) -> tuple[Update, Array] | None:
+        """Shorten a step until it is an improvement."""
+        here, structure = self.evaluation, self.problem.structure
+        longest = np.abs(direction[: structure.n_parameters]).max(initial=0)
+        length = _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        origin = here.parameters.coordinates(structure)
+        for _ in range(_MAX_TRIALS):
+            parameters = here.parameters.moved(structure, length * direction)
+            trial = self._evaluate(parameters, fresh)
+            shrink = 0.25
+            if np.isfinite(trial.log_likelihood):
+                update, moved = self._update(trial), parameters.coordinates(structure) - origin
+                before, after = self.update.gradient @ moved, update.gradient @ moved
+                if self._improves(trial, before, after):
+                    return update, moved
+                if after < 0 < before:
+                    shrink = float(np.clip(before / (before - after), 0.1, 0.6))
+            length *= shrink
+        return None
+
+    def _improves(self, trial: Evaluation, slope_before: float, slope_after: float) -> bool:
+        """Judge a step by the likelihood and by the slopes at its two ends.
+
+        Under a coarse rule the score is not quite the gradient of the computed likelihood. It is
+        the score that must reach zero, so near the end the slopes decide, and the likelihood
+        only guards against a real fall from the highest point so far.
+        """
+        gain = trial.log_likelihood - self._highest
+        return gain > self.slack or (slope_before + slope_after > 0 and gain > -self.slack)

@@ -1,0 +1,65 @@
+"""Climbing to a fine rule's maximum mostly by the passes of a cheap one.
+
+The difference between the two rules' scores changes slowly with the parameters. So the cheap score
+plus that difference, held fixed, has nearly the fine score's root. One fine pass at the root renews
+the difference. Numerical analysis calls this defect correction.
+"""
+
+from collections.abc import Sequence
+
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
+from skjoint._engine.optimise.ascent import Ascent, Breakdown
+from skjoint._engine.optimise.progress import Ending, Run
+
+# Ratios of the cost of a fine pass to that of a cheap one.
+_WORTHWHILE = 2.5  # below which the extra passes outweigh the saving
+_AMPLE = 8  # at which a finer cheap rule costs little more, and is the better guide
+
+
+def _pass_cost(problem: Problem, rule: UsedRule) -> float:
+    """Guess a pass's time, in units of one hazard at one node."""
+    structure, n = problem.structure, len(problem.cohort)
+    points = len(problem.partition.cells.panel) * problem.grid.n_points * structure.n_processes
+    pairs = zip(structure.markers, problem.cohort.markers, strict=True)
+    rows = sum(
+        0 if m.is_conjugate else 4 * (n if m.reduces_to_sums else len(d.y)) for m, d in pairs
+    )
+    return 2e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
+
+
+def _cheap_rule(problem: Problem, fine: UsedRule, guides: Sequence[UsedRule]) -> UsedRule | None:
+    ratios = [_pass_cost(problem, fine) / _pass_cost(problem, one) for one in guides]
+    if not guides or ratios[0] < _WORTHWHILE:
+        return None
+    return guides[max(sum(ratio > _AMPLE for ratio in ratios) - 1, 0)]
+
+
+def _has_strayed(ascent: Ascent, before: Evaluation) -> bool:
+    """Return to the rule of ``before``, and say whether the cheap one has led downhill."""
+    try:
+        ascent.switch(before.rule, fresh=True)
+    except Breakdown:
+        return True
+    return ascent.evaluation.log_likelihood < before.log_likelihood - ascent.slack
+
+
+def climb_cheaply(
+    run: Run, ascent: Ascent, guides: Sequence[UsedRule], tolerance: float, is_final: bool
+) -> bool:
+    """Reach the root of the present rule's score, by way of a coarser guide if that saves time."""
+    cheap = _cheap_rule(run.problem, ascent.evaluation.rule, guides)
+    while cheap and (distance := ascent.distance) > tolerance:
+        before, n_iterations = ascent.evaluation, len(run.history)
+        ascent.correct_defect_of(cheap)
+        arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
+        has_ended = not arrived and run.ending is not Ending.STALLED
+        if _has_strayed(ascent, before) or (not has_ended and ascent.distance > distance):
+            run.forget(n_iterations)
+            ascent.go_back(before)
+            break
+        if has_ended:
+            return False
+        run.amend(ascent.update, ascent.distance, n_iterations)
+        if ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
+            break
+    return run.climb(ascent, tolerance, is_final)

@@ -1,0 +1,176 @@
+"""The deterministic fits: climb under one rule after another until the answer stops moving."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skjoint._engine.information.choice import final_information
+from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, Problem, UsedRule
+from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.optimise.defect_correction import climb_cheaply
+from skjoint._engine.optimise.divergence import has_lost_frailty
+from skjoint._engine.optimise.ladder import Ladder, Move
+from skjoint._engine.optimise.progress import LARGE, Ending, Run
+from skjoint._engine.optimise.start import carry_over
+from skjoint._model.grid import TimeGrid
+
+# In standard errors.
+_ROUGH = 0.3  # from the maximum: near enough to compare two rules
+_CLOSE = 0.1  # from the maximum: near enough for the information to give the standard errors
+_UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called converged
+# Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
+_SAMPLING_TOLERANCE_FACTOR = 10
+_MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
+_PILOT_STEP, _PILOT_ITERATIONS = 16, 60
+_PILOT_EVENTS, _PILOT_ROWS = 50, 200  # the fewest of each kind from which a start is of any use
+
+
+class _Climb:
+    """One attempt at the maximum. Its steps say whether they arrived; ``run`` says why not."""
+
+    def __init__(self, run: Run, rules: list[AskedRule], stands_for: float) -> None:
+        self.run, self.problem = run, run.problem
+        parameters, near = run.starting_point()
+        start = evaluate_on_fine_grid(self.problem, parameters, rules[0], near)
+        run.foot = start.log_likelihood, parameters
+        self.ascent = Ascent(self.problem, start, run.held)
+        self.ladder = Ladder(rules, len(self.problem.cohort), [start.rule], [], stands_for)
+        self._guides: list[UsedRule] = []  # coarser rules under which a root was found
+
+    def _climb(self, tolerance: float) -> bool:
+        return climb_cheaply(self.run, self.ascent, self._guides, tolerance, tolerance < _ROUGH)
+
+    def _step_up(self, fresh: bool = False) -> None:
+        """Switch to the next rule, and note how far that moves the fit."""
+        ascent, before = self.ascent, self.ascent.update
+        ascent.switch(self.ladder.next_rule(), fresh)
+        variances = ascent.update.variances
+        step = ascent.solve(ascent.update.gradient - before.gradient)[: len(variances)]
+        change = ascent.evaluation.log_likelihood - before.evaluation.log_likelihood
+        self.ladder.used.append(ascent.evaluation.rule)
+        self.ladder.moves.append(
+            Move(np.abs(step / np.sqrt(variances)).max(initial=0), abs(change))
+        )
+
+    def settle_rule(self) -> bool:
+        """Go up the ladder until the fit hardly moves."""
+        while not (self.ladder.is_at_top or self.ladder.is_settled):
+            if self._climb(max(_ROUGH, self.run.tolerance)):
+                self._guides.append(self.ascent.evaluation.rule)
+            elif self.run.ending is Ending.STALLED:  # it may have no root where a finer one has
+                self._guides.clear()
+            else:
+                return False
+            self._step_up()
+        return True
+
+    def _refresh(self) -> None:
+        """Find the curvatures where the climb stands, if they were borrowed from elsewhere."""
+        here = self.ascent.evaluation
+        if here.curvatures.parameters is not here.parameters:
+            self.ascent.switch(here.rule, fresh=True)
+
+    def _converge(self) -> bool:
+        ascent, tolerance = self.ascent, self.run.tolerance
+        arrived = self._climb(tolerance)
+        self._refresh()
+        if arrived and ascent.distance > _MISJUDGED * tolerance:
+            ascent.go_back(ascent.evaluation)
+            arrived = self._climb(tolerance)
+            self._refresh()
+        return arrived
+
+    def _find_information(self, least: UsedRule | None) -> None:
+        run = self.run
+        run.information = final_information(self.problem, self.ascent.evaluation, run.se, least)
+
+    def finish(self) -> bool:
+        """Converge under the present rule, and find the information if it is wanted."""
+        run = self.run
+        if run.se not in ("observed", "robust"):
+            return self._converge()
+        if len(self.problem.cohort) >= LARGE:  # the information then saves the last few passes
+            if not self._climb(_CLOSE):
+                return False
+            self._find_information(run.asked)
+            self.ascent.use_newton(run.information.newton())
+            return self._converge()
+        if not self._converge():
+            return False
+        self._find_information(run.asked)
+        if not run.information.is_indefinite or self.ladder.is_at_top:
+            return True
+        # Along a direction that the data barely determine, a rule's small error can move the root
+        # as far as a saddle.
+        self._step_up(fresh=True)
+        arrived = self._converge()
+        self._find_information(self.ascent.evaluation.rule)
+        return arrived
+
+
+def _pilot_problem(problem: Problem) -> Problem | None:
+    """Return the same model for every sixteenth subject, if those hold enough to fit it."""
+    subject = np.unique(problem.cohort.owner, return_inverse=True)[1]  # a pilot's have gaps
+    cohort = problem.cohort.take(np.flatnonzero(subject % _PILOT_STEP == 0))
+    events, structure = cohort.events, problem.structure
+    is_counted = cohort.prior_weights[events.subject] > 0
+    if np.bincount(events.process, is_counted, structure.n_processes).min() < _PILOT_EVENTS:
+        return None
+    if min(len(marker.y) for marker in cohort.markers) < _PILOT_ROWS:
+        return None
+    baseline = problem.baseline.for_cohort(cohort)
+    grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
+    return Problem(cohort, structure, baseline, grid, problem.pool, problem.single)
+
+
+def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> list[AskedRule]:
+    """Start a large fit from a fit to some of its subjects, and return the rules left to use."""
+    problem = run.problem
+    is_large = run.start is None and len(problem.cohort) >= LARGE / 2
+    if not is_large or (small := _pilot_problem(problem)) is None:
+        return rules
+    pilot = Run(small, _PILOT_ITERATIONS)
+    try:
+        found, ladder = _attempt(pilot, rules, _ROUGH, stands_for * _PILOT_STEP)
+    except Breakdown:
+        return rules
+    if pilot.ending is not Ending.CONVERGED:
+        return rules
+    run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
+    return ladder.rules_confirmed
+
+
+def _attempt(
+    run: Run, rules: list[AskedRule], tolerance: float, stands_for: float = 1
+) -> tuple[Evaluation, Ladder]:
+    climb = _Climb(run, _after_pilot(run, rules, stands_for), stands_for)
+    run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
+    run.asked = climb.ladder.used[0] if len(rules) == 1 else None
+    try:
+        if climb.settle_rule() and climb.finish():
+            is_settled = climb.ladder.remaining_error.estimates < _UNSETTLED
+            run.ending = Ending.CONVERGED if is_settled else Ending.UNSETTLED_INTEGRAL
+    except Breakdown:
+        run.ending = Ending.STALLED
+    if run.ending is not Ending.DIVERGED:
+        run.still_finite(run.watchdog.flat_direction(climb.ascent.update))
+    return climb.ascent.evaluation, climb.ladder
+
+
+def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
+    """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes.
+
+    If the recurrences show no frailty, the fit is repeated with its associations held at zero.
+    They would otherwise grow as its variance shrinks, along a ridge on which the frailty is that of
+    a single terminal event, which the data cannot show.
+    """
+    found = _attempt(run, rules, tolerance)[0]
+    if not has_lost_frailty(found):
+        return found
+    structure = run.problem.structure
+    run.forget(0)
+    run.held, run.information = structure.is_of_frailty, None
+    if run.start is not None:
+        kept = structure.hazard_matrix(~run.held)
+        run.start = replace(run.start, hazard=run.start.hazard * kept)
+    return _attempt(run, rules, tolerance)[0]

@@ -1,0 +1,103 @@
+"""The rules, from coarse to fine, that an exact fit may use, and when it has gone far enough."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._engine.likelihood.evaluation import AskedRule, UsedRule
+from skjoint._engine.likelihood.rules import ModeRule, Rule, SobolRule, hermite_rule
+from skjoint._engine.likelihood.tailoring import MOST_DIMENSIONS, TailoredRule, Tailoring
+
+# Times the root of the number of subjects. The error that a tolerance t leaves in the estimates was
+# measured at up to 0.2 t sqrt(n) standard errors, so the first is meant to do, and the rest to check.
+_TOLERANCES = 0.06 / 4 ** np.arange(5)
+_DRAWS = (64, 256, 1024, 4096)
+_LARGE_MOVE = 0.15  # standard errors
+
+
+class Move(NamedTuple):
+    """A difference between the fits under two rules."""
+
+    estimates: float  # the largest, in standard errors
+    log_likelihood: float
+
+
+def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
+    """Return a cheap rule that suits any parameters, as a tailored one does not."""
+    if n_dimensions == 0:
+        return ModeRule(0)
+    if n_dimensions > MOST_DIMENSIONS:
+        # Errors of one shared set would add up over subjects; with a set each they average out.
+        return SobolRule.seeded(n_subjects, n_dimensions, _DRAWS[0])
+    return hermite_rule((5,) if n_dimensions == 1 else (3,) * n_dimensions)
+
+
+def default_rules(n_dimensions: int, n_subjects: int) -> list[AskedRule]:
+    first = first_rule(n_dimensions, n_subjects)
+    if isinstance(first, SobolRule):
+        return [replace(first, n_nodes=draws) for draws in _DRAWS]
+    tolerances = _TOLERANCES / np.sqrt(n_subjects) if n_dimensions else []
+    return [first, *map(Tailoring, tolerances)]
+
+
+@dataclass
+class Ladder:
+    """A fit's way up a list of rules."""
+
+    rules: list[AskedRule]
+    n_subjects: int
+    used: list[UsedRule]  # the rungs so far, as they turned out
+    moves: list[Move]  # from each of those to the next
+    stands_for: float = 1  # times its own subjects, in a pilot, which chooses a larger fit's rule
+
+    @property
+    def is_sampled(self) -> bool:
+        return isinstance(self.rules[0], SobolRule)
+
+    @property
+    def is_at_top(self) -> bool:
+        return len(self.used) == len(self.rules)
+
+    def next_rule(self) -> AskedRule:
+        rule, last = self.rules[len(self.used)], self.used[-1]
+        if isinstance(rule, Tailoring) and isinstance(last, TailoredRule):
+            return replace(rule, coarser=last)
+        return rule
+
+    @property
+    def remaining_error(self) -> Move:
+        """The sum of the moves still to come, as a geometric series that is not too hopeful."""
+        if not self.moves:
+            return Move(0, 0)
+        last, ratio, least = np.array(self.moves[-1]), 0.4, 0
+        if len(self.moves) > 1:
+            before = np.array(self.moves[-2])
+            ratio = np.clip(last / (before + 1e-300), 0.2, 0.6)
+            # Posteriors with cliffs give errors that swing in sign, so two rules can agree by chance.
+            if len(self.moves) > 2 and self.moves[1].estimates > _LARGE_MOVE:
+                least = 0.2 * before
+        return Move(*np.maximum(last * ratio / (1 - ratio), least))
+
+    def _allows(self, error: Move) -> bool:
+        """Say whether an error is under a third of what the reference fits allow."""
+        allowed = Move(0.04, 0.2) if self.is_sampled else Move(0.015, 0.05)
+        # A quadrature's error is the same for each subject, while sampling errors partly cancel.
+        times = 1 if self.is_sampled else self.stands_for
+        size = max(1, np.sqrt(self.n_subjects * times / 1000))
+        return bool(
+            error.estimates * np.sqrt(times) < allowed.estimates
+            and error.log_likelihood * times < allowed.log_likelihood * size
+        )
+
+    @property
+    def is_settled(self) -> bool:
+        return self._allows(self.remaining_error) if self.moves else self.is_at_top
+
+    @property
+    def rules_confirmed(self) -> list[AskedRule]:
+        """What a pilot leaves to the whole fit: the one rule that will do, or those left to try."""
+        last = len(self.used) - 1
+        if self.is_sampled or not self.is_settled:
+            return self.rules[max(last - 1, 0) :]
+        return [self.rules[last - (last > 1 and self._allows(self.moves[-1]))]]

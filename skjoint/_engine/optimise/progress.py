@@ -1,0 +1,162 @@
+"""The progress of one fit, and the stages that all methods share."""
+
+from collections.abc import Callable
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from skjoint._engine.information.observed import Observed, observed_information
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._engine.likelihood.rules import ModeRule, Rule
+from skjoint._engine.optimise.ascent import Ascent, evaluate_on_fine_grid
+from skjoint._engine.optimise.divergence import Watchdog
+from skjoint._engine.optimise.ladder import first_rule
+from skjoint._engine.optimise.start import faithful_grid, rough_parameters
+from skjoint._engine.optimise.update import Update
+from skjoint._model.parameters import Parameters
+from skjoint._typing import Array
+
+LARGE = 20_000  # subjects
+_SEPARATE_FIT_STEPS = 15
+_NEWTON_FROM = 5.0  # standard errors from the maximum
+_NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
+_LAST_STEP = 3  # times the tolerance: the next pass may be the last, which needs fresh curvatures
+
+
+class Ending(Enum):
+    CONVERGED = auto()
+    OUT_OF_ITERATIONS = auto()
+    STALLED = auto()
+    STOPPED_SHORT = auto()
+    DIVERGED = auto()
+    UNSETTLED_INTEGRAL = auto()
+    # The rest are found by the verdict on a finished fit.
+    BELOW_START = auto()
+    ROUGH_GRID = auto()
+    UNDETERMINED_BASELINE = auto()
+
+
+class Iteration(NamedTuple):
+    log_likelihood: float
+    distance: float
+    n_nodes: int
+    values: Array  # of ``Parameters.to_vector``
+
+
+class Run:
+    """One fit of a problem, from rough values or from ``start``."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        max_iter: int,
+        start: Parameters | None = None,
+        report: Callable[[Iteration], None] | None = None,
+        se: str | None = None,
+    ) -> None:
+        self.se = se
+        self.tolerance = 0.0  # what the fit must reach in the end
+        self._next_newton = 0  # the first iteration at which the information may be found again
+        self.asked: Rule | None = None  # the one rule, if the user fixed it
+        self.information: Observed | None = None  # if it was found on the way, near the end
+        self.problem, self.max_iter, self._report = problem, max_iter, report
+        faithful_grid(problem)
+        self._rough, self.start = rough_parameters(problem), start
+        self.watchdog = Watchdog(problem, self._rough)
+        self.history: list[Iteration] = []
+        self.ending = Ending.OUT_OF_ITERATIONS
+        self.divergence: Array | None = None
+        self.held: Array | None = None  # flags the hazard coefficients that stay at their start
+        # The likelihood and the parameters from which a climb to the maximum set out.
+        self.foot: tuple[float, Parameters] | None = None
+
+    def starting_point(self) -> tuple[Parameters, Evaluation | None]:
+        """Return the given start, or else fit the mixed and Cox models without association."""
+        if self.start is not None:
+            return self.start, None
+        rule = ModeRule(self.problem.n_dimensions, 3)
+        first = evaluate_on_fine_grid(self.problem, self._rough, rule, None)
+        associations = self.problem.structure.is_association
+        ascent = Ascent(self.problem, first, held=associations, mode_tolerance=0.1)
+        near_enough = 0.15 * np.sqrt(len(self.problem.cohort))
+        for _ in range(_SEPARATE_FIT_STEPS):
+            before = ascent.evaluation
+            if ascent.distance < near_enough or not ascent.step():
+                break
+            # Laplace's score is not the slope of its likelihood, and can stop being a guide to it.
+            if ascent.evaluation.log_likelihood < before.log_likelihood:
+                return before.parameters, before
+            if self.watchdog.out_of_bounds(ascent.update) is not None:
+                return before.parameters, before  # the fit proper will say what diverges
+        return ascent.evaluation.parameters, ascent.evaluation
+
+    def record(self, update: Update, distance: float) -> bool:
+        """Note an iteration, and say whether the parameters are still within bounds."""
+        evaluation = update.evaluation
+        values = evaluation.parameters.reported(self.problem.structure, self.problem.baseline)
+        iteration = Iteration(evaluation.log_likelihood, distance, evaluation.rule.n_nodes, values)
+        self.history.append(iteration)
+        if self._report:
+            self._report(iteration)
+        return self.still_finite(self.watchdog.out_of_bounds(update))
+
+    def amend(self, update: Update, distance: float, keep: int) -> None:
+        """Replace the last iteration, unless it is among the first ``keep``, by a truer pass."""
+        if len(self.history) > keep:
+            found = update.evaluation
+            self.history[-1] = self.history[-1]._replace(
+                log_likelihood=found.log_likelihood, distance=distance, n_nodes=found.rule.n_nodes
+            )
+
+    def forget(self, keep: int) -> None:
+        """Drop all but the first ``keep`` iterations, with any ending that the others came to."""
+        del self.history[keep:]
+        self.ending, self.divergence = Ending.OUT_OF_ITERATIONS, None
+
+    def still_finite(self, divergence: Array | None) -> bool:
+        """End the run if the watchdog found a direction."""
+        if divergence is not None:
+            self.ending, self.divergence = Ending.DIVERGED, divergence
+        return divergence is None
+
+    def _is_on_a_ridge(self, first: int, patience: int) -> bool:
+        """Say whether the last ``patience`` iterations since ``first`` gained nothing."""
+        if len(self.history) - first <= patience:
+            return False
+        return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
+
+    def _is_crawling(self, ascent: Ascent, first: int) -> bool:
+        """Say whether Newton's steps would save more passes than the information costs."""
+        problem, history = self.problem, self.history
+        if len(history) < max(first + 3, self._next_newton) or ascent.distance > _NEWTON_FROM:
+            return False
+        if len(problem.cohort) >= LARGE or isinstance(ascent.evaluation.rule, ModeRule):
+            return False
+        cost = _NEWTON_PASSES + problem.structure.n_parameters / 30
+        rate = np.sqrt(history[-1].distance / history[-3].distance)
+        return bool(ascent.distance * rate**cost > self.tolerance)
+
+    def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
+        """Iterate until the score is within ``tolerance`` standard errors of zero."""
+        patience = 60 if is_final else 15
+        first = len(self.history)
+        while ascent.distance > tolerance:
+            if len(self.history) >= self.max_iter:
+                self.ending = Ending.OUT_OF_ITERATIONS
+                return False
+            if self._is_crawling(ascent, first):
+                rule = first_rule(self.problem.n_dimensions, len(self.problem.cohort))
+                ascent.use_newton(
+                    observed_information(self.problem, ascent.evaluation, [rule], np.inf).newton()
+                )
+                self._next_newton = 2 * len(self.history) + _NEWTON_PASSES
+            is_last = is_final and ascent.distance < _LAST_STEP * tolerance * (
+                1 + 4 * ascent.is_newton
+            )
+            if self._is_on_a_ridge(first, patience) or not ascent.step(fresh=is_last):
+                self.ending = Ending.STALLED
+                return False
+            if not self.record(ascent.update, ascent.distance):
+                return False
+        return True
