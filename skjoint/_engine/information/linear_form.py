@@ -11,7 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from skjoint._engine.likelihood.standard_form import StandardForm
+from skjoint._engine.likelihood.terms.derivatives import pairs
 from skjoint._typing import Array
+
+_DENSE = 20  # entries for each that is not zero, below which a dense product is faster
 
 
 class LinearForm:
@@ -71,6 +74,18 @@ class LinearForm:
         jacobian[np.arange(self.n_own, self.size), moving] = 1
         return jacobian
 
+    def from_entries(self, left: Array, right: Array) -> Array:
+        """Turn derivatives in K, left_c right_e, into those in the parameters that move K.
+
+        The arrays are (subjects, channels, k) and (subjects, effects, k).
+        """
+        (n, _, k), moves = left.shape, self.moves.astype(left.dtype)
+        entries = pairs(left, right)
+        if np.prod(moves.shape) < _DENSE * moves.nnz:
+            return moves.toarray() @ entries
+        flat = moves @ entries.swapaxes(0, 1).reshape(moves.shape[1], n * k)
+        return np.asarray(flat).reshape(moves.shape[0], n, k).swapaxes(0, 1)
+
     def information(self, linear: Array, hazard_scores: Array, channel_scores: Array) -> Array:
         """Return J' I J less the score times the second derivative of the linear parameters.
 
@@ -80,12 +95,12 @@ class LinearForm:
         information = self.jacobian.T @ linear @ self.jacobian
         in_columns = hazard_scores[:, structure.in_hazard.shape[1] :]
         for at, c, a in zip(self._associations, self._process, self._term, strict=True):
-            bend, spans = np.zeros(len(information)), structure.spans
+            second, spans = np.zeros(len(information)), structure.spans
             in_root = structure.random_loadings[a].T @ channel_scores[self.own_channels[c]]
-            bend[spans.fixed] = in_columns[c] @ structure.fixed_loadings[a]
-            bend[spans.covariance] = np.tensordot(self._directions, in_root, 2)
-            information[at] -= bend
-            information[:, at] -= bend
+            second[spans.fixed] = in_columns[c] @ structure.fixed_loadings[a]
+            second[spans.covariance] = np.tensordot(self._directions, in_root, 2)
+            information[at] -= second
+            information[:, at] -= second
         return (information + information.T) / 2
 
 

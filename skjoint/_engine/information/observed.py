@@ -91,7 +91,7 @@ def _whole_information(
         axes = take(rule.axes, members[span]) if isinstance(rule, TailoredRule) else None
         placed = find_centre(block, form, modes[members[span]], LOOSE).placed(axes)
         along, total = block.hazard.weights(cumulative), WeightedSum(weights[members[span]])
-        return louis_block(placed, linear, own.nodes(span), along, total)
+        return louis_block(placed, linear, own.nodes(span), along, total, problem.single)
 
     width = linear.size + structure.n_processes * directions.shape[1]
     rows = width + linear.channels.size

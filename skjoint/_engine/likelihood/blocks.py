@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skjoint._model.cohort import Cohort, Copies, HazardPoints, MarkerData
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import pack
+from skjoint._model.linalg import join, pack
 from skjoint._model.slots import NO_SLOT
 from skjoint._model.structure import MarkerStructure, Structure, size_of
 from skjoint._typing import Array
@@ -51,6 +51,13 @@ class HazardBlock:
     panel: Array  # (subjects, cells)
     before: Array  # (subjects, processes, cells), as is the next
     last: Array
+
+    @property
+    def columns(self) -> Array:
+        """The design of a process's own coefficients at every point."""
+        n, size = len(self.panel), self.points.random.shape[2]
+        parts = self.points.covariates, self.points.fixed
+        return join([np.broadcast_to(part, (n, part.shape[1], size)) for part in parts], 1)
 
     def _by_cell(self, cumulative: Array) -> Array:
         weights = cumulative.take(self.last, axis=0)

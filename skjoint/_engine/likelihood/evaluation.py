@@ -144,7 +144,10 @@ class Evaluation:
         plain = replace(self, correction=None)
         gradient = fine.gradient - plain.gradient
         gradient[self.form.structure.spans.covariance] = 0
-        return Correction(gradient, self.form.to_root_gradient(fine.covariance_gradient - plain.covariance_gradient))
+        return Correction(
+            gradient,
+            self.form.to_root_gradient(fine.covariance_gradient - plain.covariance_gradient),
+        )
 
     def by_subject(self, name: str) -> Array:
         """Concatenate one field of ``SubjectResults`` over the blocks."""

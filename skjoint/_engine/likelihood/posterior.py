@@ -11,6 +11,7 @@ from skjoint._engine.likelihood.nesting import nested
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.rules import ModeRule, Rule
+from skjoint._engine.likelihood.terms.base import AtNodes
 from skjoint._model.linalg import congruence, matvec, outer, pack, product, take, transpose, zeros
 from skjoint._typing import Array
 
@@ -26,7 +27,12 @@ class Weighed(NamedTuple):
     nodes: Nodes
     log_likelihood: Array
     weights: Array  # (subjects, nodes), summing to one
-    moments: list[Array]  # of (1, z), and then each integrand's
+    parts: list[AtNodes]
+
+    def moments(self) -> list[Array]:
+        """Return those of (1, z), and then each integrand's. This uses up the parts."""
+        own = (part.moments(self.weights) for part in self.parts)
+        return [self.nodes.second_moments(self.weights), *own]
 
 
 def weigh(
@@ -61,8 +67,7 @@ def weigh(
     total = weights.sum(axis=1, keepdims=True)
     weights /= total
     log_likelihood += peak[:, 0] + np.log(total[:, 0])
-    moments = [common.second_moments(weights), *(part.moments(weights) for part in parts)]
-    return Weighed(common, log_likelihood, weights, moments)
+    return Weighed(common, log_likelihood, weights, parts)
 
 
 @dataclass(frozen=True)
@@ -162,9 +167,10 @@ class Integrals:
                 own = run if isinstance(members, slice) else members[run]
                 nodes = rule.nodes(slice(first + run.start, first + run.stop))
                 piece = weigh(self.placed, own, nodes, self._single)
-                self.moments = self.moments or [zeros(n, *one.shape[1:]) for one in piece.moments]
+                moments = piece.moments()
+                self.moments = self.moments or [zeros(n, *one.shape[1:]) for one in moments]
                 self.log_likelihood[own] = piece.log_likelihood
-                for whole, part in zip(self.moments, piece.moments, strict=True):
+                for whole, part in zip(self.moments, moments, strict=True):
                     whole[own] = part
         return self
 
@@ -193,10 +199,9 @@ class WeightedNodes:
 
     @classmethod
     def of(cls, placed: Placement, rule: Rule) -> "WeightedNodes":
-        nodes = rule.nodes(placed.block.subjects)
-        nodes, log_likelihood, weights, moments = weigh(placed, slice(None), nodes)
-        moments = [pack(part.astype(float, copy=False)) for part in moments]
-        return cls(summarise(placed, log_likelihood, moments), nodes, weights)
+        found = weigh(placed, slice(None), rule.nodes(placed.block.subjects))
+        moments = [pack(part.astype(float, copy=False)) for part in found.moments()]
+        return cls(summarise(placed, found.log_likelihood, moments), found.nodes, found.weights)
 
     def effects(self) -> Array:
         """Return (subjects, effects, nodes) values of b, with the closed effects at their mean."""

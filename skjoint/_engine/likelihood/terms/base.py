@@ -10,8 +10,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._engine.likelihood.terms.derivatives import (
+    Derivatives,
+    Expectation,
+)
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import congruence, matvec
+from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 _MANY_NODES = 24
@@ -111,6 +116,8 @@ class Integrand(Protocol):
 
 class MarkerIntegrand(Integrand, Protocol):
     def row_scores(self, moments: Array, mode: Array) -> RowScores: ...
+
+    def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives: ...
 
 
 class Term(Expandable, Protocol):

@@ -24,14 +24,14 @@ from skjoint._typing import Array
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """In the open effects u, the log of that integral is value + pull'u - u'(precision)u / 2.
+    """In the open effects u, the log of that integral is value + linear'u - u'(precision)u / 2.
 
     Given u the closed effects are normal, with mean ``centre + slope @ u`` and covariance
     ``root @ root'``.
     """
 
     value: Array
-    pull: Array
+    linear: Array
     precision: Array
     centre: Array
     slope: Array
@@ -40,18 +40,21 @@ class ClosedForm:
     @classmethod
     def of(cls, markers: Iterable[SumOfSquares], form: StandardForm, n: int) -> "ClosedForm":
         size, k = form.structure.n_effects, form.n_closed
-        value, pull, products = np.zeros(n), zeros(n, size), zeros(n, size, size)
+        value, linear, products = np.zeros(n), zeros(n, size), zeros(n, size, size)
         for sums in markers:
             value += sums.constant - 0.5 * sums.squares
-            pull[:, sums.effects] = sums.pull
+            linear[:, sums.effects] = sums.cross
             products[:, sums.effects, sums.effects] = sums.products
-        _, pull, precision, _ = Expansion(value, pull, products).through(form.factor)
+        _, linear, precision, _ = Expansion(value, linear, products).through(form.factor)
         precision += np.eye(size)
         root = inverse_root(precision[:, :k, :k])
-        whitened, cross = combine(root, pull[:, :k]), product(transpose(root), precision[:, :k, k:])
+        whitened, cross = (
+            combine(root, linear[:, :k]),
+            product(transpose(root), precision[:, :k, k:]),
+        )
         return cls(
             value + 0.5 * dot(whitened, whitened) + log_determinant(root),
-            pull[:, k:] - combine(cross, whitened),
+            linear[:, k:] - combine(cross, whitened),
             precision[:, k:, k:] - product(transpose(cross), cross),
             matvec(root, whitened),
             -product(root, cross),
@@ -59,16 +62,18 @@ class ClosedForm:
         )
 
     def expand(self, u: Array) -> Expansion:
-        gradient = self.pull - matvec(self.precision, u)
-        return Expansion(self.value + 0.5 * dot(u, self.pull + gradient), gradient, self.precision)
+        gradient = self.linear - matvec(self.precision, u)
+        return Expansion(
+            self.value + 0.5 * dot(u, self.linear + gradient), gradient, self.precision
+        )
 
     def along(self, frame: Array) -> tuple[Array, Array]:
         """Return the function as a quadratic form in (1, z), and its gradient as a map of z."""
         gradient = -product(self.precision, frame)
         form = 0.5 * product(transpose(frame), gradient)
-        form[:, 0] += combine(frame, self.pull)
+        form[:, 0] += combine(frame, self.linear)
         form[:, 0, 0] += self.value
-        gradient[:, :, 0] += self.pull
+        gradient[:, :, 0] += self.linear
         return form, gradient
 
     def extend(self, directions: Array) -> Array:

@@ -14,6 +14,12 @@ import numpy as np
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores
+from skjoint._engine.likelihood.terms.derivatives import (
+    Derivatives,
+    Expectation,
+    from_rows,
+    pairs,
+)
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import (
     combine,
@@ -22,6 +28,7 @@ from skjoint._model.linalg import (
     join,
     matvec,
     outer,
+    pack,
     product,
     row_forms,
     safe_exp,
@@ -29,20 +36,21 @@ from skjoint._model.linalg import (
     transpose,
     zeros,
 )
+from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 
 @dataclass(frozen=True)
 class SumOfSquares:
-    """e'We = squares - 2 pull'b + b'(products)b, in a marker's mean effects b."""
+    """e'We = squares - 2 cross'b + b'(products)b, in a marker's mean effects b."""
 
     data: MarkerBlock
     residual: Array  # (subjects, rows): e at b = 0
     precision: Array
     constant: Array
     squares: Array
-    pull: Array
-    products: Array
+    cross: Array  # Z'We at b = 0
+    products: Array  # Z'WZ
 
     @classmethod
     def of(cls, data: MarkerBlock, fixed: Array) -> "SumOfSquares":
@@ -77,6 +85,57 @@ class SumOfSquares:
         )
         return {(0, 0): precision, (1, 1): 0.5 * precision * errors**2}
 
+    def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
+        """Work from sums over the rows, since each error is linear in (1, b)."""
+        over, own = (
+            over.double,
+            marker.effects,
+        )  # the sum of squares is a small difference of large ones
+        frame, closed = over.frame[:, own], over.closed[:, own, own]
+        data, precision, has_omega = self.data, self.precision, marker.has_random_dispersion
+        (_, x), (_, w), z = *data.fixed, data.random[0][1]
+        (n, n_nodes), k = over.weights.shape, z.shape[1]
+        effects = over.affine(frame)
+        terms = np.concatenate([np.ones((n, 1, n_nodes)), effects[:, :k]], axis=1)
+        scaled = terms * np.exp(-effects[:, k:]) if has_omega else terms
+        squares = pairs(scaled, terms)
+        errors = join([self.residual[:, None], -z], 1)  # e = errors' (1, b)
+        error_pairs = pairs(errors, errors)
+
+        def summed(design: Array, parts: Array, values: Array) -> Array:
+            return np.ascontiguousarray(gram(design, precision, parts)) @ values
+
+        in_mean = summed(join([x, z], 1), errors, scaled)
+        in_dispersion = summed(0.5 * join([w, data.present[:, None]], 1), error_pairs, squares)
+        scores = np.concatenate([in_mean[:, : x.shape[1]], in_dispersion[:, :-1]], axis=1)
+        gradient, in_channels = (
+            in_mean[:, x.shape[1] :],
+            np.ascontiguousarray(self.products)[..., None],
+        )
+        if has_omega:
+            half_squares, in_b = in_dispersion[:, -1], gradient
+            in_scale = half_squares - 0.5 * data.present.sum(axis=1)[:, None]
+            gradient, products = np.concatenate([in_b, in_scale[:, None]], axis=1), in_channels
+            in_channels = np.empty((n, k + 1, k + 1, n_nodes))
+            in_channels[:, :k, :k] = products * scaled[:, :1, None]
+            in_channels[:, :k, k] = in_channels[:, k, :k] = in_b
+            in_channels[:, k, k] = half_squares
+
+        of_squares = pack(over.moments(squares)).reshape(n, k + 1, k + 1, -1)
+        of_terms = of_squares[:, 0].copy(order="K")
+        of_squares[:, 1:, 1:, 0] += closed[:, :k, :k]
+        rows = precision[:, :, None]
+        moments = {
+            (0, 0): rows * of_terms[:, :1],
+            (0, 1): rows * product(transpose(errors), of_terms),
+            (1, 1): 0.5
+            * rows
+            * product(transpose(error_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
+        }
+        return Derivatives(
+            scores, gradient, *from_rows(marker, data, moments, over.total), in_channels
+        )
+
 
 @dataclass(frozen=True)
 class RandomVarianceTerm:
@@ -89,29 +148,29 @@ class RandomVarianceTerm:
     def expand(self, u: Array) -> Expansion:
         sums, effects = self.sums, matvec(self.factor, u)
         b, omega, k = effects[:, :-1], effects[:, -1], len(self.factor) - 1
-        scale, pull = safe_exp(-omega), sums.pull - matvec(sums.products, b)
-        half_squares = 0.5 * scale * np.maximum(sums.squares - dot(b, sums.pull + pull), 0)
-        pull *= scale[:, None]
+        scale, in_b = safe_exp(-omega), sums.cross - matvec(sums.products, b)
+        half_squares = 0.5 * scale * np.maximum(sums.squares - dot(b, sums.cross + in_b), 0)
+        in_b *= scale[:, None]
         curvature, coupling = zeros(len(b), k + 1, k + 1), zeros(len(b), k + 1, k + 1)
         curvature[:, :k, :k] = scale[:, None, None] * sums.products
         curvature[:, k, k] = half_squares
-        coupling[:, :k, k] = coupling[:, k, :k] = pull
+        coupling[:, :k, k] = coupling[:, k, :k] = in_b
         value = sums.constant - half_squares - 0.5 * self.count * omega
-        gradient = join([pull, (half_squares - 0.5 * self.count)[:, None]], 1)
+        gradient = join([in_b, (half_squares - 0.5 * self.count)[:, None]], 1)
         return Expansion(value, gradient, curvature, coupling).through(self.factor)
 
     def along(self, frame: Array) -> "RandomVarianceIntegrand":
         sums, effects = self.sums, product(self.factor, frame)
         b, log_scale = effects[:, :-1], -effects[:, -1]
-        pulls = -product(sums.products, b)
-        squares, linear = -product(transpose(b), pulls), combine(b, sums.pull)
+        gradients = -product(sums.products, b)
+        squares, linear = -product(transpose(b), gradients), combine(b, sums.cross)
         squares[:, 0] -= linear
         squares[:, :, 0] -= linear
         squares[:, 0, 0] += sums.squares
-        pulls[:, :, 0] += sums.pull
+        gradients[:, :, 0] += sums.cross
         linear = 0.5 * self.count[:, None] * log_scale
         linear[:, 0] += sums.constant
-        return RandomVarianceIntegrand(self, b, log_scale, pulls, -0.5 * squares, linear)
+        return RandomVarianceIntegrand(self, b, log_scale, gradients, -0.5 * squares, linear)
 
 
 @dataclass(frozen=True)
@@ -122,7 +181,7 @@ class RandomVarianceIntegrand:
     # As affine maps of z: b, -omega and Z'We. Then -e'We / 2 as a quadratic form.
     effects: Array
     log_scale: Array
-    pulls: Array
+    gradients: Array
     form: Array
     linear: Array
     n_rows = 3
@@ -157,7 +216,7 @@ class RandomVarianceIntegrand:
 
     def gradient(self, moments: Array, of_points: Array) -> Array:
         in_scale = -moments[:, -1] - 0.5 * self.term.count[:, None] * of_points
-        in_effects = join([product(self.pulls, moments[:, :-1]), in_scale[:, None]], 1)
+        in_effects = join([product(self.gradients, moments[:, :-1]), in_scale[:, None]], 1)
         return product(self.term.factor.T, in_effects)
 
     def row_scores(self, moments: Array, mode: Array) -> RowScores:
@@ -170,3 +229,6 @@ class RandomVarianceIntegrand:
             sums.slopes(mass, matvec(self.effects, centre), covariance),
             sums.information(safe_exp(-at_mode[:, -1:]), at_mode[:, :-1]),
         )
+
+    def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
+        return self.term.sums.derivatives(marker, over)

@@ -14,6 +14,11 @@ from skjoint._engine.likelihood.blocks import HazardBlock
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowsInUse
+from skjoint._engine.likelihood.terms.derivatives import (
+    Derivatives,
+    Expectation,
+    pairs,
+)
 from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import (
     combine,
@@ -121,10 +126,31 @@ class HazardIntegrand:
         return join([mean, mean * shifts], 2)
 
     def gradient(self, moments: Array, of_points: Array) -> Array:
-        pull = product(self.term.loadings, moments * self.increments[:, :, None])
-        return self.term.event_loadings[:, :, None] * of_points[:, None] - pull
+        expected = product(self.term.loadings, moments * self.increments[:, :, None])
+        return self.term.event_loadings[:, :, None] * of_points[:, None] - expected
 
     def relative_moments(self, moments: Array, drift: Array) -> Array:
         """Return E[r (1, z)] after adding (subjects, dimensions) to every node."""
         change = np.clip(matvec(self.maps[:, :, 1:], drift), -1, 1)
         return moments * (self.at_centre * (1 + change * (1 + change / 2)))[:, :, None]
+
+    def relative_at(self, over: Expectation) -> Array:
+        """Return r as (subjects, rows, nodes)."""
+        return safe_exp(over.affine(self.maps)) * over.cast(self.at_centre)[:, :, None]
+
+    def derivatives(
+        self, data: HazardBlock, process: int, relative: Array, over: Expectation
+    ) -> Derivatives:
+        """Differentiate one process's part, given its r as (subjects, points, nodes)."""
+        (n, n_points, n_nodes), columns, random = relative.shape, data.columns, data.points.random
+        weights = self.term.weights.reshape(n, -1, n_points)[:, process, :, None]
+        rates, k = relative * over.cast(weights), random.shape[1]
+        moments = pack(over.moments(rates).astype(float))
+        cross = np.ascontiguousarray(product(pairs(columns, random), moments))
+        return Derivatives(
+            over.cast(-columns) @ rates,
+            over.cast(data.at_events.random[:, process, :, None]) - over.cast(random) @ rates,
+            over.total.gram(columns, moments[:, :, 0], columns),
+            cross.reshape(n, columns.shape[1], k, moments.shape[2]),
+            (over.cast(pairs(random, random)) @ rates).reshape(n, k, k, n_nodes),
+        )
