@@ -249,7 +249,7 @@ class MonteCarloEM(Method):
         return fit_by_sampling(
             run,
             schedule,
-            rules[: 3 if isinstance(rules[0], SobolRule) else 3][-1],
+            rules[:3][-1],
             draw_seed(random_state),
         )
 

@@ -1,64 +1,69 @@
-"""Choosing the rule under which the observed information is found."""
+"""Choosing the rule under which the observed information is found.
 
-from collections.abc import Iterator
+Its errors matter as a share of itself, so a large cohort needs no finer rule than a small one. They
+are magnified where the unseen effects take most of the information, since much then cancels. The
+settings leave standard errors good to about 2%, as measured against far finer rules.
+"""
+
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
 from skjoint._engine.information.observed import Observed, observed_information
-from skjoint._engine.likelihood.blocks import Partition
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
-from skjoint._engine.likelihood.placement import LOOSE, place_nodes
-from skjoint._engine.likelihood.posterior import integrate
 from skjoint._engine.likelihood.rules import ModeRule, SobolRule
-from skjoint._engine.likelihood.tailoring import MOST_DIMENSIONS, TailoredRule, Tailoring
+from skjoint._engine.likelihood.tailoring import (
+    MOST_DIMENSIONS,
+    Orders,
+    ProductTailoring,
+    SampleTailoring,
+    TailoredRule,
+    Tailoring,
+)
+from skjoint._engine.optimise.update import Update
 
-# Errors in Stein's identities that leave the standard errors good to about 1%, as measured on the
-# reference fits. They do not depend on the size of the cohort.
-_TAILORED_ERROR = 0.008  # for any subject
-_SAMPLED_ERROR = 0.15  # on average; most of it is noise that cancels between subjects
-_FOR_A_SANDWICH = 4  # times stricter, since that magnifies the errors of the information
-_FEW_DRAWS, _MANY_DRAWS = 256, 1024
-_SAMPLE = 200  # subjects
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
+# The first try and the second. A sandwich magnifies the errors too, and starts halfway.
+_TOLERANCES, _DRAWS = np.array([0.004, 0.0005]), (128, 1024)
+# A variance over the one that ignores the links between blocks, beyond which to try again.
+_INFLATED, _INFLATED_WHEN_SAMPLED = 25, 4
 
 
-def _tailored(problem: Problem, evaluation: Evaluation, tolerance: float) -> Iterator[UsedRule]:
-    rule = None
-    for request in Tailoring(tolerance, _LEAST_ORDER), Tailoring(tolerance / 4, _LEAST_ORDER):
-        rule = problem.tailor(replace(request, coarser=rule), evaluation)
-        yield rule
+def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[Tailoring]:
+    halfway = 3 if se == "robust" else 1
+    if problem.n_dimensions <= MOST_DIMENSIONS:
+        return [ProductTailoring(one, _LEAST_ORDER) for one in _TOLERANCES / (halfway, 1)]
+    few, many = (
+        SampleTailoring(SobolRule.seeded(len(problem.cohort), problem.n_dimensions, draws))
+        for draws in (_DRAWS[0] * (2 if se == "robust" else 1), _DRAWS[1])
+    )
+    # If the fit itself needed many draws, few will not do.
+    return [many] if evaluation.rule.n_nodes >= _DRAWS[1] else [few, many]
 
 
-def _sampled(problem: Problem, evaluation: Evaluation, allowed: float) -> Iterator[UsedRule]:
-    cohort, form = problem.cohort, evaluation.form
-    rule = SobolRule.seeded(len(cohort), problem.n_dimensions, _FEW_DRAWS)
-    chosen = np.arange(0, len(cohort), 1 + len(cohort) // _SAMPLE)
-    partition = Partition(cohort.take(chosen), problem.structure, form.grid)
-    modes, errors = evaluation.by_subject("mode")[chosen], []
-    for span in partition.spans():
-        placed = place_nodes(partition.block(span), form, modes[span], LOOSE)
-        errors.append(integrate(placed, rule, single=True).errors)
-    if np.abs(np.concatenate(errors)).max(axis=(1, 2)).mean() < allowed:
-        yield rule
-    yield replace(rule, n_nodes=_MANY_DRAWS)
+def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool:
+    if not np.isfinite(found.profile).all():
+        return False
+    inflation = found.variances / Update(evaluation).variances
+    return found.is_indefinite or bool(inflation.max(initial=0) > limit)
 
 
 def final_information(
     problem: Problem, evaluation: Evaluation, se: str | None, least: UsedRule | None = None
 ) -> Observed:
     """Find the information under the coarsest rule that will do, or ``least`` if that is finer."""
-    strictness = _FOR_A_SANDWICH if se == "robust" else 1
     if problem.n_dimensions == 0:
-        return observed_information(problem, evaluation, [ModeRule(0)])
-    if problem.n_dimensions > MOST_DIMENSIONS:
-        rules = _sampled(problem, evaluation, _SAMPLED_ERROR / strictness)
-    else:
-        rules = _tailored(problem, evaluation, _TAILORED_ERROR / strictness)
-    first = next(rules)
-    if least is not None and least.n_nodes > first.n_nodes:
-        if isinstance(least, TailoredRule):
-            least = replace(least, orders=np.maximum(least.orders, _LEAST_ORDER))
-        return observed_information(problem, evaluation, [least])
-    return observed_information(problem, evaluation, chain([first], rules))
+        return observed_information(problem, evaluation, ModeRule(0))
+    limit = _INFLATED if problem.n_dimensions <= MOST_DIMENSIONS else _INFLATED_WHEN_SAMPLED
+    for request in _requests(problem, evaluation, se):
+        if isinstance(request, SampleTailoring) and isinstance(evaluation.rule, TailoredRule):
+            request = request.after(evaluation.rule)
+        rule = problem.tailor(request, evaluation)
+        if least is not None and least.n_nodes > rule.n_nodes:
+            if isinstance(least, TailoredRule) and isinstance(least.along, Orders):
+                least = replace(least, along=Orders(least.along.values.clip(_LEAST_ORDER)))
+            return observed_information(problem, evaluation, least)
+        found = observed_information(problem, evaluation, rule)
+        if not _much_cancels(found, evaluation, limit):
+            break
+    return found

@@ -1,6 +1,6 @@
 """The observed information, with the baseline profiled out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -16,15 +16,18 @@ from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule,
 from skjoint._engine.likelihood.placement import LOOSE, find_centre
 from skjoint._engine.likelihood.reduction import BySlot, RiskSetSums, WeightedSum
 from skjoint._engine.likelihood.rules import Rule
-from skjoint._engine.likelihood.tailoring import TailoredRule, merged
+from skjoint._engine.likelihood.tailoring import Orders, TailoredRule
 from skjoint._model.baselines import Solver
 from skjoint._model.linalg import take
 from skjoint._model.slots import runs
 from skjoint._typing import Array
 
-_FLAT = 0.1
-LEVEL = 1e-2  # a standard error of ten, for parameters that are scaled to about one
-_N_DIRECTIONS, _MISSED = (4, 12, 36), 0.005
+# Curvatures, for parameters that are scaled to about one.
+_FLAT = 0.1  # the least that a step or a share is divided by
+LEVEL = 1e-2  # a standard error of ten: below this, the sign is left to rounding
+# For each curve of the baseline. Twelve nearly always do, and four save time in a large cohort.
+_N_DIRECTIONS, _MANY_SUBJECTS = (4, 12, 36), 5000
+_MISSED = 0.005  # the share of the information that they may miss
 _GROUP_COST = 4000  # the overhead of a group of subjects with a rule of their own, in nodes
 
 
@@ -45,6 +48,12 @@ class Observed(NamedTuple):
         return bool(
             np.isfinite(self.profile).all() and np.linalg.eigvalsh(self.profile)[0] < -LEVEL
         )
+
+    @property
+    def variances(self) -> Array:
+        """Rough ones, which are finite along a level ridge too."""
+        values, axes = np.linalg.eigh(self.profile)
+        return np.asarray(axes**2 @ (1 / np.maximum(np.abs(values), _FLAT)))
 
     def newton(self) -> Solver | None:
         """Return division by the whole information, unless it overflowed.
@@ -67,11 +76,11 @@ class Observed(NamedTuple):
 def _groups(rule: UsedRule, n_subjects: int) -> Iterator[tuple[Array, Rule]]:
     """Yield subjects who share their nodes, since Louis's identity holds all of those at once."""
     everyone = np.arange(n_subjects)
-    if not isinstance(rule, TailoredRule):
-        yield everyone, rule
+    along = rule.along if isinstance(rule, TailoredRule) else rule
+    if not isinstance(along, Orders):
+        yield everyone, along
         return
-    fewer = TailoredRule(rule.axes, merged(rule.orders, _GROUP_COST))
-    for members, shared in fewer.groups(slice(None)):
+    for members, shared in along.merged(_GROUP_COST).groups():
         yield everyone[members], shared
 
 
@@ -197,19 +206,15 @@ def _profiled(
 
 
 def observed_information(
-    problem: Problem, evaluation: Evaluation, rules: Iterable[UsedRule], tolerance: float = _MISSED
+    problem: Problem, evaluation: Evaluation, rule: UsedRule, tolerance: float = _MISSED
 ) -> Observed:
     """Find the information, usually in one pass, and profile the baseline out.
 
-    A is the information were the effects known, less a smooth part that they can mimic. That part
-    is found along a few smooth directions of each curve, and along more if those fall short.
-    Much then cancels, so the next of the rules is taken too.
+    A is the information were the effects known, less a smooth part that they can stand in for. That
+    part is found along a few smooth directions of each curve, and along more if those fall short.
     """
-    remaining = iter(rules)
-    rule = next(remaining)
     try:
-        for attempt, n_directions in enumerate(_N_DIRECTIONS):
-            rule = next(remaining, rule) if attempt else rule
+        for n_directions in _N_DIRECTIONS[len(problem.cohort) < _MANY_SUBJECTS :]:
             found, missed = _profiled(problem, evaluation, rule, n_directions)
             if not missed > tolerance:
                 break

@@ -180,7 +180,7 @@ def _integrate(
         integrals, tailored = rule.carry_out(centre, single)
         return integrals.posterior(), tailored
     if isinstance(rule, TailoredRule):
-        return rule.integrate(centre, single), None
+        return rule.integrals(centre, single).posterior(), None
     return integrate(centre.placed(), rule, single), None
 
 
@@ -296,7 +296,7 @@ class Problem:
         def of_block(position: int) -> TailoredRule:
             start = near.subjects[position].mode
             centre = find_centre(near.blocks[position], near.form, start, LOOSE)
-            return request.carry_out(centre, single=True)[1]
+            return request.rule_for(centre)
 
         return TailoredRule.joined(list(self.map(of_block, range(len(near.blocks)))))
 

@@ -22,7 +22,8 @@ class Nodes:
 
     @classmethod
     def of(cls, z: Array, log_weights: Array) -> "Nodes":
-        return cls(np.concatenate([np.ones((len(z), 1, z.shape[2])), z], axis=1), log_weights)
+        ones = np.ones((len(z), 1, z.shape[2]), z.dtype)
+        return cls(np.concatenate([ones, z], axis=1), log_weights)
 
     @property
     def n_dimensions(self) -> int:

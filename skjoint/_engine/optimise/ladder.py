@@ -7,10 +7,16 @@ import numpy as np
 
 from skjoint._engine.likelihood.evaluation import AskedRule, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule, Rule, SobolRule, hermite_rule
-from skjoint._engine.likelihood.tailoring import MOST_DIMENSIONS, TailoredRule, Tailoring
+from skjoint._engine.likelihood.tailoring import (
+    MOST_DIMENSIONS,
+    ProductTailoring,
+    SampleTailoring,
+    TailoredRule,
+    Tailoring,
+)
 
-# Times the root of the number of subjects. The error that a tolerance t leaves in the estimates was
-# measured at up to 0.2 t sqrt(n) standard errors, so the first is meant to do, and the rest to check.
+# Times the root of the number of subjects. The error that a tolerance t leaves in the estimates
+# was measured at up to 0.2 t sqrt(n) standard errors. So the first should do, and the next checks.
 _TOLERANCES = 0.06 / 4 ** np.arange(5)
 _DRAWS = (64, 256, 1024, 4096)
 _LARGE_MOVE = 0.15  # standard errors
@@ -36,9 +42,9 @@ def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
 def default_rules(n_dimensions: int, n_subjects: int) -> list[AskedRule]:
     first = first_rule(n_dimensions, n_subjects)
     if isinstance(first, SobolRule):
-        return [replace(first, n_nodes=draws) for draws in _DRAWS]
+        return [first, *(SampleTailoring(replace(first, n_nodes=draws)) for draws in _DRAWS[1:])]
     tolerances = _TOLERANCES / np.sqrt(n_subjects) if n_dimensions else []
-    return [first, *map(Tailoring, tolerances)]
+    return [first, *map(ProductTailoring, tolerances)]
 
 
 @dataclass
@@ -53,7 +59,7 @@ class Ladder:
 
     @property
     def is_sampled(self) -> bool:
-        return isinstance(self.rules[0], SobolRule)
+        return isinstance(self.rules[0], SobolRule | SampleTailoring)
 
     @property
     def is_at_top(self) -> bool:
@@ -62,7 +68,7 @@ class Ladder:
     def next_rule(self) -> AskedRule:
         rule, last = self.rules[len(self.used)], self.used[-1]
         if isinstance(rule, Tailoring) and isinstance(last, TailoredRule):
-            return replace(rule, coarser=last)
+            return rule.after(last)
         return rule
 
     @property
@@ -74,7 +80,7 @@ class Ladder:
         if len(self.moves) > 1:
             before = np.array(self.moves[-2])
             ratio = np.clip(last / (before + 1e-300), 0.2, 0.6)
-            # Posteriors with cliffs give errors that swing in sign, so two rules can agree by chance.
+            # Cliffs in the posteriors give errors of either sign, so two rules can agree by chance.
             if len(self.moves) > 2 and self.moves[1].estimates > _LARGE_MOVE:
                 least = 0.2 * before
         return Move(*np.maximum(last * ratio / (1 - ratio), least))

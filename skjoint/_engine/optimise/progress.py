@@ -148,7 +148,7 @@ class Run:
             if self._is_crawling(ascent, first):
                 rule = first_rule(self.problem.n_dimensions, len(self.problem.cohort))
                 ascent.use_newton(
-                    observed_information(self.problem, ascent.evaluation, [rule], np.inf).newton()
+                    observed_information(self.problem, ascent.evaluation, rule, np.inf).newton()
                 )
                 self._next_newton = 2 * len(self.history) + _NEWTON_PASSES
             is_last = is_final and ascent.distance < _LAST_STEP * tolerance * (
