@@ -23,22 +23,32 @@ from skjoint._engine.likelihood.tailoring import (
 from skjoint._engine.optimise.update import Update
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
-# The first try and the second. A sandwich magnifies the errors too, and starts halfway.
-_TOLERANCES, _DRAWS = np.array([0.004, 0.0005]), (128, 1024)
+# The first try and the second. A sandwich magnifies the errors too, and starts finer.
+_TOLERANCES, _DRAWS = np.array([0.004, 0.0005]), (128, 512)
+_MANY_DIMENSIONS = 8  # beyond which the second try takes twice the draws
 # A variance over the one that ignores the links between blocks, beyond which to try again.
 _INFLATED, _INFLATED_WHEN_SAMPLED = 25, 4
 
 
+def with_fourth_moments(rule: UsedRule) -> UsedRule:
+    """Raise any orders that do for the scores, but not for the information."""
+    if isinstance(rule, TailoredRule) and isinstance(rule.along, Orders):
+        return replace(rule, along=Orders(rule.along.values.clip(_LEAST_ORDER)))
+    return rule
+
+
 def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[Tailoring]:
-    halfway = 3 if se == "robust" else 1
     if problem.n_dimensions <= MOST_DIMENSIONS:
-        return [ProductTailoring(one, _LEAST_ORDER) for one in _TOLERANCES / (halfway, 1)]
-    few, many = (
-        SampleTailoring(SobolRule.seeded(len(problem.cohort), problem.n_dimensions, draws))
-        for draws in (_DRAWS[0] * (2 if se == "robust" else 1), _DRAWS[1])
-    )
+        # The copies of late entrants are subtracted, which is one more way to cancel.
+        is_delicate = se == "robust" or (problem.cohort.weights < 0).any()
+        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1)
+        return [ProductTailoring(tolerance, _LEAST_ORDER) for tolerance in tolerances]
+    few = _DRAWS[0] * (2 if se == "robust" else 1)
+    many = _DRAWS[1] * (2 if se == "robust" or problem.n_dimensions > _MANY_DIMENSIONS else 1)
     # If the fit itself needed many draws, few will not do.
-    return [many] if evaluation.rule.n_nodes >= _DRAWS[1] else [few, many]
+    draws = [many] if evaluation.rule.n_nodes > _DRAWS[1] else [few, many]
+    shape = len(problem.cohort), problem.n_dimensions
+    return [SampleTailoring(SobolRule.seeded(*shape, size)) for size in draws]
 
 
 def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool:
@@ -60,9 +70,7 @@ def final_information(
             request = request.after(evaluation.rule)
         rule = problem.tailor(request, evaluation)
         if least is not None and least.n_nodes > rule.n_nodes:
-            if isinstance(least, TailoredRule) and isinstance(least.along, Orders):
-                least = replace(least, along=Orders(least.along.values.clip(_LEAST_ORDER)))
-            return observed_information(problem, evaluation, least)
+            return observed_information(problem, evaluation, with_fourth_moments(least))
         found = observed_information(problem, evaluation, rule)
         if not _much_cancels(found, evaluation, limit):
             break

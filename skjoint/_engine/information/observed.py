@@ -28,7 +28,7 @@ LEVEL = 1e-2  # a standard error of ten: below this, the sign is left to roundin
 # For each curve of the baseline. Twelve nearly always do, and four save time in a large cohort.
 _N_DIRECTIONS, _MANY_SUBJECTS = (4, 12, 36), 5000
 _MISSED = 0.005  # the share of the information that they may miss
-_GROUP_COST = 4000  # the overhead of a group of subjects with a rule of their own, in nodes
+_GROUP_COST = 10_000  # the overhead of a group of subjects with a rule of their own, in nodes
 
 
 class Observed(NamedTuple):

@@ -9,8 +9,11 @@ from skjoint._engine.likelihood.terms.base import Expandable
 from skjoint._model.linalg import combine, dot, inverse_root, matvec, product, transpose
 from skjoint._typing import Array
 
-_MAX_STEPS = 200
-_MAX_COUPLING = 0.8
+_MAX_STEPS = 200  # from above, a step lowers a log hazard by one, and 150 is the most it can be
+# In all. A hazard too steep for its grid has a slope that is not that of its value, and would use
+# up every step; the grid is then refined.
+_MAX_HALVINGS = 16
+_MAX_COUPLING = 0.8  # of the rest of the curvature, so that a fifth of that always remains
 
 
 class Mode(NamedTuple):
@@ -50,12 +53,15 @@ def find_mode(terms: Sequence[Expandable], start: Array, tolerance: float) -> Mo
     """
     u = np.clip(start, -30, 30)
     best, step = np.full(len(u), -np.inf), np.zeros_like(u)
+    halvings = np.zeros(len(u), dtype=int)
     for remaining in range(_MAX_STEPS, -1, -1):
         value, gradient, root, uncoupled = _expand(terms, u)
         worse = ~(value >= best - 1e-11 * (1 + np.abs(best)))
         whitened = combine(root, gradient)
         moving = ~worse & (dot(whitened, whitened) > tolerance**2)
         worse &= np.isfinite(best)
+        halvings += worse
+        moving &= (halvings < _MAX_HALVINGS) | (tolerance < 0.01)
         if not remaining or not (moving.any() or worse.any()):
             break
         newton = matvec(root, whitened)

@@ -21,6 +21,7 @@ from skjoint._typing import Array
 TIGHT = 1e-7
 LOOSE = 0.1  # enough to centre a rule of several nodes
 _ROUGH = 0.3  # enough to start the search from
+_NESTED_FROM = 3  # dimensions; in two, moving the nodes costs more time than having more of them
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ class Centre:
         constant = quadratic[:, 0, 0] + log_determinant(self.mode.root)
         quadratic[:, 0, 0] = 0
         nests = []
-        for at, funnel in self.funnels.items():
+        for at, funnel in self.funnels.items() if u.shape[1] >= _NESTED_FROM else ():
             n_axes = size_of(form.structure.markers[at].mean_effects)
             expansion = self.markers[at].expand(u)
             nests.append(Nest.of(expansion, funnel.direction, root, form.n_outer, n_axes))

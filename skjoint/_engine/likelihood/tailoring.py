@@ -15,7 +15,7 @@ import numpy as np
 from skjoint._engine.likelihood.placement import Centre
 from skjoint._engine.likelihood.posterior import Group, Integrals, stein_errors
 from skjoint._engine.likelihood.rules import Rule, SobolRule, StretchedSobolRule, hermite_rule
-from skjoint._model.linalg import eigen, join, product, transpose, zeros
+from skjoint._model.linalg import eigen, join, product, take, transpose, zeros
 from skjoint._typing import Array
 
 MOST_DIMENSIONS = 4  # for a product rule; beyond, as many Sobol points were as accurate
@@ -136,9 +136,15 @@ class ProductTailoring:
         assert isinstance(rule.along, Orders)
         return replace(self, coarser=rule.along.values)
 
+    def like(self, rule: TailoredRule) -> "ProductTailoring":
+        """Start everyone from the orders that most subjects of another cohort needed."""
+        assert isinstance(rule.along, Orders)
+        return replace(self, coarser=np.quantile(rule.along.values, [0.4], axis=0, method="lower"))
+
     def _first_orders(self, centre: Centre) -> Array:
         if self.coarser is not None:
-            return np.maximum(self.coarser[centre.block.subjects], self.least_order)
+            orders = np.broadcast_to(take(self.coarser, centre.block.subjects), centre.mode.u.shape)
+            return np.maximum(orders, self.least_order, order="C")
         orders = np.full(centre.mode.u.shape, self.least_order, dtype=np.uint8)
         orders[:, 0] = 3
         orders[:, orders.shape[1] - centre.form.n_outer :] = 5  # a log variance is always skewed

@@ -5,24 +5,35 @@ from dataclasses import replace
 import numpy as np
 
 from skjoint._engine.information.choice import final_information
-from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, Problem, UsedRule
+from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.divergence import has_lost_frailty
 from skjoint._engine.optimise.ladder import Ladder, Move
+from skjoint._engine.optimise.pilot import PILOT_STEP, lent_newton, pilot_problem
 from skjoint._engine.optimise.progress import LARGE, Ending, Run
 from skjoint._engine.optimise.start import carry_over
-from skjoint._model.grid import TimeGrid
+from skjoint._engine.optimise.update import Update
 
 # In standard errors.
 _ROUGH = 0.3  # from the maximum: near enough to compare two rules
 _CLOSE = 0.1  # from the maximum: near enough for the information to give the standard errors
+_MISLEADING = 0.4  # a rule's error, beyond which it is no guide to a finer rule's maximum
 _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called converged
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
-_PILOT_STEP, _PILOT_ITERATIONS = 16, 60
-_PILOT_EVENTS, _PILOT_ROWS = 50, 200  # the fewest of each kind from which a start is of any use
+_PILOT_ITERATIONS = 60
+
+
+def _move(ascent: Ascent, before: Update) -> Move:
+    """Say how far a change of rule, at the same parameters, has moved the maximum."""
+    change, variances = ascent.update.gradient - before.gradient, ascent.update.variances
+    step = ascent.solve(change)
+    # The rough variances are too small along a ridge. The step's whole length bounds it there.
+    largest = np.abs(step[: len(variances)] / np.sqrt(variances)).max(initial=0)
+    gain = ascent.evaluation.log_likelihood - before.evaluation.log_likelihood
+    return Move(min(largest, np.sqrt(abs(change @ step))), abs(gain))
 
 
 class _Climb:
@@ -44,13 +55,11 @@ class _Climb:
         """Switch to the next rule, and note how far that moves the fit."""
         ascent, before = self.ascent, self.ascent.update
         ascent.switch(self.ladder.next_rule(), fresh)
-        variances = ascent.update.variances
-        step = ascent.solve(ascent.update.gradient - before.gradient)[: len(variances)]
-        change = ascent.evaluation.log_likelihood - before.evaluation.log_likelihood
         self.ladder.used.append(ascent.evaluation.rule)
-        self.ladder.moves.append(
-            Move(np.abs(step / np.sqrt(variances)).max(initial=0), abs(change))
-        )
+        self.ladder.moves.append(_move(ascent, before))
+        if self.ladder.moves[-1].estimates > _MISLEADING:
+            self._guides.clear()
+            self.run.newton_rule = ascent.evaluation.rule
 
     def settle_rule(self) -> bool:
         """Go up the ladder until the fit hardly moves."""
@@ -108,42 +117,30 @@ class _Climb:
         return arrived
 
 
-def _pilot_problem(problem: Problem) -> Problem | None:
-    """Return the same model for every sixteenth subject, if those hold enough to fit it."""
-    subject = np.unique(problem.cohort.owner, return_inverse=True)[1]  # a pilot's have gaps
-    cohort = problem.cohort.take(np.flatnonzero(subject % _PILOT_STEP == 0))
-    events, structure = cohort.events, problem.structure
-    is_counted = cohort.prior_weights[events.subject] > 0
-    if np.bincount(events.process, is_counted, structure.n_processes).min() < _PILOT_EVENTS:
-        return None
-    if min(len(marker.y) for marker in cohort.markers) < _PILOT_ROWS:
-        return None
-    baseline = problem.baseline.for_cohort(cohort)
-    grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
-    return Problem(cohort, structure, baseline, grid, problem.pool, problem.single)
-
-
-def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> list[AskedRule]:
-    """Start a large fit from a fit to some of its subjects, and return the rules left to use."""
+def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb | None:
+    """Begin a large fit from a pilot's estimates and information, under the rule that it chose."""
     problem = run.problem
     is_large = run.start is None and len(problem.cohort) >= LARGE / 2
-    if not is_large or (small := _pilot_problem(problem)) is None:
-        return rules
+    if not is_large or (small := pilot_problem(problem)) is None:
+        return None
     pilot = Run(small, _PILOT_ITERATIONS)
     try:
-        found, ladder = _attempt(pilot, rules, _ROUGH, stands_for * _PILOT_STEP)
+        found, ladder = _attempt(pilot, rules, _ROUGH, stands_for * PILOT_STEP)
     except Breakdown:
-        return rules
+        return None
     if pilot.ending is not Ending.CONVERGED:
-        return rules
+        return None
     run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
-    return ladder.rules_confirmed
+    climb = _Climb(run, ladder.rules_confirmed, stands_for)
+    information = pilot.rough_information(found)
+    climb.ascent.use_newton(lent_newton(information, small, problem, climb.ascent.evaluation))
+    return climb
 
 
 def _attempt(
     run: Run, rules: list[AskedRule], tolerance: float, stands_for: float = 1
 ) -> tuple[Evaluation, Ladder]:
-    climb = _Climb(run, _after_pilot(run, rules, stands_for), stands_for)
+    climb = _after_pilot(run, rules, stands_for) or _Climb(run, rules, stands_for)
     run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None
     try:

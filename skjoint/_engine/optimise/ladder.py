@@ -106,4 +106,8 @@ class Ladder:
         last = len(self.used) - 1
         if self.is_sampled or not self.is_settled:
             return self.rules[max(last - 1, 0) :]
-        return [self.rules[last - (last > 1 and self._allows(self.moves[-1]))]]
+        rung = last - (last > 1 and self._allows(self.moves[-1]))
+        asked, used = self.rules[rung], self.used[rung]
+        if isinstance(asked, ProductTailoring) and isinstance(used, TailoredRule):
+            return [asked.like(used)]
+        return [asked]

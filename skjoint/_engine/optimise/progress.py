@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skjoint._engine.information.choice import with_fourth_moments
 from skjoint._engine.information.observed import Observed, observed_information
-from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule, Rule
 from skjoint._engine.optimise.ascent import Ascent, evaluate_on_fine_grid
 from skjoint._engine.optimise.divergence import Watchdog
@@ -21,7 +22,9 @@ LARGE = 20_000  # subjects
 _SEPARATE_FIT_STEPS = 15
 _NEWTON_FROM = 5.0  # standard errors from the maximum
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
-_LAST_STEP = 3  # times the tolerance: the next pass may be the last, which needs fresh curvatures
+# Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
+_LAST_STEP = 3
+_LAST_NEWTON_STEP = 15, 100  # under a rough information, and under the final one
 
 
 class Ending(Enum):
@@ -60,6 +63,8 @@ class Run:
         self._next_newton = 0  # the first iteration at which the information may be found again
         self.asked: Rule | None = None  # the one rule, if the user fixed it
         self.information: Observed | None = None  # if it was found on the way, near the end
+        # For the information that rescues a slow climb, which need only be rough.
+        self.newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
         self.problem, self.max_iter, self._report = problem, max_iter, report
         faithful_grid(problem)
         self._rough, self.start = rough_parameters(problem), start
@@ -126,6 +131,11 @@ class Run:
             return False
         return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
 
+    def rough_information(self, evaluation: Evaluation) -> Observed:
+        """Return the observed information, well enough to take steps by."""
+        rule = with_fourth_moments(self.newton_rule)
+        return observed_information(self.problem, evaluation, rule, tolerance=np.inf)
+
     def _is_crawling(self, ascent: Ascent, first: int) -> bool:
         """Say whether Newton's steps would save more passes than the information costs."""
         problem, history = self.problem, self.history
@@ -146,14 +156,14 @@ class Run:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
             if self._is_crawling(ascent, first):
-                rule = first_rule(self.problem.n_dimensions, len(self.problem.cohort))
-                ascent.use_newton(
-                    observed_information(self.problem, ascent.evaluation, rule, np.inf).newton()
-                )
+                ascent.use_newton(self.rough_information(ascent.evaluation).newton())
                 self._next_newton = 2 * len(self.history) + _NEWTON_PASSES
-            is_last = is_final and ascent.distance < _LAST_STEP * tolerance * (
-                1 + 4 * ascent.is_newton
+            reach = (
+                _LAST_STEP
+                if not ascent.is_newton
+                else _LAST_NEWTON_STEP[self.information is not None]
             )
+            is_last = is_final and ascent.distance < reach * tolerance
             if self._is_on_a_ridge(first, patience) or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False

@@ -35,12 +35,12 @@ from skjoint._typing import Array
 
 @dataclass(frozen=True)
 class GeneralTerm:
-    """The ``Term`` of a marker. Its random predictors are ``fixed_part + loadings' u``."""
+    """The ``Term`` of a marker. Its random predictors are ``fixed_part + design' factor u``."""
 
     family: Family
     data: MarkerBlock
     fixed_part: Predictors
-    loadings: list[Array]  # (subjects, dimensions, rows), as ``data.random``
+    factors: list[Array]  # (effects, dimensions) for each design in ``data.random``
 
     @classmethod
     def of(
@@ -52,22 +52,34 @@ class GeneralTerm:
         zeta = np.zeros((1, 1))
         if marker.family.has_dispersion:
             zeta = combine(data.fixed[1][1], fixed[marker.dispersion])
-        loadings = [product(factor[effects].T, design) for effects, design in data.random]
         fixed_part = Predictors(eta, zeta, fixed[marker.shape], data.given)
-        return cls(marker.family, data, fixed_part, loadings)
+        return cls(marker.family, data, fixed_part, [factor[own] for own, _ in data.random])
+
+    @property
+    def random(self) -> list[tuple[Array, Array]]:
+        """Each random predictor's design and factor."""
+        return [(z, factor) for (_, z), factor in zip(self.data.random, self.factors, strict=True)]
 
     def predictors(self, u: Array) -> Predictors:
-        eta, zeta = self.fixed_part.eta + combine(self.loadings[0], u), self.fixed_part.zeta
-        if len(self.loadings) > 1:
-            zeta = zeta + combine(self.loadings[1], u)
-        return self.fixed_part._replace(eta=eta, zeta=zeta)
+        shifts = [combine(design, matvec(factor, u)) for design, factor in self.random]
+        zeta = self.fixed_part.zeta + shifts[1] if len(shifts) > 1 else self.fixed_part.zeta
+        return self.fixed_part._replace(eta=self.fixed_part.eta + shifts[0], zeta=zeta)
+
+    def gradient(self, slopes: list[Array]) -> Array:
+        """Turn (subjects, rows, k) derivatives in the predictors into (subjects, dimensions, k)."""
+        first, *others = (
+            product(factor.T, product(design, own))
+            for (design, factor), own in zip(self.random, slopes, strict=False)
+        )
+        return sum(others, first)
 
     def _in_effects(self, by_predictor: Curvature) -> Array:
-        loadings = self.loadings
-        total = zeros(*loadings[0].shape[:2], loadings[0].shape[1])
+        random, size = self.random, self.factors[0].shape[1]
+        total = zeros(len(self.data.y), size, size)
         for (i, j), weights in by_predictor.items():
-            if j < len(loadings):
-                part = gram(loadings[i], weights, loadings[j])
+            if j < len(random):
+                (left, left_factor), (right, right_factor) = random[i], random[j]
+                part = product(left_factor.T, product(gram(left, weights, right), right_factor))
                 total += part if i == j else part + transpose(part)
         return total
 
@@ -76,16 +88,18 @@ class GeneralTerm:
         density, slopes = family.evaluate(data.y, at)
         exact = family.curvature(data.y, at)
         curvature = self._in_effects(family.information(data.y, at, exact))
-        is_exact = family.is_log_concave and len(self.loadings) == 1
+        is_exact = family.is_log_concave and len(self.factors) == 1
         return Expansion(
             data.constant + dot(density, data.present),
-            np.add.reduce([matvec(*pair) for pair in zip(self.loadings, slopes, strict=False)]),
+            self.gradient([values[:, :, None] for values in slopes])[:, :, 0],
             curvature,
             None if is_exact else self._in_effects(exact) - curvature,
         )
 
     def along(self, frame: Array) -> "GeneralIntegrand":
-        maps = [product(transpose(loadings), frame) for loadings in self.loadings]
+        maps = [
+            product(transpose(design), product(factor, frame)) for design, factor in self.random
+        ]
         for coefficients, offset in zip(maps, self.fixed_part, strict=False):
             coefficients[:, :, 0] += offset
         linear = zeros(len(frame), frame.shape[2])
@@ -159,9 +173,7 @@ class GeneralIntegrand:
         return np.split(moments, len(self.term.data.fixed), axis=1)
 
     def gradient(self, moments: Array, of_points: Array) -> Array:
-        pairs = zip(self.term.loadings, self._by_predictor(moments), strict=False)
-        first, *others = (product(loadings, own) for loadings, own in pairs)
-        return sum(others, first)
+        return self.term.gradient(self._by_predictor(moments))
 
     def row_scores(self, moments: Array, mode: Array) -> RowScores:
         family, y, at = self.term.family, self.term.data.y, self.term.predictors(mode)

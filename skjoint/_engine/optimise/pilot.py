@@ -1,0 +1,51 @@
+"""What a fit to some of the subjects lends to a large fit: a start, and the information."""
+
+import numpy as np
+
+from skjoint._engine.information.observed import Observed
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._model.baselines import Solver
+from skjoint._model.grid import TimeGrid
+from skjoint._model.slots import runs
+from skjoint._typing import Array
+
+PILOT_STEP = 16  # a pilot has one subject in so many
+_FEWEST_EVENTS, _FEWEST_ROWS = 50, 200  # of each kind, for a start to be of any use
+_WELL_INFORMED = 4  # the least curvature: a standard error of a half, in scaled parameters
+
+
+def pilot_problem(problem: Problem) -> Problem | None:
+    """Return the same model for some of the subjects, if they hold enough to fit it."""
+    subject = np.unique(problem.cohort.owner, return_inverse=True)[1]  # a pilot's have gaps
+    cohort = problem.cohort.take(np.flatnonzero(subject % PILOT_STEP == 0))
+    events, structure = cohort.events, problem.structure
+    is_counted = cohort.prior_weights[events.subject] > 0
+    if np.bincount(events.process, is_counted, structure.n_processes).min() < _FEWEST_EVENTS:
+        return None
+    if min(len(marker.y) for marker in cohort.markers) < _FEWEST_ROWS:
+        return None
+    baseline = problem.baseline.for_cohort(cohort)
+    grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
+    return Problem(cohort, structure, baseline, grid, problem.pool, problem.single)
+
+
+def _at_more_jumps(follow: Array, pilot: Problem, whole: Problem) -> Array:
+    """Give each jump of a Cox baseline the row of the pilot's next jump on the same curve."""
+    few, many = pilot.baseline.slots, whole.baseline.slots
+    n_curves, result = few.n_processes * few.n_strata, np.zeros((len(many), follow.shape[1]))
+    for known, wanted in zip(runs(few.curve, n_curves), runs(many.curve, n_curves), strict=True):
+        if len(times := few.time[known]):
+            result[wanted] = follow[known][np.searchsorted(times[:-1], many.time[wanted])]
+    return result
+
+
+def lent_newton(found: Observed, pilot: Problem, whole: Problem, at: Evaluation) -> Solver | None:
+    """Return Newton's steps for the whole cohort, by the pilot's information scaled up."""
+    if (
+        not np.isfinite(found.profile).all()
+        or np.linalg.eigvalsh(found.profile)[0] < _WELL_INFORMED
+    ):
+        return None  # a rare covariate, for one, may be missing from the pilot
+    scale, baseline = len(whole.cohort) / len(pilot.cohort), whole.baseline
+    follow = found.follow if baseline.n_reported else _at_more_jumps(found.follow, pilot, whole)
+    return Observed(scale * found.profile, follow, baseline.solver(at.expected, at.counts)).newton()
