@@ -6,7 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
-from skjoint._engine import exact
+from skjoint._engine.optimise import exact
 from skjoint._engine.optimise.ascent import Ascent
 from skjoint._prediction.steps import Steps
 from tests.conformance.answers import ONE_FIT
@@ -72,7 +72,7 @@ def test_a_pilot_and_newtons_steps_reach_the_ordinary_fit(levels, monkeypatch):
     study = draw_study(case, 400, 0)
     ordinary = Fitted.to(case, study)
     set_threshold(monkeypatch, "LARGE", 100)
-    set_threshold(monkeypatch, "_PILOT_STEP", 2)  # a sixteenth would have too few events
+    set_threshold(monkeypatch, "PILOT_STEP", 2)  # a sixteenth would have too few events
     assert_same_fit(ordinary, fit_as_large(case, study))
 
 

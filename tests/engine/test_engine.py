@@ -7,8 +7,8 @@ from scipy import stats
 from skjoint import GLMMJointModel, HeterogeneousVarianceJointModel, MultivariateJointModel
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
-from skjoint._engine import blocks
 from skjoint._engine.information.observed import observed_information
+from skjoint._engine.likelihood import blocks
 from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.rules import HermiteRule
 from skjoint._engine.optimise.start import rough_parameters
@@ -79,7 +79,7 @@ def test_score_and_information_are_the_numerical_derivatives(model, competing):
         np.random.default_rng(0),
         problem.structure.n_parameters,
     )
-    rule = HermiteRule(problem.n_dimensions, 7 if problem.n_dimensions > 2 else 25)
+    rule = HermiteRule((7 if problem.n_dimensions > 2 else 25,) * problem.n_dimensions)
     start = rough_parameters(problem)
     n_coordinates = len(start.coordinates(structure))
     start = start.moved(structure, 0.05 * rng.standard_normal(n_coordinates))
@@ -108,7 +108,7 @@ def test_the_baseline_is_profiled_out_exactly_at_a_strong_association(strata, pb
     X = X.assign(stage=(X["albumin"] < 3.3) + 2 * (X["id"] % 2))  # subjects move between these
     model = MultivariateJointModel(BILIRUBIN, "age", strata=strata).fit(X, y)
     problem, start = make_problem(model, X, y), model._fit.parameters
-    structure, rule = problem.structure, HermiteRule(2, 9)
+    structure, rule = problem.structure, HermiteRule((9, 9))
     size, steps = structure.n_parameters, 1e-6 * np.eye(len(start.coordinates(structure)))
     centre = problem.evaluate(start, rule, tolerance=1e-9)
     moved = [problem.evaluate(start.moved(structure, h), rule, centre, 1e-9) for h in steps]

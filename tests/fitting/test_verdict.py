@@ -17,7 +17,7 @@ from skjoint import (
     bootstrap,
     make_target,
 )
-from skjoint._engine import ascent, progress
+from skjoint._engine.optimise import ascent, progress
 from skjoint._engine.optimise.ascent import evaluate_on_fine_grid
 from skjoint._fitting import driver
 from skjoint.datasets import load_pbc, make_recurrent_data

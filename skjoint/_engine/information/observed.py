@@ -25,6 +25,7 @@ from skjoint._typing import Array
 # Curvatures, for parameters that are scaled to about one.
 _FLAT = 0.1  # the least that a step or a share is divided by
 LEVEL = 1e-2  # a standard error of ten: below this, the sign is left to rounding
+_REACH = 0.4  # in those parameters: about as far as a likelihood stays quadratic
 # For each curve of the baseline. Twelve nearly always do, and four save time in a large cohort.
 _N_DIRECTIONS, _MANY_SUBJECTS = (4, 12, 36), 5000
 _MISSED = 0.005  # the share of the information that they may miss
@@ -55,19 +56,27 @@ class Observed(NamedTuple):
         values, axes = np.linalg.eigh(self.profile)
         return np.asarray(axes**2 @ (1 / np.maximum(np.abs(values), _FLAT)))
 
-    def newton(self) -> Solver | None:
+    def newton(self, gradient: Array | None = None) -> Solver | None:
         """Return division by the whole information, unless it overflowed.
 
         A curvature of the wrong sign counts by its size, so that a step still goes uphill, and none
-        counts as flat. This is the saddle-free form of Newton's method.
+        counts as flat: the saddle-free form of Newton's method. Given the present ``gradient``, weak
+        curvatures are also raised to keep the step within ``_REACH`` along each axis.
         """
         if not np.isfinite(self.profile).all():
             return None
         values, axes = np.linalg.eigh(self.profile)
-        inverse, size = (axes / np.maximum(np.abs(values), _FLAT)) @ axes.T, len(values)
+        curvatures, size = np.maximum(np.abs(values), _FLAT), len(values)
+
+        def profiled(gradient: Array) -> Array:
+            return gradient[:size] - gradient[size:] @ self.follow
+
+        if gradient is not None:
+            curvatures = np.maximum(curvatures, np.abs(profiled(gradient) @ axes) / _REACH)
+        inverse = (axes / curvatures) @ axes.T
 
         def solve(gradient: Array) -> Array:
-            step = inverse @ (gradient[:size] - gradient[size:] @ self.follow)
+            step = inverse @ profiled(gradient)
             return np.append(step, self.in_baseline(gradient[size:]) - self.follow @ step)
 
         return solve

@@ -146,7 +146,10 @@ class ProductTailoring:
             orders = np.broadcast_to(take(self.coarser, centre.block.subjects), centre.mode.u.shape)
             return np.maximum(orders, self.least_order, order="C")
         orders = np.full(centre.mode.u.shape, self.least_order, dtype=np.uint8)
-        orders[:, 0] = 3
+        # A second peak shows only to nodes that reach it.
+        if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
+            orders[:], orders[:, 0] = 3, 7
+        orders[:, 0] = np.maximum(orders[:, 0], 3 if orders.shape[1] > 1 else 5)
         orders[:, orders.shape[1] - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 

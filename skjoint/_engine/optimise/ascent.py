@@ -78,7 +78,7 @@ class Ascent:
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self.update = Update(start, held=held)
         self.direction = self.update.solve(self.update.gradient)
-        self._highest = start.log_likelihood
+        self.highest = start  # the likeliest point under the present rule
 
     def _update(self, evaluation: Evaluation) -> Update:
         return Update(evaluation, held=self._held, previous=self.update)
@@ -99,7 +99,7 @@ class Ascent:
 
     def restart(self, evaluation: Evaluation) -> None:
         self._settle(self._update(evaluation))
-        self._highest = evaluation.log_likelihood
+        self.highest = evaluation
 
     def go_back(self, evaluation: Evaluation) -> None:
         """Return to an earlier point, and forget what was learnt on the way from it."""
@@ -173,7 +173,7 @@ class Ascent:
         if product > 1e-3 * abs(moved @ self.update.gradient):
             self._pairs.append((moved, change, product))
         self._settle(update)
-        self._highest = max(self._highest, self.evaluation.log_likelihood)
+        self.highest = max(self.highest, self.evaluation, key=lambda one: one.log_likelihood)
         if refine_grid(self.problem, self.evaluation):
             correction = self.evaluation.correction
             self.switch(self.evaluation.rule, fresh=True)  # a rough grid's curvatures can be wild
@@ -207,5 +207,5 @@ class Ascent:
         the score that must reach zero, so near the end the slopes decide, and the likelihood
         only guards against a real fall from the highest point so far.
         """
-        gain = trial.log_likelihood - self._highest
+        gain = trial.log_likelihood - self.highest.log_likelihood
         return gain > self.slack or (slope_before + slope_after > 0 and gain > -self.slack)

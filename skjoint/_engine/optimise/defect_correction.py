@@ -7,6 +7,8 @@ the difference. Numerical analysis calls this defect correction.
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown
 from skjoint._engine.optimise.progress import Ending, Run
@@ -27,39 +29,43 @@ def _pass_cost(problem: Problem, rule: UsedRule) -> float:
     return 2e6 + 1000 * n + (points + rows + 4 * n) * (rule.n_nodes + 30)
 
 
-def _cheap_rule(problem: Problem, fine: UsedRule, guides: Sequence[UsedRule]) -> UsedRule | None:
+def _cheap_rules(problem: Problem, fine: UsedRule, guides: Sequence[UsedRule]) -> list[UsedRule]:
+    """Return the guides that are worth trying, in the order in which to try them."""
     ratios = [_pass_cost(problem, fine) / _pass_cost(problem, one) for one in guides]
-    if not guides or ratios[0] < _WORTHWHILE:
-        return None
-    return guides[max(sum(ratio > _AMPLE for ratio in ratios) - 1, 0)]
+    first = max(sum(ratio > _AMPLE for ratio in ratios) - 1, 0)
+    return list(guides[first : sum(ratio > _WORTHWHILE for ratio in ratios)])
 
 
-def _has_strayed(ascent: Ascent, before: Evaluation) -> bool:
-    """Return to the rule of ``before``, and say whether the cheap one has led downhill."""
+def _has_strayed(ascent: Ascent, before: Evaluation, distance: float) -> bool:
+    """Return to the rule of ``before``, and say whether the cheap one has led the wrong way."""
     try:
         ascent.switch(before.rule, fresh=True)
     except Breakdown:
         return True
-    return ascent.evaluation.log_likelihood < before.log_likelihood - ascent.slack
+    gain = ascent.evaluation.log_likelihood - before.log_likelihood
+    return gain < -ascent.slack or (gain < 0 and ascent.distance > distance)
 
 
 def climb_cheaply(
     run: Run, ascent: Ascent, guides: Sequence[UsedRule], tolerance: float, is_final: bool
 ) -> bool:
     """Reach the root of the present rule's score, by way of a coarser guide if that saves time."""
-    cheap = _cheap_rule(run.problem, ascent.evaluation.rule, guides)
+    cheap = _cheap_rules(run.problem, ascent.evaluation.rule, guides)
     while cheap and (distance := ascent.distance) > tolerance:
         before, n_iterations = ascent.evaluation, len(run.history)
-        ascent.correct_defect_of(cheap)
+        ascent.correct_defect_of(cheap[0])
         arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
         has_ended = not arrived and run.ending is not Ending.STALLED
-        if _has_strayed(ascent, before) or (not has_ended and ascent.distance > distance):
+        is_worse = _has_strayed(ascent, before, np.inf if has_ended else distance)
+        if is_worse:
             run.forget(n_iterations)
             ascent.go_back(before)
-            break
-        if has_ended:
+        elif has_ended:
             return False
-        run.amend(ascent.update, ascent.distance, n_iterations)
-        if ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
-            break
+        else:
+            run.amend(ascent.update, ascent.distance, n_iterations)
+        if is_worse or ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
+            failed = cheap.pop(0)
+            finer = (one for one in guides if one.n_nodes > failed.n_nodes)
+            run.take_newton_steps_by(next(finer, before.rule))
     return run.climb(ascent, tolerance, is_final)

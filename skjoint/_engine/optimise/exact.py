@@ -6,6 +6,7 @@ import numpy as np
 
 from skjoint._engine.information.choice import final_information
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
+from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.divergence import has_lost_frailty
@@ -14,6 +15,7 @@ from skjoint._engine.optimise.pilot import PILOT_STEP, lent_newton, pilot_proble
 from skjoint._engine.optimise.progress import LARGE, Ending, Run
 from skjoint._engine.optimise.start import carry_over
 from skjoint._engine.optimise.update import Update
+from skjoint._model.parameters import Parameters
 
 # In standard errors.
 _ROUGH = 0.3  # from the maximum: near enough to compare two rules
@@ -23,6 +25,7 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
+_STALE_RULE = 0.5  # the change in a scaled parameter that can give the posteriors another shape
 _PILOT_ITERATIONS = 60
 
 
@@ -57,20 +60,20 @@ class _Climb:
         ascent.switch(self.ladder.next_rule(), fresh)
         self.ladder.used.append(ascent.evaluation.rule)
         self.ladder.moves.append(_move(ascent, before))
-        if self.ladder.moves[-1].estimates > _MISLEADING:
-            self._guides.clear()
-            self.run.newton_rule = ascent.evaluation.rule
 
     def settle_rule(self) -> bool:
         """Go up the ladder until the fit hardly moves."""
         while not (self.ladder.is_at_top or self.ladder.is_settled):
-            if self._climb(max(_ROUGH, self.run.tolerance)):
-                self._guides.append(self.ascent.evaluation.rule)
-            elif self.run.ending is Ending.STALLED:  # it may have no root where a finer one has
-                self._guides.clear()
-            else:
+            arrived = self._climb(max(_ROUGH, self.run.tolerance))
+            if not arrived and self.run.ending is not Ending.STALLED:
                 return False
+            if not arrived:  # a coarse rule may have no root where a finer one has
+                self.ascent.go_back(self.ascent.highest)
+            self._guides.append(self.ascent.evaluation.rule)
             self._step_up()
+            if not arrived or self.ladder.moves[-1].estimates > _MISLEADING:
+                self._guides.clear()
+                self.run.take_newton_steps_by(self.ascent.evaluation.rule)
         return True
 
     def _refresh(self) -> None:
@@ -79,9 +82,21 @@ class _Climb:
         if here.curvatures.parameters is not here.parameters:
             self.ascent.switch(here.rule, fresh=True)
 
+    def _renew_rule(self, tailored_at: Parameters) -> bool:
+        """Tailor the rule again if the fit has wandered far since, as it can along a ridge."""
+        here, structure = self.ascent.evaluation, self.problem.structure
+        change = here.parameters.coordinates(structure) - tailored_at.coordinates(structure)
+        is_far = np.abs(change[: structure.n_parameters]).max(initial=0) > _STALE_RULE
+        if is_stale := bool(is_far and isinstance(here.rule, TailoredRule)):
+            self.ascent.switch(self.ladder.rules[len(self.ladder.used) - 1], fresh=True)
+        return is_stale
+
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
+        start = ascent.evaluation.parameters
         arrived = self._climb(tolerance)
+        if arrived and self._renew_rule(start):
+            arrived = self._climb(tolerance)
         self._refresh()
         if arrived and ascent.distance > _MISJUDGED * tolerance:
             ascent.go_back(ascent.evaluation)

@@ -19,7 +19,6 @@ from skjoint._engine.likelihood.tailoring import (
 # was measured at up to 0.2 t sqrt(n) standard errors. So the first should do, and the next checks.
 _TOLERANCES = 0.06 / 4 ** np.arange(5)
 _DRAWS = (64, 256, 1024, 4096)
-_LARGE_MOVE = 0.15  # standard errors
 
 
 class Move(NamedTuple):
@@ -76,14 +75,10 @@ class Ladder:
         """The sum of the moves still to come, as a geometric series that is not too hopeful."""
         if not self.moves:
             return Move(0, 0)
-        last, ratio, least = np.array(self.moves[-1]), 0.4, 0
+        last, ratio = np.array(self.moves[-1]), 0.4
         if len(self.moves) > 1:
-            before = np.array(self.moves[-2])
-            ratio = np.clip(last / (before + 1e-300), 0.2, 0.6)
-            # Cliffs in the posteriors give errors of either sign, so two rules can agree by chance.
-            if len(self.moves) > 2 and self.moves[1].estimates > _LARGE_MOVE:
-                least = 0.2 * before
-        return Move(*np.maximum(last * ratio / (1 - ratio), least))
+            ratio = np.clip(last / (np.array(self.moves[-2]) + 1e-300), 0.2, 0.6)
+        return Move(*last * ratio / (1 - ratio))
 
     def _allows(self, error: Move) -> bool:
         """Say whether an error is under a third of what the reference fits allow."""
@@ -98,7 +93,10 @@ class Ladder:
 
     @property
     def is_settled(self) -> bool:
-        return self._allows(self.remaining_error) if self.moves else self.is_at_top
+        # The first tailored orders may be no finer than the first rule's, so agreeing shows little.
+        if len(self.moves) < (1 if self.is_sampled else 2):
+            return self.is_at_top
+        return self._allows(self.remaining_error)
 
     @property
     def rules_confirmed(self) -> list[AskedRule]:

@@ -64,7 +64,7 @@ class Run:
         self.asked: Rule | None = None  # the one rule, if the user fixed it
         self.information: Observed | None = None  # if it was found on the way, near the end
         # For the information that rescues a slow climb, which need only be rough.
-        self.newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
+        self._newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
         self.problem, self.max_iter, self._report = problem, max_iter, report
         faithful_grid(problem)
         self._rough, self.start = rough_parameters(problem), start
@@ -117,7 +117,7 @@ class Run:
     def forget(self, keep: int) -> None:
         """Drop all but the first ``keep`` iterations, with any ending that the others came to."""
         del self.history[keep:]
-        self.ending, self.divergence = Ending.OUT_OF_ITERATIONS, None
+        self.ending, self.divergence, self._next_newton = Ending.OUT_OF_ITERATIONS, None, 0
 
     def still_finite(self, divergence: Array | None) -> bool:
         """End the run if the watchdog found a direction."""
@@ -131,9 +131,28 @@ class Run:
             return False
         return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
 
+    def _is_misled(self, first: int, is_corrected: bool) -> bool:
+        """Say whether a coarse rule's score has stopped leading anywhere.
+
+        It need not have a root. The sign is that it no longer shrinks, while the likelihood falls.
+        A corrected rule's likelihood is not that of its score, so it gets longer but no such test.
+        """
+        patience, steps = (5 if is_corrected else 2), self.history[first:]
+        if len(steps) <= patience:
+            return False
+        least = min(step.distance for step in steps[:-patience])
+        if min(step.distance for step in steps[-patience:]) < least:
+            return False
+        likelihoods = [step.log_likelihood for step in steps[-patience - 1 :]]
+        return is_corrected or bool((np.diff(likelihoods) < 0).all())
+
+    def take_newton_steps_by(self, rule: UsedRule) -> None:
+        """Find any further rough information under a finer rule, and without waiting."""
+        self._newton_rule, self._next_newton = rule, 0
+
     def rough_information(self, evaluation: Evaluation) -> Observed:
         """Return the observed information, well enough to take steps by."""
-        rule = with_fourth_moments(self.newton_rule)
+        rule = with_fourth_moments(self._newton_rule)
         return observed_information(self.problem, evaluation, rule, tolerance=np.inf)
 
     def _is_crawling(self, ascent: Ascent, first: int) -> bool:
@@ -156,15 +175,19 @@ class Run:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
             if self._is_crawling(ascent, first):
-                ascent.use_newton(self.rough_information(ascent.evaluation).newton())
-                self._next_newton = 2 * len(self.history) + _NEWTON_PASSES
+                information = self.rough_information(ascent.evaluation)
+                ascent.use_newton(information.newton(ascent.update.gradient))
+                self._next_newton = int(1.3 * len(self.history)) + _NEWTON_PASSES
             reach = (
                 _LAST_STEP
                 if not ascent.is_newton
                 else _LAST_NEWTON_STEP[self.information is not None]
             )
             is_last = is_final and ascent.distance < reach * tolerance
-            if self._is_on_a_ridge(first, patience) or not ascent.step(fresh=is_last):
+            is_stuck = self._is_on_a_ridge(first, patience) or (
+                not is_final and self._is_misled(first, ascent.evaluation.correction is not None)
+            )
+            if is_stuck or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.update, ascent.distance):
