@@ -100,9 +100,11 @@ def maximise(
         slopes = likelihood.at(design, point)
         if slopes is None:
             return None
-        pull = penalty @ point
+        in_penalty = penalty @ point
         return Slopes(
-            slopes.value - point @ pull / 2, slopes.score - pull, slopes.information + penalty
+            slopes.value - point @ in_penalty / 2,
+            slopes.score - in_penalty,
+            slopes.information + penalty,
         )
 
     point = np.zeros(design.shape[1])

@@ -134,8 +134,8 @@ class CovariancePattern:
         half = self.directions(root) @ root
         return self.flatten(half + half.swapaxes(1, 2)).T
 
-    def bend(self, root: Array, gradient: Array) -> Array:
-        """Return 2 trace(gradient dR dR') for each pair of coordinates."""
+    def curvature_of_square(self, root: Array, gradient: Array) -> Array:
+        """Return 2 trace(G dR dR') for each pair of coordinates: what D = R R adds to a Hessian."""
         moves = self.directions(root)
         size = len(moves), root.size
         flat = moves.reshape(size)
@@ -143,7 +143,7 @@ class CovariancePattern:
             flat = sparse.csr_array(flat)
         return 2 * (flat @ (moves @ gradient).reshape(size).T)
 
-    def bend_of_ties(self, root: Array, gradient: Array) -> Array:
+    def curvature_of_ties(self, root: Array, gradient: Array) -> Array:
         """Return the information that ties add, as they make R curve with the coordinates."""
         tied, multipliers = self._tied, np.zeros(root.shape)
         if not len(tied[0]):
@@ -151,7 +151,7 @@ class CovariancePattern:
         slopes = 2 * _trace_form(root, np.eye(len(root)), tied, tied)
         pushes = (gradient @ root + root @ gradient)[tied]
         multipliers[tied] = multipliers[tied[::-1]] = np.linalg.lstsq(slopes, pushes)[0]
-        return self.bend(root, multipliers)
+        return self.curvature_of_square(root, multipliers)
 
     def fisher_information(self, products: Array) -> Array:
         """Return the sum of trace(P X P Y) / 2 over marginal precisions P, for flattened X and Y.

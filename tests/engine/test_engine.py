@@ -95,7 +95,7 @@ def test_score_and_information_are_the_numerical_derivatives(model, competing):
     whole = np.array([(down.gradient - up.gradient) / 2e-5 for up, down in ends])
     follow = np.linalg.solve(whole[size:, size:], whole[size:, :size])
     profile = whole[:size, :size] - whole[:size, size:] @ follow
-    found = observed_information(problem, centre, [rule])
+    found = observed_information(problem, centre, rule)
     scales = np.sqrt(np.abs(np.diag(profile)) + 1)
     np.testing.assert_allclose((found.profile - profile) / np.outer(scales, scales), 0, atol=2e-3)
     np.testing.assert_allclose(found.follow, follow, atol=0.02)

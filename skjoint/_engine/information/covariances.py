@@ -13,7 +13,7 @@ from skjoint._engine.information.subject_scores import (
     projected_scores,
     root_jacobian,
 )
-from skjoint._engine.likelihood.evaluation import Evaluation, Problem, mimicked
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem, regress_on_baseline
 from skjoint._engine.likelihood.reduction import RiskSetSums, WeightedSum
 from skjoint._model.parameters import carry_covariance
 from skjoint._typing import Array
@@ -117,7 +117,9 @@ def baseline_slopes(evaluation: Evaluation) -> Array:
     for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
         values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
         sums.add(WeightedSum(kept.weight).at_risk(block.hazard, values))
-    columns = np.hstack([mimicked(form, evaluation.expected, sums.finish())[0], means[:, width:]])
+    columns = np.hstack(
+        [regress_on_baseline(form, evaluation.expected, sums.finish())[0], means[:, width:]]
+    )
     response = evaluation.curvatures.information.mode_response / evaluation.totals.weight
     loadings = np.concatenate([form.random_loadings @ response, form.fixed_loadings], axis=1)
     fixed = np.empty((len(means), form.structure.n_fixed))

@@ -59,9 +59,9 @@ class Observed(NamedTuple):
     def newton(self, gradient: Array | None = None) -> Solver | None:
         """Return division by the whole information, unless it overflowed.
 
-        A curvature of the wrong sign counts by its size, so that a step still goes uphill, and none
-        counts as flat: the saddle-free form of Newton's method. Given the present ``gradient``, weak
-        curvatures are also raised to keep the step within ``_REACH`` along each axis.
+        A curvature of the wrong sign counts by its size, so that a step still goes uphill, and
+        none counts as flat: the saddle-free form of Newton's method. Given the present gradient,
+        weak curvatures are also raised to keep the step within ``_REACH`` along each axis.
         """
         if not np.isfinite(self.profile).all():
             return None
@@ -128,7 +128,7 @@ def _whole_information(
         totals.information, evaluation.totals.hazard_scores, totals.channel_scores
     )
     own = structure.spans.covariance
-    information[own, own] += structure.covariance.bend_of_ties(
+    information[own, own] += structure.covariance.curvature_of_ties(
         form.parameters.root, evaluation.covariance_gradient
     )
     return information, cross[:, : linear.size] @ linear.jacobian, cross[:, linear.size :]
@@ -200,7 +200,7 @@ def _profiled(
     profile = information - cross.T @ follow
     profile = (profile + profile.T) / 2
 
-    # The effects mimic less of the remainder than of each curve's roughest direction.
+    # The effects can stand in for less of the remainder than of each curve's roughest direction.
     roughest = slice(each.shape[1] - 1, None, each.shape[1])
     curve = baseline.process * len(group) + baseline.stratum
     lost, kept = (

@@ -72,7 +72,7 @@ class Curvatures(NamedTuple):
 
     parameters: Parameters  # at which it was found
     information: StepInformation
-    feature_means: Array  # (baseline parameters, features), as from ``mimicked``
+    feature_means: Array  # (baseline parameters, features), as from ``regress_on_baseline``
     between: Array  # (processes, features, features): the information that the baseline takes
 
 
@@ -154,7 +154,7 @@ class Evaluation:
         return join([getattr(part, name) for part in self.subjects], 0)
 
 
-def mimicked(form: StandardForm, expected: Array, sums: Array) -> tuple[Array, Array]:
+def regress_on_baseline(form: StandardForm, expected: Array, sums: Array) -> tuple[Array, Array]:
     """Regress features on the baseline, given their (slots, k) sums of E[r f] over the risk sets.
 
     Return the coefficients, which under Breslow's baseline are the features' means in each risk
@@ -243,7 +243,7 @@ def _panel_errors(posterior: Posterior, relative: Array) -> Array:
 def _curvatures(
     form: StandardForm, information: StepInformation, expected: Array, sums: Array
 ) -> Curvatures:
-    means, cross = mimicked(form, expected, sums)
+    means, cross = regress_on_baseline(form, expected, sums)
     by_process = runs(form.baseline.process, form.structure.n_processes)
     between = np.array([cross[own].T @ means[own] for own in by_process])
     return Curvatures(form.parameters, information, means, between)

@@ -7,7 +7,7 @@ from skjoint._engine.likelihood.blocks import Block
 from skjoint._engine.likelihood.mode import Mode, find_mode
 from skjoint._engine.likelihood.nesting import Nest
 from skjoint._engine.likelihood.standard_form import StandardForm
-from skjoint._engine.likelihood.terms.base import Integrand, MarkerIntegrand, MarkerTerm
+from skjoint._engine.likelihood.terms.base import Expandable, Integrand, MarkerIntegrand, MarkerTerm
 from skjoint._engine.likelihood.terms.closed_form import ClosedForm
 from skjoint._engine.likelihood.terms.funnel import Funnel
 from skjoint._engine.likelihood.terms.gaussian import RandomVarianceTerm, SumOfSquares
@@ -118,7 +118,7 @@ def find_centre(
             funnels[at] = Funnel.of(marker, data, form, products)
     closed = ClosedForm.of(conjugate.values(), form, len(block))
     hazard = HazardTerm.of(form, block.hazard)
-    measured = [closed, *markers.values(), *funnels.values()]
+    measured: list[Expandable] = [closed, *markers.values(), *funnels.values()]
     if start is None:
         # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.
         u = find_mode(measured, zeros(len(block), factor.shape[1]), _ROUGH).u

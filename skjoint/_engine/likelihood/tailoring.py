@@ -47,7 +47,7 @@ class Orders:
     def n_nodes(self) -> int:
         """The mean over the subjects."""
         _, rules, place = self._distinct
-        return round(np.bincount(place) @ [rule.n_nodes for rule in rules] / len(place))
+        return round(float(np.array([rule.n_nodes for rule in rules])[place].mean()))
 
     def groups(self, subjects: slice = slice(None)) -> Iterator[Group]:
         """Yield the positions, among these subjects, of those who share their orders."""
@@ -145,12 +145,13 @@ class ProductTailoring:
         if self.coarser is not None:
             orders = np.broadcast_to(take(self.coarser, centre.block.subjects), centre.mode.u.shape)
             return np.maximum(orders, self.least_order, order="C")
-        orders = np.full(centre.mode.u.shape, self.least_order, dtype=np.uint8)
+        n, size = centre.mode.u.shape
+        orders = np.full((n, size), self.least_order, dtype=np.uint8)
         # A second peak shows only to nodes that reach it.
         if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
             orders[:], orders[:, 0] = 3, 7
-        orders[:, 0] = np.maximum(orders[:, 0], 3 if orders.shape[1] > 1 else 5)
-        orders[:, orders.shape[1] - centre.form.n_outer :] = 5  # a log variance is always skewed
+        orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 5)
+        orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 
     def _to_raise(self, integrals: Integrals, orders: Array) -> Array:

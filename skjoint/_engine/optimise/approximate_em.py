@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skjoint._engine.likelihood.evaluation import Curvatures, Evaluation, Problem
-from skjoint._engine.likelihood.rules import ModeRule, Rule
+from skjoint._engine.likelihood.evaluation import AskedRule, Curvatures, Evaluation, Problem
+from skjoint._engine.likelihood.rules import ModeRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.mcem import changes_are_small, take_em_step
 from skjoint._engine.optimise.progress import Ending, Run
@@ -50,7 +50,7 @@ class _SeparateModels(Problem):
     def evaluate(
         self,
         parameters: Parameters,
-        rule: Rule,
+        rule: AskedRule,
         near: Evaluation | None = None,
         tolerance: float | None = None,
         borrowed: Curvatures | None = None,

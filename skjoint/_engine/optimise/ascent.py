@@ -18,13 +18,12 @@ from skjoint._model.baselines import Solver
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
-_MEMORY = 30
-_MAX_TRIALS = 8
-_LONGEST_STEP = 4.0
-_STALE = 0.1  # the change in any scaled parameter after which curvatures are found afresh
-_BASELINE_LEEWAY = (
-    5  # a smooth baseline moves the other curvatures less, and may change this much more
-)
+_MEMORY = 30  # pairs of steps and score changes; a dozen were too few for 185 parameters
+_MAX_TRIALS = 8  # of one step, each at most 0.6 times the last
+# In parameters that are scaled to about one.
+_LONGEST_STEP = 4.0  # further, and the hazards would overflow more often than not
+_STALE = 0.1  # the change after which curvatures are found afresh
+_BASELINE_LEEWAY = 5  # times that for a smooth baseline, which moves the other curvatures less
 # A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
 # expected events, passes this. The error that remains is some hundred times smaller.
 _PANEL_TOLERANCE = 0.05
@@ -133,7 +132,7 @@ class Ascent:
         return replace(trial, correction=here.correction)
 
     def solve(self, gradient: Array) -> Array:
-        """Divide a gradient by the best available curvature."""
+        """Divide a gradient by the best available curvature: the two-loop recursion of L-BFGS."""
         remainder, shares = gradient.copy(), []
         for moved, change, product in reversed(self._pairs):
             shares.append(moved @ remainder / product)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from skjoint._engine.information.choice import final_information
+from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
 from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
@@ -104,9 +105,10 @@ class _Climb:
             self._refresh()
         return arrived
 
-    def _find_information(self, least: UsedRule | None) -> None:
+    def _find_information(self, least: UsedRule | None) -> Observed:
         run = self.run
         run.information = final_information(self.problem, self.ascent.evaluation, run.se, least)
+        return run.information
 
     def finish(self) -> bool:
         """Converge under the present rule, and find the information if it is wanted."""
@@ -116,13 +118,11 @@ class _Climb:
         if len(self.problem.cohort) >= LARGE:  # the information then saves the last few passes
             if not self._climb(_CLOSE):
                 return False
-            self._find_information(run.asked)
-            self.ascent.use_newton(run.information.newton())
+            self.ascent.use_newton(self._find_information(run.asked).newton())
             return self._converge()
         if not self._converge():
             return False
-        self._find_information(run.asked)
-        if not run.information.is_indefinite or self.ladder.is_at_top:
+        if not self._find_information(run.asked).is_indefinite or self.ladder.is_at_top:
             return True
         # Along a direction that the data barely determine, a rule's small error can move the root
         # as far as a saddle.

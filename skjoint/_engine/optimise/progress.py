@@ -9,7 +9,7 @@ import numpy as np
 from skjoint._engine.information.choice import with_fourth_moments
 from skjoint._engine.information.observed import Observed, observed_information
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
-from skjoint._engine.likelihood.rules import ModeRule, Rule
+from skjoint._engine.likelihood.rules import ModeRule
 from skjoint._engine.optimise.ascent import Ascent, evaluate_on_fine_grid
 from skjoint._engine.optimise.divergence import Watchdog
 from skjoint._engine.optimise.ladder import first_rule
@@ -18,8 +18,8 @@ from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
 from skjoint._typing import Array
 
-LARGE = 20_000  # subjects
-_SEPARATE_FIT_STEPS = 15
+LARGE = 20_000  # subjects, from which a pass costs far more than the work between passes
+_SEPARATE_FIT_STEPS = 15  # at most; they only make a start
 _NEWTON_FROM = 5.0  # standard errors from the maximum
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
@@ -61,7 +61,7 @@ class Run:
         self.se = se
         self.tolerance = 0.0  # what the fit must reach in the end
         self._next_newton = 0  # the first iteration at which the information may be found again
-        self.asked: Rule | None = None  # the one rule, if the user fixed it
+        self.asked: UsedRule | None = None  # the one rule, if the user fixed it
         self.information: Observed | None = None  # if it was found on the way, near the end
         # For the information that rescues a slow climb, which need only be rough.
         self._newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))

@@ -103,13 +103,13 @@ class Update:
         return evaluation.form.baseline.solver(evaluation.expected, evaluation.counts)
 
     def _hazard_information(self) -> Array:
-        """Return sum w E[r f f'] less the part of it that the baseline can mimic."""
+        """Return sum w E[r f f'] with the baseline profiled out: a Schur complement."""
         evaluation, process, term = self.evaluation, self._process, self._term
-        information, mimicked = evaluation.curvatures.information, evaluation.curvatures.between
+        information, in_baseline = evaluation.curvatures.information, evaluation.curvatures.between
         whole = information.hazard + self._spread_share * information.hazard_spread
         entries = process[:, None], term[:, None], term
         is_linked = (process[:, None] == process) & self._is_free[:, None] & self._is_free
-        return (whole[entries] - mimicked[entries]) * is_linked + np.diag(~self._is_free)
+        return (whole[entries] - in_baseline[entries]) * is_linked + np.diag(~self._is_free)
 
     def _root_information(self) -> Array:
         evaluation, pattern = self.evaluation, self.structure.covariance
@@ -118,7 +118,9 @@ class Update:
         values, axes = np.linalg.eigh(evaluation.covariance_gradient * pattern.is_free)
         pressure = (axes * np.maximum(-values, 0)) @ axes.T
         jacobian = evaluation.form.root_jacobian
-        return jacobian.T @ fisher @ jacobian + pattern.bend(evaluation.parameters.root, pressure)
+        return jacobian.T @ fisher @ jacobian + pattern.curvature_of_square(
+            evaluation.parameters.root, pressure
+        )
 
     def profiled(self, vector: Array) -> Array:
         """Return a gradient's hazard part for a baseline that follows the coefficients."""

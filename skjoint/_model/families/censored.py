@@ -64,7 +64,7 @@ class Censoring(Family):
         """Return log F(u), and its derivatives in u and in any shape."""
 
     @abstractmethod
-    def _tail_bends(self, u: Array, at: Predictors) -> list[Array]:
+    def _tail_seconds(self, u: Array, at: Predictors) -> list[Array]:
         """Return the second derivatives of log F(u): in u, in u and any shape, and in that."""
 
     @abstractmethod
@@ -84,9 +84,9 @@ class Censoring(Family):
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         rows, u, rate = _AtLimits.of(y, at)
-        slope, (bend, *in_shape) = self._tail(u, at)[1], self._tail_bends(u, at)
-        mixed = -(bend * u + slope) / 2
-        tail = {(0, 0): -bend * rate**2, (0, 1): mixed * rate, (1, 1): mixed * u / 2}
+        slope, (second, *in_shape) = self._tail(u, at)[1], self._tail_seconds(u, at)
+        mixed = -(second * u + slope) / 2
+        tail = {(0, 0): -second * rate**2, (0, 1): mixed * rate, (1, 1): mixed * u / 2}
         if in_shape:
             tail |= {(0, 2): in_shape[0] * rate, (1, 2): in_shape[0] * u / 2, (2, 2): -in_shape[1]}
         curvature = super().curvature(y, at)  # type: ignore[safe-super]
@@ -156,7 +156,7 @@ class CensoredGaussian(Censoring, Gaussian):
             peak * np.where(u < 0, 1 / scaled, kernel / (1 - small)),
         ]
 
-    def _tail_bends(self, u: Array, at: Predictors) -> list[Array]:
+    def _tail_seconds(self, u: Array, at: Predictors) -> list[Array]:
         slope, x = self._tail(u, at)[1], 1 / np.maximum(-u, _FAR)
         series = x * np.polyval([706, -74, 10, -2, 1], x**2)
         return [-slope * np.where(u < -_FAR, series, u + slope)]
@@ -193,13 +193,13 @@ class CensoredStudent(Censoring, Student):
         fewer, logs, more = self._tails_around(u, df)
         return [logs, np.exp(_log_t_density(u, df) - logs), (more - fewer) / (2 * _STEP)]
 
-    def _tail_bends(self, u: Array, at: Predictors) -> list[Array]:
+    def _tail_seconds(self, u: Array, at: Predictors) -> list[Array]:
         df = degrees_of_freedom(at)
         fewer, logs, more = self._tails_around(u, df)
-        slope, pull = np.exp(_log_t_density(u, df) - logs), (df + 1) * u / (df + u**2)
-        of_density = rising_slope(df / 2, 0.5) + (pull * u - 1 - df * np.log1p(u**2 / df)) / 2
+        slope, decay = np.exp(_log_t_density(u, df) - logs), (df + 1) * u / (df + u**2)
+        of_density = rising_slope(df / 2, 0.5) + (decay * u - 1 - df * np.log1p(u**2 / df)) / 2
         return [
-            -slope * (pull + slope),
+            -slope * (decay + slope),
             slope * (of_density - (more - fewer) / (2 * _STEP)),
             (more - 2 * logs + fewer) / _STEP**2,
         ]

@@ -11,6 +11,6 @@ def rising_slope(a: Array, k: Array | float) -> Array:
     return np.asarray(a * digamma_difference(a, np.asarray(k)))
 
 
-def rising_bend(a: Array, k: Array | float) -> Array:
+def rising_second(a: Array, k: Array | float) -> Array:
     """Return the second derivative."""
     return np.asarray(rising_slope(a, k) + a**2 * trigamma_difference(a, np.asarray(k)))

@@ -7,7 +7,7 @@ from scipy import special
 
 from skjoint._model.families.base import Boundary, Curvature, Family, Predictors
 from skjoint._model.families.gammas import gammaln_difference
-from skjoint._model.families.rising import rising_bend, rising_slope
+from skjoint._model.families.rising import rising_second, rising_slope
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -36,10 +36,10 @@ class Student(Family):
         square = scaled * residual
         logs = np.log1p(square)
         d_eta = scaled * (df + 1) / (1 + square)
-        pull = 0.5 * d_eta * residual
+        in_scale = 0.5 * d_eta * residual
         density = (log_peak(df) - 0.5 * at.zeta) - (df + 1) / 2 * logs
-        d_shape = pull - df / 2 * logs + (rising_slope(df / 2, 0.5) - 0.5)
-        return density, [d_eta, pull - 0.5, d_shape]
+        d_shape = in_scale - df / 2 * logs + (rising_slope(df / 2, 0.5) - 0.5)
+        return density, [d_eta, in_scale - 0.5, d_shape]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         df = degrees_of_freedom(at)
@@ -54,7 +54,7 @@ class Student(Family):
             (0, 2): weight * residual * (1 / (df + 1) - far),
             (1, 1): in_scale,
             (1, 2): in_scale - df / 2 * far,
-            (2, 2): in_scale + df * (np.log1p(square) / 2 - far) - rising_bend(df / 2, 0.5),
+            (2, 2): in_scale + df * (np.log1p(square) / 2 - far) - rising_second(df / 2, 0.5),
         }
 
     def information(self, y: Array, at: Predictors, curvature: Curvature) -> Curvature:

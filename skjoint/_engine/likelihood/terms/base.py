@@ -65,7 +65,7 @@ class RowsInUse:
         """``weights`` is (subjects, rows), and zero for padding."""
         self._size, self._kept = weights.shape[1], None
         if nodes.points.shape[2] >= _MANY_NODES:
-            is_used = weights.any(axis=0)
+            is_used = np.asarray(weights.any(axis=0))
             is_used[0] = True
             self._kept = None if is_used.all() else np.flatnonzero(is_used)
 

@@ -1,0 +1,146 @@
+"""Tailored and nested rules give the integrals of far finer plain ones, with few nodes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from skjoint import (
+    AdaptiveQuadrature,
+    GLMMJointModel,
+    HeterogeneousVarianceJointModel,
+    MultivariateJointModel,
+)
+from skjoint._engine.likelihood.evaluation import Problem
+from skjoint._engine.likelihood.placement import find_centre
+from skjoint._engine.likelihood.posterior import integrate
+from skjoint._engine.likelihood.rules import HermiteRule, SobolRule, StretchedSobolRule
+from skjoint._engine.likelihood.tailoring import (
+    Orders,
+    ProductTailoring,
+    SampleTailoring,
+    least_normal_axes,
+)
+from skjoint._fitting.prepared import Prepared
+from skjoint._model.grid import TimeGrid
+from skjoint.datasets import load_pbc
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+CURVED = "log(bili) ~ ns(time, 2) + (ns(time, 2) | id)"
+STRAIGHT = "log(bili) ~ time + (time | id)"
+
+
+def at_the_fit(model, n=120):
+    """Return a problem, and its pass at the fitted parameters."""
+    X, y = load_pbc()
+    X, y = X[X["id"] <= n], y[X["id"] <= n]
+    fit = model.set_params(se=None).fit(X, y)._fitted
+    specification = fit.specification
+    cohort = Prepared.of(specification, model._observed(X, y)).cohort
+    baseline, structure = specification.baseline_for(cohort), specification.structure
+    grid = TimeGrid(baseline.slots, fit.panel_edges, structure.varies_in_time)
+    problem = Problem(cohort, structure, baseline, grid)
+    return problem, problem.evaluate(fit.parameters, SobolRule.seeded(1, problem.n_dimensions, 64))
+
+
+def moments_of(rule, powers):
+    nodes = rule.nodes(slice(0, 1))
+    z = nodes.points[0, 1:].astype(float)
+    weights = np.exp(nodes.log_weights[0] - 0.5 * (z**2).sum(axis=0))
+    return [z**power @ weights for power in powers]
+
+
+def test_each_axis_is_exact_to_its_own_order():
+    second, fourth, sixth = moments_of(HermiteRule((5, 3, 2)), [2, 4, 6])
+    np.testing.assert_allclose([second, fourth, sixth], [[1, 1, 1], [3, 3, 1], [15, 9, 1]])
+
+
+@pytest.mark.parametrize("n_outer", [0, 2])
+def test_stretched_points_integrate_a_normal(n_outer):
+    rule = StretchedSobolRule(SobolRule.seeded(1, 6, 2**14), n_outer)
+    np.testing.assert_allclose(moments_of(rule, [0, 2, 4]), np.outer([1, 1, 3], np.ones(6)), 0.01)
+    reach = np.abs(rule.nodes(slice(0, 1)).points[0, 1:]).max(axis=1)
+    assert reach.argmax() == (4 if n_outer else 0)
+
+
+def test_merging_only_raises_orders_and_leaves_large_groups():
+    values = np.array([[3, 2]] * 500 + [[5, 2]] * 2 + [[2, 7], [5, 3], [9, 3]], dtype=np.uint8)
+    merged = Orders(values).merged(overhead=60).values
+    assert (merged >= values).all()
+    assert {tuple(row) for row in merged.tolist()} == {(3, 2), (2, 7), (9, 3)}
+
+
+def test_the_first_axis_carries_a_hazard_that_is_constant_in_time():
+    markers = ["log(bili) ~ time + (1 | id)", "albumin ~ time + (1 | id)"]
+    _, here = at_the_fit(
+        GLMMJointModel(markers, association="shared", families=["gaussian", "student"])
+    )
+    centre = find_centre(here.blocks[0], here.form)
+    centre = replace(centre, markers={})  # so that only the hazard is not normal
+    slopes = centre.placed(least_normal_axes(centre)).hazard.maps[:, 0, 1:]
+    at_risk = centre.hazard.weights[:, 0] > 0
+    assert np.abs(slopes[at_risk, 1] / slopes[at_risk, 0]).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("model", "most_nodes"),
+    [
+        (MultivariateJointModel(CURVED, association=("value", "slope")), 100),
+        (HeterogeneousVarianceJointModel(STRAIGHT), 150),
+        (GLMMJointModel("spiders ~ time + (time | id)", families="binomial"), 200),
+    ],
+)
+def test_tailored_orders_match_a_dense_plain_rule(model, most_nodes):
+    problem, here = at_the_fit(model)
+    tailored = problem.evaluate(here.parameters, ProductTailoring(0.0005), here)
+    dense, results = HermiteRule((31,) * problem.n_dimensions), []
+    for block in here.blocks:  # neither turned nor nested
+        placed = replace(find_centre(block, here.form).placed(), nests=[])
+        results.append(integrate(placed, dense))
+    assert tailored.rule.n_nodes < most_nodes
+    for name in "log_likelihood", "mean":
+        exact = np.concatenate([getattr(one, name) for one in results])
+        np.testing.assert_allclose(tailored.by_subject(name), exact, atol=2e-3)
+    frozen = problem.evaluate(here.parameters, tailored.rule, here)
+    np.testing.assert_allclose(frozen.gradient, tailored.gradient, atol=1e-9)
+
+
+def test_nesting_makes_the_inner_axes_exact_without_an_association():
+    problem, here = at_the_fit(HeterogeneousVarianceJointModel(STRAIGHT, association=None))
+    few, many = (
+        problem.evaluate(here.parameters, HermiteRule((order, order, 29)), here, tolerance=1e-7)
+        for order in (2, 15)
+    )
+    gaps = np.abs(few.by_subject("log_likelihood") - many.by_subject("log_likelihood"))
+    assert np.median(gaps) < 1e-8  # the few whose frame is damped are off by a little
+    assert gaps.max() < 0.02
+
+
+def test_stretched_points_beat_as_many_plain_ones():
+    markers = [CURVED, "spiders ~ time + (time | id)", "hepato ~ time + (1 | id)"]
+    families = ["gaussian", "binomial", "binomial"]
+    problem, here = at_the_fit(GLMMJointModel(markers, families=families, association="value"))
+    shape = len(problem.cohort), problem.n_dimensions
+    few = SobolRule.seeded(*shape, 256)
+    exact, plain, stretched = (
+        problem.evaluate(here.parameters, rule, here).by_subject("log_likelihood")
+        for rule in (SobolRule.seeded(*shape, 2**15, seed=1), few, SampleTailoring(few))
+    )
+    assert np.std(stretched - exact) < 0.7 * np.std(plain - exact)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GLMMJointModel(STRAIGHT, "age", families="student", association="value"),
+        HeterogeneousVarianceJointModel(STRAIGHT, survival="age"),
+    ],
+)
+def test_the_default_fit_and_its_errors_are_those_of_a_dense_rule(model):
+    X, y = load_pbc()
+    X, y = X[X["id"] <= 120], y[X["id"] <= 120]
+    found = model.fit(X, y).summary()
+    exact = model.set_params(method=AdaptiveQuadrature(n_nodes=21), tol=1e-5).fit(X, y).summary()
+    np.testing.assert_allclose((found["estimate"] - exact["estimate"]) / exact["se"], 0, atol=0.02)
+    np.testing.assert_allclose(found["se"], exact["se"], rtol=0.02)
