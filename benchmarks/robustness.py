@@ -1,6 +1,6 @@
-"""Fit many small random models, and count how each fit ends.
+"""Fit random models to 80 to 400 subjects, and count how each fit ends and how long it takes.
 
-Usage: python benchmarks/robustness.py [--fits 500] [--jobs 2]
+Usage: python benchmarks/robustness.py [--fits 300] [--jobs 2]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from joblib import Parallel, delayed
 from markdown_table import print_table
 from random_models import random_cohort
 
-REFUSALS = ["no event", "too few for a spline", "faster than any Weibull"]
+REFUSALS = ["no event", "too few for a spline", "too few to estimate", "faster than any Weibull"]
 WARNINGS = {
     "no finite maximum": "warned: no finite maximum",
     "did not converge": "warned: did not converge",
@@ -24,44 +24,42 @@ WARNINGS = {
 
 
 def ending(model, X, y):
+    """Return how the fit ended, and its seconds."""
+    start = time.process_time()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             model.fit(X, y, sample_weight=X.get("weight"))
         except ValueError as error:
             is_refusal = any(reason in str(error) for reason in REFUSALS)
-            return "refused, with the reason" if is_refusal else f"FAILED: {error}"
+            label = "refused, with the reason" if is_refusal else f"FAILED: {error}"
+            return label, time.process_time() - start
         except Exception as error:
-            return f"FAILED: {error!r}"
-    messages = " ".join(str(warning.message) for warning in caught)
+            return f"FAILED: {error!r}", time.process_time() - start
+    seconds, messages = time.process_time() - start, " ".join(str(one.message) for one in caught)
     try:
-        curves = model.predict_cumulative_incidence(X, landmark=1, times=[y["time"].max()])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            curves = model.predict_cumulative_incidence(X, landmark=1, times=[y["time"].max()])
     except Exception as error:
-        return f"FAILED to predict: {error!r}"
+        return f"FAILED to predict: {error!r}", seconds
     has_nan = model.summary().isna().any(axis=None) and "NaN" not in messages
     if has_nan or not np.allclose(curves.sum(axis=1), 1) or "encountered" in messages:
-        return "FAILED: silent NaN or overflow"
-    return (
-        next(label for key, label in WARNINGS.items() if key in messages) if caught else "converged"
-    )
+        return "FAILED: silent NaN or overflow", seconds
+    label = next(label for key, label in WARNINGS.items() if key in messages)
+    return label if caught else "converged", seconds
 
 
 def one_fit(seed):
-    X, y, model = random_cohort(seed, with_options=True)
-    start = time.perf_counter()
-    result = ending(model, X, y)
+    X, y, model = random_cohort(seed, (80, 401), with_options=True)
+    result, seconds = ending(model, X, y)
     events = np.count_nonzero(y["event"][~X["id"].duplicated()])
-    return {
-        "seed": seed,
-        "ending": result,
-        "seconds": time.perf_counter() - start,
-        "events": events,
-    }
+    return {"seed": seed, "ending": result, "seconds": seconds, "events": events}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--fits", type=int, default=500)
+    parser.add_argument("--fits", type=int, default=300)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
     fits = pd.DataFrame(
@@ -81,6 +79,9 @@ def main():
     print_table(
         ["ending", "fits", "median events", "median seconds", "longest", "first seeds"], rows
     )
+    slow = fits[fits["seconds"] > 8].sort_values("seconds")
+    print(f"Median {fits['seconds'].median():.2f} s. Over 8 s: {len(slow)}, with these seeds:")
+    print(", ".join(f"{fit.seed} ({fit.seconds:.0f} s)" for fit in slow.itertuples()))
 
 
 if __name__ == "__main__":

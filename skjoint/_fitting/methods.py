@@ -53,8 +53,9 @@ class AdaptiveQuadrature(Method):
     """The exact maximum likelihood fit: ``method="auto"``, with its nodes open to choice.
 
     Gaussian directions of the posterior are integrated in closed form. By default the others get
-    adaptive Gauss-Hermite nodes if they are four or fewer and Sobol points otherwise, refined
-    until the estimates stop moving. Setting either argument fixes the rule instead.
+    Gauss-Hermite nodes, as many in each as a subject needs, if they are four or fewer, and Sobol
+    points otherwise. Both are refined until the estimates stop moving. Setting either argument fixes
+    the rule instead.
 
     Parameters
     ----------
