@@ -54,8 +54,8 @@ class AdaptiveQuadrature(Method):
 
     Gaussian directions of the posterior are integrated in closed form. By default the others get
     Gauss-Hermite nodes, as many in each as a subject needs, if they are four or fewer, and Sobol
-    points otherwise. Both are refined until the estimates stop moving. Setting either argument fixes
-    the rule instead.
+    points otherwise. Both are refined until the estimates stop moving. Setting either argument
+    fixes the rule instead.
 
     Parameters
     ----------
