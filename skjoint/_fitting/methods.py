@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation
-from skjoint._engine.likelihood.rules import MAX_NODES, HermiteRule, ModeRule, SobolRule
+from skjoint._engine.likelihood.rules import MAX_NODES, MAX_ORDER, HermiteRule, ModeRule, SobolRule
 from skjoint._engine.optimise.approximate_em import Recipe, fit_by_approximate_em
 from skjoint._engine.optimise.exact import fit_by_rules
 from skjoint._engine.optimise.ladder import default_rules
@@ -17,7 +17,6 @@ from skjoint._engine.optimise.progress import Run
 from skjoint._messages import check_choice, check_number
 from skjoint._storage.stored import Stored
 
-_MAX_ORDER = 100
 _MAX_ELEMENTS = 2**27  # nodes times one subject's rows: a gigabyte for each working array
 
 
@@ -86,7 +85,7 @@ class AdaptiveQuadrature(Method):
         if self.n_nodes is not None and self.n_draws is not None:
             raise ValueError("AdaptiveQuadrature takes n_nodes or n_draws, not both.")
         if self.n_nodes is not None:
-            check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
+            check_number("n_nodes", self.n_nodes, 2, MAX_ORDER, whole=True)
             setting = f"n_nodes={self.n_nodes} in {dimensions} dimensions"
             _check_size(run, setting, int(self.n_nodes) ** dimensions)
         if self.n_draws is not None:
@@ -152,7 +151,7 @@ class Laplace(Method):
         self.relative_tol = relative_tol
 
     def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
-        check_number("n_nodes", self.n_nodes, 2, _MAX_ORDER, whole=True)
+        check_number("n_nodes", self.n_nodes, 2, MAX_ORDER, whole=True)
         _refuse_copies(run, self._name)
         check_choice("algorithm", self.algorithm, ("published", "appendix", "corrected"))
         check_number("absolute_tol", self.absolute_tol, 0)

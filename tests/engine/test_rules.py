@@ -94,9 +94,9 @@ def test_the_first_axis_carries_a_hazard_that_is_constant_in_time():
 def test_tailored_orders_match_a_dense_plain_rule(model):
     problem, here = at_the_fit(model)
     tailored = problem.evaluate(here.parameters, ProductTailoring(0.0005), here)
-    dense, results = HermiteRule((31,) * problem.n_dimensions), []
+    dense, results = HermiteRule(((31,) * 3, (127, 127))[problem.n_dimensions == 2]), []
     for block in here.blocks:  # neither turned nor nested
-        placed = replace(find_centre(block, here.form).placed(), nests=[])
+        placed = replace(find_centre(block, here.form).placed(), find_nests=list)
         results.append(integrate(placed, dense))
     assert tailored.rule.n_nodes < dense.n_nodes / 2
     for name in "log_likelihood", "mean":

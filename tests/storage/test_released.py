@@ -21,8 +21,10 @@ MODELS = sorted(set(FOLDER.glob("*.pickle")) - set(OTHERS))
 
 def assert_as_stored(results, path):
     expected = json.loads(path.with_suffix(".json").read_text())
+    # Formats 1 and 2 did not nest a random variance, which left their risks 7e-5 from the integral.
+    atol = 1e-4 if path.stem in ("format1_variance", "format2_variance") else 1e-5
     for name, values in results.items():
-        np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=1e-5, err_msg=name)
+        np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=atol, err_msg=name)
 
 
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)

@@ -33,6 +33,9 @@ from skjoint._typing import Array
 
 # Beyond this, products of relative hazards could overflow in single precision.
 _LARGEST_SINGLE = 1e8
+# Of a posterior, beside the prior. Single precision costs a standard error 0.4% at 0.001, and 10%
+# at a tenth of that.
+_NARROWEST_SINGLE = 0.005
 
 
 class LouisTotals(NamedTuple):
@@ -87,6 +90,8 @@ def _posterior(
     placed: Placement, nodes: Nodes, total: WeightedSum, single: bool
 ) -> tuple[Expectation, _Effects]:
     form, hazard = placed.form, placed.hazard
+    roots = placed.mode.root, placed.closed.root
+    single &= all(np.einsum("nkk->nk", root).min(initial=1) > _NARROWEST_SINGLE for root in roots)
     found = weigh(placed, slice(None), nodes, single)
     single &= hazard.allows_single(slice(None)) and hazard.at_centre.max() < _LARGEST_SINGLE
     points = np.ascontiguousarray(found.nodes.points, np.float32 if single else float)
@@ -300,4 +305,6 @@ def louis_block(
     totals = LouisTotals(
         blocks.assembled(linear) - covariance, total.products(mean_gradient, e.frame)
     )
+    if single and not np.isfinite(totals.information).all():  # at far nodes, which have no weight
+        return louis_block(placed, linear, nodes, direction_weights, total, single=False)
     return totals, total.at_risk(placed.block.hazard, identity.hazard_response(relative, scores))

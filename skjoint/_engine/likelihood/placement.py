@@ -1,11 +1,13 @@
 """Where a block's nodes go: around each subject's mode, scaled by the curvature there."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 from skjoint._engine.likelihood.blocks import Block
 from skjoint._engine.likelihood.mode import Mode, find_mode
 from skjoint._engine.likelihood.nesting import Nest
+from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._engine.likelihood.terms.base import Expandable, Integrand, MarkerIntegrand, MarkerTerm
 from skjoint._engine.likelihood.terms.closed_form import ClosedForm
@@ -21,7 +23,7 @@ from skjoint._typing import Array
 TIGHT = 1e-7
 LOOSE = 0.1  # enough to centre a rule of several nodes
 _ROUGH = 0.3  # enough to start the search from
-_NESTED_FROM = 3  # dimensions; in two, moving the nodes costs more time than having more of them
+_MANY_NODES = 200
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Placement:
     conjugate: dict[int, SumOfSquares]
     markers: dict[int, MarkerIntegrand]
     hazard: HazardIntegrand
-    nests: list[Nest]
+    find_nests: Callable[[], list[Nest]]
     open_frame: Array  # (subjects, dimensions, 1 + dimensions)
     quadratic: Array  # all that is at most quadratic, as a form in (1, z) that is 0 at z = 0
     constant: Array  # what was taken off it, and the log of the volume of z
@@ -47,6 +49,15 @@ class Placement:
     @property
     def integrands(self) -> list[Integrand]:
         return [*self.markers.values(), self.hazard]
+
+    @cached_property
+    def _nests(self) -> list[Nest]:
+        return self.find_nests()
+
+    def nests_for(self, nodes: Nodes) -> list[Nest]:
+        """In two dimensions, moving a few nodes costs more time than having more of them."""
+        is_worthwhile = nodes.n_dimensions > 2 or nodes.points.shape[2] > _MANY_NODES
+        return self._nests if is_worthwhile else []
 
     @cached_property
     def standard_frame(self) -> Array:
@@ -74,9 +85,17 @@ class Centre:
     hazard: HazardTerm
     mode: Mode
 
+    def _nests(self, u: Array, root: Array) -> list[Nest]:
+        nests = []
+        for at, funnel in self.funnels.items():
+            n_axes = size_of(self.form.structure.markers[at].mean_effects)
+            expansion = self.markers[at].expand(u)
+            nests.append(Nest.of(expansion, funnel.direction, root, self.form.n_outer, n_axes))
+        return nests
+
     def placed(self, axes: Array | None = None) -> Placement:
         """Whiten z by the mode's curvature, and turn its inner coordinates to these axes."""
-        form, root, u = self.form, self.mode.root, self.mode.u + self.mode.last_step
+        root, u = self.mode.root, self.mode.u + self.mode.last_step
         if axes is not None:
             n_inner = axes.shape[1]
             root = join([product(root[:, :, :n_inner], axes), root[:, :, n_inner:]], 2)
@@ -86,14 +105,10 @@ class Centre:
         quadratic[:, 0] += sum((marker.linear for marker in markers.values()), events.linear)
         constant = quadratic[:, 0, 0] + log_determinant(self.mode.root)
         quadratic[:, 0, 0] = 0
-        nests = []
-        for at, funnel in self.funnels.items() if u.shape[1] >= _NESTED_FROM else ():
-            n_axes = size_of(form.structure.markers[at].mean_effects)
-            expansion = self.markers[at].expand(u)
-            nests.append(Nest.of(expansion, funnel.direction, root, form.n_outer, n_axes))
+        nests = partial(self._nests, u, root)
         terms = self.closed, self.conjugate, markers, events
         return Placement(
-            form, self.block, self.mode, *terms, nests, frame, quadratic, constant, gradient
+            self.form, self.block, self.mode, *terms, nests, frame, quadratic, constant, gradient
         )
 
 

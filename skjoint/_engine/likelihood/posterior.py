@@ -42,8 +42,9 @@ def weigh(
 
     With ``single``, whatever allows it is computed in single precision.
     """
-    common = nested(placed.nests, subjects, nodes.single if single else nodes.double)
-    nodes = common if placed.nests else nodes
+    nests = placed.nests_for(nodes)
+    common = nested(nests, subjects, nodes.single if single else nodes.double)
+    nodes = common if nests else nodes
     weights = common.quadratic(take(placed.quadratic, subjects))
     weights += common.log_weights
     log_likelihood, parts = placed.constant[subjects].copy(), []

@@ -11,6 +11,9 @@ from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._typing import Array
 
 MAX_NODES = 2**18
+# Gauss-Hermite nodes close up only as the root of their number, which is too slow for a cliff or a
+# narrow second peak. Beyond this order an axis has the trapezoidal rule in s, where z = sinh(s).
+MAX_ORDER, _SPAN = 100, 5.0
 # Posteriors have heavier tails than their curvature suggests, so samples are spread wider.
 WIDENING = 1.1
 _BITS = 16
@@ -33,6 +36,8 @@ class Rule(Protocol):
 
 @cache
 def _on_a_line(order: int) -> tuple[Array, Array]:
+    if order > MAX_ORDER:
+        return np.linspace(-_SPAN, _SPAN, order), np.full(order, 1 / order)
     points, weights = np.polynomial.hermite_e.hermegauss(order)
     return points, weights / weights.sum()
 
@@ -42,7 +47,7 @@ def _product(orders: tuple[int, ...]) -> tuple[Array, Array]:
     points, weights = np.zeros((0, 1)), np.ones(1)
     # The corners are many and weigh next to nothing. The bar falls as the order rises, since
     # high orders are there for heavy tails.
-    least = 10.0 ** -(5 + max(orders, default=0) / 3)
+    least = 10.0 ** -(5 + min(max(orders, default=0), MAX_ORDER) / 3)
     for line, line_weights in map(_on_a_line, orders):
         earlier, own = np.nonzero(np.outer(weights, line_weights) > least)
         points = np.vstack([points[:, earlier], line[own]])
@@ -93,7 +98,11 @@ class HermiteRule:
         z, weights = _product(self.orders)
         log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
         for at, order in enumerate(self.orders):
-            if order >= _STRETCHED_FROM:
+            if order > MAX_ORDER:
+                width = 2 * _SPAN * order / (order - 1) / np.sqrt(2 * np.pi)
+                log_weights += np.log(width * np.cosh(z[at])) - 0.5 * z[at] ** 2
+                z[at] = np.sinh(z[at])
+            elif order >= _STRETCHED_FROM:
                 stretch = _STRETCH * min(order / _FULLY_STRETCHED, 1)
                 shrink = 1 - 0.43 * stretch
                 log_weights += np.log(shrink * np.cosh(stretch * z[at]))
@@ -221,5 +230,5 @@ def prediction_rules(n_dimensions: int) -> list[Rule]:
 
 def heavy_tail_rules(n_dimensions: int) -> list[Rule]:
     """Return a rule, if there is one, for the few whom the finest of those does not serve."""
-    orders = {2: [45], 3: [23]}.get(n_dimensions, [])
+    orders = {1: [255], 2: [45], 3: [23]}.get(n_dimensions, [])
     return [hermite_rule((order,) * n_dimensions) for order in orders]

@@ -19,11 +19,14 @@ from skjoint._model.linalg import eigen, join, product, take, transpose, zeros
 from skjoint._typing import Array
 
 MOST_DIMENSIONS = 4  # for a product rule; beyond, as many Sobol points were as accurate
-_ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45], dtype=np.uint8)
+_ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45, 127, 255], dtype=np.uint8)
 _MOST_NODES = 6000  # for one subject, past which no order is raised
 # A node buys more accuracy for a subject who has few. Past this many, the tolerance grows with
 # their square root.
 _MANY_NODES = 200
+# With no more measurements than this, either of two that disagree may be the outlier. Each then has
+# a peak of its own, far from the other. Only in one dimension can a rule afford to look for it.
+_FEW_ROWS = 6
 _PROBE = 1.5  # posterior deviations from the mode, at which the curvature is compared with its own
 _WITH_THE_WORST = 0.3  # of a subject's largest error, which may well be the cause of smaller ones
 _GROUP_COST = 60_000  # Python's overhead for a group of subjects, in array elements at the nodes
@@ -77,12 +80,13 @@ class TailoredRule:
 
     axes: Array  # (subjects, inner, inner): the turn of the inner coordinates of z
     along: Orders | Rule
+    unmet: float = 0  # the sum of the errors that no order within the limits could remove
 
     @classmethod
     def joined(cls, parts: Sequence["TailoredRule"]) -> "TailoredRule":
         orders = [one.along.values for one in parts if isinstance(one.along, Orders)]
         along = Orders(np.vstack(orders)) if orders else parts[0].along
-        return cls(join([one.axes for one in parts], 0), along)
+        return cls(join([one.axes for one in parts], 0), along, sum(one.unmet for one in parts))
 
     @property
     def n_nodes(self) -> int:
@@ -123,6 +127,18 @@ def least_normal_axes(centre: Centre) -> Array:
     return eigen(squares)[1][:, :, ::-1]
 
 
+def _sizes(orders: Array) -> Array:
+    return orders.prod(axis=1, keepdims=True, dtype=float)
+
+
+def _to_raise(excess: Array, orders: Array) -> Array:
+    """Flag the (subjects, axes) to refine: those with the worst errors, while there is room."""
+    sizes = _sizes(orders)
+    errors = excess * (orders < _ORDERS[-1]) * (sizes < _MOST_NODES)
+    share = np.where(sizes > _MOST_NODES / 5, 1, _WITH_THE_WORST)  # near the limit, one by one
+    return (errors > 0) & (errors >= share * errors.max(axis=1, keepdims=True))
+
+
 @dataclass(frozen=True)
 class ProductTailoring:
     """A request for product rules whose errors in Stein's identities are within a tolerance."""
@@ -151,30 +167,29 @@ class ProductTailoring:
         if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
             orders[:], orders[:, 0] = 3, 7
         orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 5)
+        for marker, data in zip(centre.form.structure.markers, centre.block.markers, strict=True):
+            if marker.family.expects_outliers and size == 1:
+                orders[data.present.sum(axis=1) <= _FEW_ROWS] = _ORDERS[-1]
         orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 
-    def _to_raise(self, integrals: Integrals, orders: Array) -> Array:
-        """Flag the (subjects, axes) along which the rule is too coarse, and can be refined."""
+    def _excess(self, integrals: Integrals, orders: Array) -> Array:
+        """Return the (subjects, axes) errors that are beyond the tolerance, and 0 for the rest."""
         errors = np.abs(stein_errors(integrals.placed, integrals.moments)[1]).max(axis=2)
-        errors *= orders < _ORDERS[-1]
-        sizes = orders.prod(axis=1, keepdims=True, dtype=float)
-        allowed = self.tolerance * np.sqrt(np.maximum(1, sizes / _MANY_NODES))
-        share = np.where(sizes > _MOST_NODES / 5, 1, _WITH_THE_WORST)  # near the limit, one by one
-        is_among_worst = errors >= share * errors.max(axis=1, keepdims=True)
-        return (errors > allowed) & is_among_worst & (sizes < _MOST_NODES)
+        allowed = self.tolerance * np.sqrt(np.maximum(1, _sizes(orders) / _MANY_NODES))
+        return np.where(errors > allowed, errors, 0)
 
     def carry_out(self, centre: Centre, single: bool) -> tuple[Integrals, TailoredRule]:
         """Return a block's integrals, and the rule that they took."""
         axes, orders = least_normal_axes(centre), self._first_orders(centre)
         integrals = Integrals(centre.placed(axes), single).fill(Orders(orders).groups())
-        while (is_raised := self._to_raise(integrals, orders)).any():
+        while (is_raised := _to_raise(excess := self._excess(integrals, orders), orders)).any():
             changed = np.flatnonzero(is_raised.any(axis=1))
             raised = _ORDERS[np.searchsorted(_ORDERS, orders[changed]) + is_raised[changed]]
             finer = Orders(raised).merged(_GROUP_COST / integrals.n_rows)
             orders[changed] = finer.values
             integrals.fill((changed[members], rule) for members, rule in finer.groups())
-        return integrals, TailoredRule(axes, Orders(orders))
+        return integrals, TailoredRule(axes, Orders(orders), float(excess.max(axis=1).sum()))
 
     def rule_for(self, centre: Centre) -> TailoredRule:
         return self.carry_out(centre, single=True)[1]

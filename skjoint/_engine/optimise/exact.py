@@ -160,7 +160,7 @@ def _attempt(
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None
     try:
         if climb.settle_rule() and climb.finish():
-            is_settled = climb.ladder.remaining_error.estimates < _UNSETTLED
+            is_settled = climb.ladder.final_error < _UNSETTLED
             run.ending = Ending.CONVERGED if is_settled else Ending.UNSETTLED_INTEGRAL
     except Breakdown:
         run.ending = Ending.STALLED

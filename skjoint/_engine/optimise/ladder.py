@@ -18,6 +18,7 @@ from skjoint._engine.likelihood.tailoring import (
 # Times the root of the number of subjects. The error that a tolerance t leaves in the estimates
 # was measured at up to 0.2 t sqrt(n) standard errors. So the first should do, and the next checks.
 _TOLERANCES = 0.06 / 4 ** np.arange(5)
+_PER_UNMET = 0.4  # the same measurement, for a mean error in place of a tolerance
 _DRAWS = (64, 256, 1024, 4096)
 
 
@@ -79,6 +80,13 @@ class Ladder:
         if len(self.moves) > 1:
             ratio = np.clip(last / (np.array(self.moves[-2]) + 1e-300), 0.2, 0.6)
         return Move(*last * ratio / (1 - ratio))
+
+    @property
+    def final_error(self) -> float:
+        """The error in the estimates, also from subjects whom no further rung would change."""
+        last = self.used[-1]
+        unmet = last.unmet if isinstance(last, TailoredRule) else 0
+        return max(self.remaining_error.estimates, _PER_UNMET * unmet / self.n_subjects**0.5)
 
     def _allows(self, error: Move) -> bool:
         """Say whether an error is under a third of what the reference fits allow."""
