@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skjoint._data.frequencies import are_counts
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.information import covariances
@@ -33,6 +34,9 @@ from skjoint._progress_bar import tqdm
 from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
+# Copies shrink the standard errors, so the integrals must be finer. This bounds the cost of that.
+_MOST_COPIES = 100
+
 
 @dataclass(frozen=True)
 class Controls:
@@ -45,6 +49,7 @@ class Controls:
     n_jobs: int | None
     random_state: Any
     verbose: bool
+    copies: float = 1  # how many subjects one stands for on average, by frequency weights
 
 
 @contextmanager
@@ -120,7 +125,7 @@ def solved(
         problem = Problem(cohort, structure, baseline, grid, pool, single=controls.tol >= 1e-4)
         start = _warm_start(previous, specification, problem) if previous else None
         with _progress(controls.verbose) as report:
-            run = Run(problem, controls.max_iter, start, report, controls.se)
+            run = Run(problem, controls.max_iter, start, report, controls.se, controls.copies)
             try:
                 evaluation = controls.method._run(run, controls.tol, controls.random_state)
             except Breakdown:
@@ -193,6 +198,8 @@ def fit_model(
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
     cohort = data.cohort
+    if controls.se != "robust" and are_counts(data.weights):
+        controls = replace(controls, copies=min(float(data.weights.mean()), _MOST_COPIES))
     with solved(specification, cohort, controls, previous) as (run, evaluation):
         verdict = judge(specification, run, evaluation)
         singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())

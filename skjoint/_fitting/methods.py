@@ -91,14 +91,15 @@ class AdaptiveQuadrature(Method):
         if self.n_draws is not None:
             check_number("n_draws", self.n_draws, 16, whole=True)
             _check_size(run, "n_draws", self.n_draws)
-        return fit_by_rules(run, self._rules(dimensions, len(run.problem.cohort)), tol)
+        return fit_by_rules(run, self._rules(run), tol)
 
-    def _rules(self, dimensions: int, n_subjects: int) -> list[AskedRule]:
+    def _rules(self, run: Run) -> list[AskedRule]:
+        dimensions, n_subjects = run.problem.n_dimensions, len(run.problem.cohort)
         if dimensions and self.n_nodes is not None:
             return [HermiteRule((int(self.n_nodes),) * dimensions)]
         if dimensions and self.n_draws is not None:
             return [SobolRule.seeded(n_subjects, dimensions, self.n_draws)]
-        return default_rules(dimensions, n_subjects)
+        return default_rules(dimensions, n_subjects, run.copies)
 
 
 class Laplace(Method):

@@ -3,13 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special, stats
 
 from skjoint import (
     AdaptiveQuadrature,
     GLMMJointModel,
     HeterogeneousVarianceJointModel,
     MultivariateJointModel,
+    make_target,
 )
 from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.placement import find_centre
@@ -144,3 +147,34 @@ def test_the_default_fit_and_its_errors_are_those_of_a_dense_rule(model):
     exact = model.set_params(method=AdaptiveQuadrature(n_nodes=21), tol=1e-5).fit(X, y).summary()
     np.testing.assert_allclose((found["estimate"] - exact["estimate"]) / exact["se"], 0, atol=0.02)
     np.testing.assert_allclose(found["se"], exact["se"], rtol=0.02)
+
+
+def levels_with_noise(noise, n=150):
+    """Return four measurements of each subject's level, and events that ignore it."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"id": np.repeat(np.arange(n), 4), "time": np.tile(np.arange(4) / 4, n)})
+    X["y"] = 2 * rng.normal(size=n)[X["id"]] + rng.normal(0, noise, 4 * n)
+    return X, make_target(rng.random(n) < 0.5, 1 + rng.random(n))
+
+
+def test_a_very_precise_marker_has_the_error_of_a_sample_variance():
+    X, y = levels_with_noise(1e-4)
+    variance = MultivariateJointModel("y ~ 1 + (1 | id)").fit(X, y).summary().loc["covariance"]
+    assert variance["se"].item() == pytest.approx(variance["estimate"].item() / 75**0.5, rel=1e-3)
+
+
+def test_a_posterior_with_a_cliff_is_integrated_as_on_a_dense_grid():
+    X, y = levels_with_noise(0.2)
+    X["y"] = X["y"].clip(lower=0)
+    model = MultivariateJointModel("y | limits(lower=0) ~ 1 + (1 | id)", association=None).fit(X, y)
+    mean, log_variance, variance = (
+        model.params_[block].item() for block in ("mean", "dispersion", "covariance")
+    )
+    values, grid = X["y"].to_numpy().reshape(-1, 4, 1), np.linspace(-14, 14, 4001)
+    noise = stats.norm(grid, np.exp(log_variance / 2))
+    rows = np.where(values > 0, noise.logpdf(values), noise.logcdf(0))
+    weights = special.softmax(rows.sum(axis=1) + stats.norm(mean, variance**0.5).logpdf(grid), 1)
+    assert model.converged_
+    # At the maximum, the prior has the mean and the variance of the average posterior.
+    assert weights.mean(axis=0) @ grid == pytest.approx(mean, abs=0.003)
+    assert weights.mean(axis=0) @ (grid - mean) ** 2 == pytest.approx(variance, rel=0.003)

@@ -153,7 +153,7 @@ def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb 
 
 
 def _attempt(
-    run: Run, rules: list[AskedRule], tolerance: float, stands_for: float = 1
+    run: Run, rules: list[AskedRule], tolerance: float, stands_for: float
 ) -> tuple[Evaluation, Ladder]:
     climb = _after_pilot(run, rules, stands_for) or _Climb(run, rules, stands_for)
     run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
@@ -176,7 +176,7 @@ def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluati
     They would otherwise grow as its variance shrinks, along a ridge on which the frailty is that of
     a single terminal event, which the data cannot show.
     """
-    found = _attempt(run, rules, tolerance)[0]
+    found = _attempt(run, rules, tolerance, run.copies)[0]
     if not has_lost_frailty(found):
         return found
     structure = run.problem.structure
@@ -185,4 +185,4 @@ def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluati
     if run.start is not None:
         kept = structure.hazard_matrix(~run.held)
         run.start = replace(run.start, hazard=run.start.hazard * kept)
-    return _attempt(run, rules, tolerance)[0]
+    return _attempt(run, rules, tolerance, run.copies)[0]

@@ -39,11 +39,11 @@ def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
     return hermite_rule((5,) if n_dimensions == 1 else (3,) * n_dimensions)
 
 
-def default_rules(n_dimensions: int, n_subjects: int) -> list[AskedRule]:
+def default_rules(n_dimensions: int, n_subjects: int, copies: float = 1) -> list[AskedRule]:
     first = first_rule(n_dimensions, n_subjects)
     if isinstance(first, SobolRule):
         return [first, *(SampleTailoring(replace(first, n_nodes=draws)) for draws in _DRAWS[1:])]
-    tolerances = _TOLERANCES / np.sqrt(n_subjects) if n_dimensions else []
+    tolerances = _TOLERANCES / np.sqrt(n_subjects * copies) if n_dimensions else []
     return [first, *map(ProductTailoring, tolerances)]
 
 
@@ -55,7 +55,7 @@ class Ladder:
     n_subjects: int
     used: list[UsedRule]  # the rungs so far, as they turned out
     moves: list[Move]  # from each of those to the next
-    stands_for: float = 1  # times its own subjects, in a pilot, which chooses a larger fit's rule
+    stands_for: float = 1  # times its own subjects, in a pilot or under frequency weights
 
     @property
     def is_sampled(self) -> bool:

@@ -57,8 +57,9 @@ class Run:
         start: Parameters | None = None,
         report: Callable[[Iteration], None] | None = None,
         se: str | None = None,
+        copies: float = 1,
     ) -> None:
-        self.se = se
+        self.se, self.copies = se, copies
         self.tolerance = 0.0  # what the fit must reach in the end
         self._next_newton = 0  # the first iteration at which the information may be found again
         self.asked: UsedRule | None = None  # the one rule, if the user fixed it
