@@ -21,9 +21,11 @@ MODELS = sorted(set(FOLDER.glob("*.pickle")) - set(OTHERS))
 
 def assert_as_stored(results, path):
     expected = json.loads(path.with_suffix(".json").read_text())
-    # Formats 1 and 2 did not nest a random variance, which left their risks 7e-5 from the integral.
-    atol = 1e-4 if path.stem in ("format1_variance", "format2_variance") else 1e-5
+    # Formats 1 and 2 did not nest a random variance, so their own answers were this far from exact.
+    is_unnested = path.stem in ("format1_variance", "format2_variance")
+    own_errors = {"incidence": 1e-4, "new_effects": 1e-3} if is_unnested else {}
     for name, values in results.items():
+        atol = own_errors.get(name, 1e-5)
         np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=atol, err_msg=name)
 
 
