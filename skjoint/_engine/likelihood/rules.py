@@ -13,7 +13,7 @@ from skjoint._typing import Array
 MAX_NODES = 2**18
 # Gauss-Hermite nodes close up only as the root of their number, which is too slow for a cliff or a
 # narrow second peak. Beyond this order an axis has the trapezoidal rule in s, where z = sinh(s).
-MAX_ORDER, _SPAN = 100, 5.0
+MAX_ORDER, _SPAN = 100, 6.0
 # Posteriors have heavier tails than their curvature suggests, so samples are spread wider.
 WIDENING = 1.1
 _BITS = 16

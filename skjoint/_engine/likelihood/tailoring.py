@@ -19,7 +19,7 @@ from skjoint._model.linalg import eigen, join, product, take, transpose, zeros
 from skjoint._typing import Array
 
 MOST_DIMENSIONS = 4  # for a product rule; beyond, as many Sobol points were as accurate
-_ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45, 127, 255], dtype=np.uint8)
+_ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45, 127, 255, 1023], dtype=np.uint16)
 _MOST_NODES = 6000  # for one subject, past which no order is raised
 # A node buys more accuracy for a subject who has few. Past this many, the tolerance grows with
 # their square root.
@@ -41,7 +41,7 @@ class Orders:
     @cached_property
     def _distinct(self) -> tuple[Array, list[Rule], Array]:
         """The distinct rows, their rules, and each subject's place among them."""
-        as_bytes = np.ascontiguousarray(self.values).view(f"V{self.values.shape[1]}")[:, 0]
+        as_bytes = np.ascontiguousarray(self.values).view(f"V{self.values[0].nbytes}")[:, 0]
         _, first, place = np.unique(as_bytes, return_index=True, return_inverse=True)
         rows = self.values[first]
         return rows, [hermite_rule(tuple(row)) for row in rows.tolist()], place
@@ -162,14 +162,14 @@ class ProductTailoring:
             orders = np.broadcast_to(take(self.coarser, centre.block.subjects), centre.mode.u.shape)
             return np.maximum(orders, self.least_order, order="C")
         n, size = centre.mode.u.shape
-        orders = np.full((n, size), self.least_order, dtype=np.uint8)
+        orders = np.full((n, size), self.least_order, dtype=_ORDERS.dtype)
         # A second peak shows only to nodes that reach it.
         if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
             orders[:], orders[:, 0] = 3, 7
         orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 5)
         for marker, data in zip(centre.form.structure.markers, centre.block.markers, strict=True):
             if marker.family.expects_outliers and size == 1:
-                orders[data.present.sum(axis=1) <= _FEW_ROWS] = _ORDERS[-1]
+                orders[data.present.sum(axis=1) <= _FEW_ROWS] = _ORDERS[-2]
         orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 
