@@ -4,6 +4,7 @@ Usage: python benchmarks/robustness.py [--fits 300] [--jobs 2]
 """
 
 import argparse
+import re
 import time
 import warnings
 
@@ -43,7 +44,7 @@ def ending(model, X, y):
             curves = model.predict_cumulative_incidence(X, landmark=1, times=[y["time"].max()])
     except Exception as error:
         return f"FAILED to predict: {error!r}", seconds
-    has_nan = model.summary().isna().any(axis=None) and "NaN" not in messages
+    has_nan = model.summary().isna().any(axis=None) and not re.search("NaN|not converge", messages)
     if has_nan or not np.allclose(curves.sum(axis=1), 1) or "encountered" in messages:
         return "FAILED: silent NaN or overflow", seconds
     label = next(label for key, label in WARNINGS.items() if key in messages)

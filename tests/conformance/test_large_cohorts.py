@@ -111,3 +111,12 @@ def test_long_steps_predict_and_simulate_as_every_event_time_does(levels, monkey
     assert all(call.args[0].grid is None for call in exactly.call_args_list)
     assert any(call.args[0].grid is not None for call in roughly.call_args_list)
     assert list(frequencies(large)) == []
+
+
+def test_copies_do_not_make_a_cohort_large_enough_for_a_pilot(monkeypatch):
+    case = PLAIN | {"baseline": "weibull", "intervals": True}
+    set_threshold(monkeypatch, "LARGE", 1000)
+    with spy(exact, "pilot_problem") as pilot:
+        fitted = Fitted.to(case, draw_study(case, 200, 0))
+    assert fitted.inner.converged_
+    assert not pilot.called

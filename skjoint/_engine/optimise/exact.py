@@ -135,7 +135,8 @@ class _Climb:
 def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb | None:
     """Begin a large fit from a pilot's estimates and information, under the rule that it chose."""
     problem = run.problem
-    is_large = run.start is None and len(problem.cohort) >= LARGE / 2
+    # Copies do not count: a sixteenth of a few hundred subjects would be no guide.
+    is_large = run.start is None and len(np.unique(problem.cohort.owner)) >= LARGE / 2
     if not is_large or (small := pilot_problem(problem)) is None:
         return None
     pilot = Run(small, _PILOT_ITERATIONS)
@@ -146,7 +147,11 @@ def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb 
     if pilot.ending is not Ending.CONVERGED:
         return None
     run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
-    climb = _Climb(run, ladder.rules_confirmed, stands_for)
+    try:
+        climb = _Climb(run, ladder.rules_confirmed, stands_for)
+    except Breakdown:  # some subject outside the pilot is too extreme for its estimates
+        run.start = None
+        return None
     information = pilot.rough_information(found)
     climb.ascent.use_newton(lent_newton(information, small, problem, climb.ascent.evaluation))
     return climb
