@@ -30,6 +30,10 @@ class Nodes:
         return int(self.points.shape[1]) - 1
 
     @cached_property
+    def reach(self) -> float:
+        return float(np.abs(self.points).max())
+
+    @cached_property
     def single(self) -> "Nodes":
         """The same in single precision, whose exponentials are five times faster."""
         return self._converted(np.float32)

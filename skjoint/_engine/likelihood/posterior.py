@@ -16,6 +16,9 @@ from skjoint._model.linalg import congruence, matvec, outer, pack, product, take
 from skjoint._typing import Array
 
 _PIECE = 2**20  # array elements at the nodes, few enough to stay in the cache
+# A rule that reaches _FAR posterior deviations can leave the range in which a family's arithmetic
+# holds. Its nodes get no weight beyond _INCREDIBLE prior deviations from the mode.
+_FAR, _INCREDIBLE = 40, 12
 
 # Some subjects of a block, and the rule that they share.
 Group = tuple[slice | Array, Rule]
@@ -42,17 +45,22 @@ def weigh(
 
     With ``single``, whatever allows it is computed in single precision.
     """
-    nests = placed.nests_for(nodes)
+    nests, reaches_far = placed.nests_for(nodes), len(nodes.points) == 1 and nodes.reach > _FAR
     common = nested(nests, subjects, nodes.single if single else nodes.double)
     nodes = common if nests else nodes
     weights = common.quadratic(take(placed.quadratic, subjects))
     weights += common.log_weights
+    if reaches_far:
+        frame = take(placed.open_frame, subjects)
+        is_credible = np.abs(common.affine(frame) - frame[:, :, :1]).max(axis=1) < _INCREDIBLE
     log_likelihood, parts = placed.constant[subjects].copy(), []
     for integrand in placed.integrands:
         part = integrand.at(
             subjects, common if single and integrand.allows_single(subjects) else nodes.double
         )
         values = part.log_values
+        if reaches_far:
+            values = np.where(is_credible, values, -np.inf)
         if values.dtype != weights.dtype:  # they may be far from zero
             level = values.max(axis=1)
             values, log_likelihood = values - level[:, None], log_likelihood + level

@@ -26,7 +26,9 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
-_STALE_RULE = 0.5  # the change in a scaled parameter that can give the posteriors another shape
+# The change in a scaled parameter after which a rule is tailored again. Low orders need their axes
+# to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
+_STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
 _PILOT_ITERATIONS = 60
 
 
@@ -87,7 +89,8 @@ class _Climb:
         """Tailor the rule again if the fit has wandered far since, as it can along a ridge."""
         here, structure = self.ascent.evaluation, self.problem.structure
         change = here.parameters.coordinates(structure) - tailored_at.coordinates(structure)
-        is_far = np.abs(change[: structure.n_parameters]).max(initial=0) > _STALE_RULE
+        limit = _STALE_SAMPLE if self.ladder.is_sampled else _STALE_ORDERS
+        is_far = np.abs(change[: structure.n_parameters]).max(initial=0) > limit
         if is_stale := bool(is_far and isinstance(here.rule, TailoredRule)):
             self.ascent.switch(self.ladder.rules[len(self.ladder.used) - 1], fresh=True)
         return is_stale
