@@ -136,9 +136,11 @@ def solved(
         yield run, evaluation
 
 
-def _subjects(evaluation: Evaluation, data: Prepared, specification: Specification) -> Subjects:
+def _subjects(
+    evaluation: Evaluation, cohort: Cohort, data: Prepared, specification: Specification
+) -> Subjects:
     """Return what is kept of each subject, in order of first appearance."""
-    scaling, order, cohort = specification.effect_scaling, np.argsort(data.order), data.cohort
+    scaling, order = specification.effect_scaling, np.argsort(data.order)
     factor = scaling @ evaluation.form.factor
     means = evaluation.by_subject("mean") @ scaling.T
     # The excess is E[u u'] - I, for the standard effects u that the factor turns into the user's.
@@ -197,10 +199,9 @@ def fit_model(
     specification: Specification, data: Prepared, controls: Controls, previous: Fit | None
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
-    cohort = data.cohort
     if controls.se != "robust" and are_counts(data.weights):
         controls = replace(controls, copies=min(float(data.weights.mean()), _MOST_COPIES))
-    with solved(specification, cohort, controls, previous) as (run, evaluation):
+    with solved(specification, data.cohort, controls, previous) as (run, evaluation):
         verdict = judge(specification, run, evaluation)
         singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())
         baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
@@ -218,7 +219,7 @@ def fit_model(
             controls.method._name,
             controls.se,
             _history(run, mean_weight),
-            _subjects(evaluation, data, specification),
+            _subjects(evaluation, run.problem.cohort, data, specification),
             *data.marker_summary,
             median_visit_time=data.median_visit_time,
             first_time=data.first_time,

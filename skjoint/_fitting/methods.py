@@ -99,7 +99,7 @@ class AdaptiveQuadrature(Method):
             return [HermiteRule((int(self.n_nodes),) * dimensions)]
         if dimensions and self.n_draws is not None:
             return [SobolRule.seeded(n_subjects, dimensions, self.n_draws)]
-        return default_rules(dimensions, n_subjects, run.copies)
+        return default_rules(run.problem, run.copies)
 
 
 class Laplace(Method):
@@ -246,7 +246,7 @@ class MonteCarloEM(Method):
         _check_size(run, "n_draws", schedule.n_draws)
         check_number("max_draws", schedule.max_draws, schedule.n_draws, whole=True)
         _check_size(run, "max_draws", schedule.max_draws)
-        rules = default_rules(run.problem.n_dimensions, len(run.problem.cohort))
+        rules = default_rules(run.problem)
         return fit_by_sampling(
             run,
             schedule,

@@ -100,6 +100,7 @@ class Copies(NamedTuple):
     owner: Array
     mixture: Array  # sorted labels, a subject's own its number; likelihoods of one label add up
     log_weight: Array  # in that sum
+    stretch: Array  # sorted labels, shared by copies between whose times the likelihood is smooth
 
     def shares(self, log_likelihood: Array) -> tuple[Array, Array]:
         """Return each copy's share of its mixture, and the log likelihood of that mixture."""
@@ -140,6 +141,11 @@ class Cohort:
     def owner(self) -> Array:
         """The real subject of each row."""
         return self.copies.owner if self.copies else np.arange(len(self))
+
+    @cached_property
+    def n_subjects(self) -> int:
+        """How many real ones there are."""
+        return len(np.unique(self.owner)) if self.copies else len(self)
 
     @cached_property
     def prior_weights(self) -> Array:

@@ -9,16 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, ranges
+from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, owners, ranges
 from skjoint._typing import Array
 
 _NARROW, _WIDEST = 0.06, 0.1  # of the time from the first entry to the last open interval's end
 # The nodes, and the power that crowds them to the left, where the density can be steep.
 _RULES = {"narrow": (4, 1), "wide": (8, 2), "from zero": (12, 4)}
+_PIECES_IN_A_STRETCH = 3
 
 
-def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, Array, Array]:
-    """Return the subject, time and weight of each node in the open intervals (left, end]."""
+def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, ...]:
+    """Return the subject, time, weight and stretch of each node in the intervals (left, end]."""
     end, intervals = cohort.end, cohort.intervals
     everyone = np.flatnonzero(left < end)
     subject = np.concatenate([everyone, intervals.subject, np.repeat(everyone, len(breaks))])
@@ -30,18 +31,21 @@ def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, Arr
     span = end[everyone].max() - max(intervals.start.min(), 0)
     count = np.ceil(width / (_WIDEST * span)).astype(int)  # a sharp peak could hide in a wider one
     subject, low, width = (np.repeat(values, count) for values in (subject, low, width / count))
-    low = low + width * ranges(np.zeros_like(count), count)
+    piece = ranges(np.zeros_like(count), count)
+    low = low + width * piece
     is_wide = (width > _NARROW * span) | (low < width / 2)
     kind = np.where(low < width / 100, "from zero", np.where(is_wide, "wide", "narrow"))
+    stretch = np.cumsum((piece % _PIECES_IN_A_STRETCH == 0) | np.roll(kind == "from zero", 1))
     parts = []
     for name, (order, power) in _RULES.items():
         own, (x, w) = kind == name, np.polynomial.legendre.leggauss(order)
         x, w = (x + 1) / 2, w / 2
         times = low[own, None] + np.outer(width[own], x**power)
         weights = np.outer(width[own], w * power * x ** (power - 1))
-        parts.append((np.repeat(subject[own], order), times.ravel(), weights.ravel()))
-    subjects, times, weights = map(np.concatenate, zip(*parts, strict=True))
-    return subjects, times, weights
+        # The first moments after 0 are a stretch of their own, since log t is steep there.
+        stretches = 2 * stretch[own, None] + (times > (low + width)[own, None] / 16)
+        parts.append((np.repeat(subject[own], order), *map(np.ravel, (times, weights, stretches))))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _ending_at(cohort: Cohort, ends: Array) -> Cohort:
@@ -58,10 +62,12 @@ def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array, curves: 
     exact = np.flatnonzero(left >= cohort.end)
     if len(exact) == len(cohort):
         return cohort
-    subject, time, weight = _event_times(cohort, left, breaks)
+    subject, time, weight, stretch = _event_times(cohort, left, breaks)
     owner, time = np.append(exact, subject), np.append(cohort.end[exact], time)
     order = np.lexsort((time, owner))
     owner, time, weight = owner[order], time[order], np.append(np.ones(len(exact)), weight)[order]
+    stretch = np.append(-1 - exact, stretch)[order]
+    stretch = np.cumsum(np.diff(stretch, prepend=0) != 0)
     copies = _ending_at(cohort.take(owner), time)
     intervals, events = copies.intervals, copies.events
     moved = np.flatnonzero(time < cohort.end[owner])
@@ -73,17 +79,62 @@ def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array, curves: 
         time[moved],
         (intervals.offsets[:-1] + n_begun - 1)[moved],
     )
-    copies = replace(copies, copies=Copies(owner, owner, np.log(weight)))
+    copies = replace(copies, copies=Copies(owner, owner, np.log(weight), stretch))
     pairs = np.column_stack([events.process[last], intervals.stratum[events.interval[last]]])
     scale = [intervals.stratum.max() + curves.max() + 1, 1]
     impossible = moved[~np.isin(pairs @ scale, curves @ scale) & (copies.weights[moved] > 0)]
     return copies.take(np.delete(np.arange(len(owner)), impossible)) if len(impossible) else copies
 
 
+def _gauss_rules(points: Array, masses: Array, first: Array, order: int) -> tuple[Array, Array]:
+    """Return the Gauss rule of each run of weighted points, as (runs, order) points and masses.
+
+    This is Stieltjes's recurrence for the orthogonal polynomials, then Golub and Welsch's method.
+    """
+    run = owners(np.append(first, len(points)))
+    jacobi = np.zeros((len(first), order + 1, order + 1))
+    earlier, current = np.zeros_like(points), np.ones_like(points)
+    for k in range(order):
+        jacobi[:, k, k] = np.add.reduceat(masses * points * current**2, first)
+        later = (points - jacobi[run, k, k]) * current - jacobi[run, k, k - 1] * earlier
+        jacobi[:, k + 1, k] = np.sqrt(np.add.reduceat(masses * later**2, first))
+        earlier, current = current, later / jacobi[run, k + 1, k]
+    nodes, vectors = np.linalg.eigh(jacobi[:, :order, :order])
+    return nodes, vectors[:, 0] ** 2
+
+
+def with_fewer_times(cohort: Cohort, log_likelihood: Array, order: int) -> tuple[Cohort, Array]:
+    """Replace the copies in each stretch by the Gauss rule of the event time's posterior there.
+
+    Return also each copy's log weight plus log likelihood, as they should turn out. The rule is in
+    log time, in which a Weibull hazard is smooth from 0 on.
+    """
+    assert cohort.copies is not None
+    terms = cohort.copies.log_weight + log_likelihood
+    _, first, sizes = np.unique(cohort.copies.stretch, return_index=True, return_counts=True)
+    totals, is_thinned = np.logaddexp.reduceat(terms, first), sizes > order
+    rows, counts = ranges(first[is_thinned], sizes[is_thinned]), sizes[is_thinned]
+    # No share may be zero, or a stretch could have fewer points than its rule needs.
+    shares = np.exp(terms[rows] - np.repeat(totals[is_thinned], counts)) + 1e-9
+    nodes, masses = _gauss_rules(np.log(cohort.end[rows]), shares, counts.cumsum() - counts, order)
+
+    # Each new copy is cut short from the last in its stretch.
+    kept_sizes = np.minimum(sizes, order)
+    is_new = np.repeat(is_thinned, kept_sizes)
+    kept = ranges(first, kept_sizes)
+    kept[is_new] = np.repeat((first + sizes - 1)[is_thinned], order)
+    ends, terms = cohort.end[kept], terms[kept]
+    ends[is_new] = np.exp(nodes.ravel())
+    terms[is_new] = (totals[is_thinned, None] + np.log(masses)).ravel()
+    thinned = _ending_at(cohort.take(kept), ends)
+    thinned.events.time[thinned.events.offsets[1:][is_new] - 1] = ends[is_new]
+    return thinned, terms
+
+
 def with_truncation(cohort: Cohort, entry: Array) -> Cohort:
     """Divide each subject's likelihood by its probability of having no event up to entry."""
     n, known = len(cohort), cohort.copies
-    known = known or Copies(np.arange(n), np.arange(n), np.zeros(n))
+    known = known or Copies(np.arange(n), np.arange(n), np.zeros(n), np.arange(n))
     first = np.flatnonzero(np.diff(known.owner, prepend=-1))
     late = first[entry > 0][np.argsort(entry[entry > 0], kind="stable")]
     if not len(late):
@@ -106,5 +157,6 @@ def with_truncation(cohort: Cohort, entry: Array) -> Cohort:
             np.append(known.owner, known.owner[late]),
             np.append(known.mixture, len(first) + np.arange(len(late))),
             np.append(known.log_weight, np.zeros(len(late))),
+            np.append(known.stretch, known.stretch[-1] + 1 + np.arange(len(late))),
         ),
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
-from skjoint._model.families.rising import rising_second, rising_slope
+from skjoint._model.families.gammas import rising_derivatives
 
 LIMITS = {"lower": np.array(-0.5), "upper": np.array(1.0)}
 TRIALS = {"trials": np.array(12.0)}
@@ -83,6 +83,6 @@ def test_a_student_tail_too_small_for_floating_point(df):
 @pytest.mark.parametrize("a", [1e-8, 0.3, 999, 1001, 1e7, 1e15])
 def test_rising_factorials_against_their_products(a):
     factors = a + np.arange(25)
-    found = [function(np.array(a), 25) for function in (rising_slope, rising_second)]
+    found = rising_derivatives(np.array(a), np.array(25))
     exact = [a / factors, a * np.arange(25) / factors**2]
     np.testing.assert_allclose(found, np.sum(exact, axis=1), rtol=1e-11, atol=1e-10)

@@ -254,31 +254,24 @@ def add_up(first: Any, second: Any) -> Any:
     return second if first is None else second._make(map(np.add, first, second))
 
 
+@dataclass(eq=False)
 class Problem:
     """A cohort and a model, ready to be evaluated at any parameters. Its grid may be refined."""
 
-    def __init__(
-        self,
-        cohort: Cohort,
-        structure: Structure,
-        baseline: Baseline,
-        grid: TimeGrid,
-        pool: Executor | None = None,
-        single: bool = False,
-    ) -> None:
-        """With ``single``, the nodes are in single precision: noise of about 1e-5 SE."""
-        self.single = single
-        self.cohort, self.structure, self.baseline, self.pool = cohort, structure, baseline, pool
-        self.n_dimensions = quadrature_dimensions(structure)
-        self.partition = Partition(cohort, structure, grid)
-        self._blocks: list[Block] = []
+    cohort: Cohort
+    structure: Structure
+    baseline: Baseline
+    grid: TimeGrid
+    pool: Executor | None = None
+    single: bool = False  # whether nodes may be in single precision: noise of about 1e-5 SE
 
-    @property
-    def grid(self) -> TimeGrid:
-        return self.partition.grid
+    def __post_init__(self) -> None:
+        self.n_dimensions = quadrature_dimensions(self.structure)
+        self.use_grid(self.grid)
 
     def use_grid(self, grid: TimeGrid) -> None:
-        self.partition, self._blocks = Partition(self.cohort, self.structure, grid), []
+        self.grid, self.partition = grid, Partition(self.cohort, self.structure, grid)
+        self._blocks: list[Block] = []
 
     def map(self, function: Callable[[In], Out], items: Iterable[In]) -> Iterator[Out]:
         """Apply a function on the threads, in order, so that sums do not depend on their number."""

@@ -1,6 +1,7 @@
 """The deterministic fits: climb under one rule after another until the answer stops moving."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from skjoint._engine.optimise.ladder import Ladder, Move
 from skjoint._engine.optimise.pilot import PILOT_STEP, lent_newton, pilot_problem
 from skjoint._engine.optimise.progress import LARGE, Ending, Run
 from skjoint._engine.optimise.start import carry_over
+from skjoint._engine.optimise.thinning import thinned, thinning_error
 from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
 
@@ -30,6 +32,11 @@ _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look 
 # to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
 _STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
 _PILOT_ITERATIONS = 60
+
+
+class _Attempt(NamedTuple):
+    found: Evaluation
+    ladder: Ladder
 
 
 def _move(ascent: Ascent, before: Update) -> Move:
@@ -139,7 +146,7 @@ def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb 
     """Begin a large fit from a pilot's estimates and information, under the rule that it chose."""
     problem = run.problem
     # Copies do not count: a sixteenth of a few hundred subjects would be no guide.
-    is_large = run.start is None and len(np.unique(problem.cohort.owner)) >= LARGE / 2
+    is_large = run.start is None and problem.cohort.n_subjects >= LARGE / 2
     if not is_large or (small := pilot_problem(problem)) is None:
         return None
     pilot = Run(small, _PILOT_ITERATIONS)
@@ -160,11 +167,10 @@ def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb 
     return climb
 
 
-def _attempt(
-    run: Run, rules: list[AskedRule], tolerance: float, stands_for: float
-) -> tuple[Evaluation, Ladder]:
+def _attempt(run: Run, rules: list[AskedRule], tolerance: float, stands_for: float) -> _Attempt:
     climb = _after_pilot(run, rules, stands_for) or _Climb(run, rules, stands_for)
     run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
+    run.information = None
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None
     try:
         if climb.settle_rule() and climb.finish():
@@ -174,23 +180,41 @@ def _attempt(
         run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:
         run.still_finite(run.watchdog.flat_direction(climb.ascent.update))
-    return climb.ascent.evaluation, climb.ladder
+    return _Attempt(climb.ascent.evaluation, climb.ladder)
+
+
+def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) -> _Attempt:
+    """Fit, and if the recurrences show no frailty, fit again with its associations held at zero.
+
+    They would otherwise grow as its variance shrinks, along a ridge on which the frailty is that of
+    a single terminal event, which the data cannot show.
+    """
+    first = _attempt(run, rules, tolerance, run.copies)
+    if run.held is not None or not has_lost_frailty(first.found):
+        return first
+    structure = run.problem.structure
+    run.forget(0)
+    run.held = structure.is_of_frailty
+    if run.start is not None:
+        kept = structure.hazard_matrix(~run.held)
+        run.start = replace(run.start, hazard=run.start.hazard * kept)
+    return _attempt(run, rules, tolerance, run.copies)
 
 
 def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes.
 
-    If the recurrences show no frailty, the fit is repeated with its associations held at zero.
-    They would otherwise grow as its variance shrinks, along a ridge on which the frailty is that of
-    a single terminal event, which the data cannot show.
+    Interval-censored events begin with few copies, and get them all if that would move the fit.
     """
-    found = _attempt(run, rules, tolerance, run.copies)[0]
-    if not has_lost_frailty(found):
-        return found
-    structure = run.problem.structure
-    run.forget(0)
-    run.held, run.information = structure.is_of_frailty, None
-    if run.start is not None:
-        kept = structure.hazard_matrix(~run.held)
-        run.start = replace(run.start, hazard=run.start.hazard * kept)
-    return _attempt(run, rules, tolerance, run.copies)[0]
+    whole = run.problem
+    if (thin := thinned(whole, run.start or run.rough)) is not None:
+        run.use_problem(thin)
+        found, ladder = _holding_a_lost_frailty(run, rules, tolerance)
+        error, has_converged = thinning_error(whole, thin, found), run.ending is Ending.CONVERGED
+        is_near = error.estimates < _MISLEADING
+        if ladder.allows(error) or (is_near and not has_converged):
+            return found
+        run.forget(len(run.history) if is_near else 0)
+        run.start = found.parameters if is_near else run.start
+        run.use_problem(whole)
+    return _holding_a_lost_frailty(run, rules, tolerance).found

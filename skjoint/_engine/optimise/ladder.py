@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skjoint._engine.likelihood.evaluation import AskedRule, UsedRule
+from skjoint._engine.likelihood.evaluation import AskedRule, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule, Rule, SobolRule, hermite_rule
 from skjoint._engine.likelihood.tailoring import (
     MOST_DIMENSIONS,
@@ -39,11 +39,13 @@ def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
     return hermite_rule((5,) if n_dimensions == 1 else (3,) * n_dimensions)
 
 
-def default_rules(n_dimensions: int, n_subjects: int, copies: float = 1) -> list[AskedRule]:
-    first = first_rule(n_dimensions, n_subjects)
+def default_rules(problem: Problem, stands_for: float = 1) -> list[AskedRule]:
+    """Return the ladder for a cohort each of whose subjects stands for so many."""
+    n_dimensions, n_subjects = problem.n_dimensions, problem.cohort.n_subjects
+    first = first_rule(n_dimensions, len(problem.cohort))
     if isinstance(first, SobolRule):
         return [first, *(SampleTailoring(replace(first, n_nodes=draws)) for draws in _DRAWS[1:])]
-    tolerances = _TOLERANCES / np.sqrt(n_subjects * copies) if n_dimensions else []
+    tolerances = _TOLERANCES / np.sqrt(n_subjects * stands_for) if n_dimensions else []
     return [first, *map(ProductTailoring, tolerances)]
 
 
@@ -88,7 +90,7 @@ class Ladder:
         unmet = last.unmet if isinstance(last, TailoredRule) else 0
         return max(self.remaining_error.estimates, _PER_UNMET * unmet / self.n_subjects**0.5)
 
-    def _allows(self, error: Move) -> bool:
+    def allows(self, error: Move) -> bool:
         """Say whether an error is under a third of what the reference fits allow."""
         allowed = Move(0.04, 0.2) if self.is_sampled else Move(0.015, 0.05)
         # A quadrature's error is the same for each subject, while sampling errors partly cancel.
@@ -104,7 +106,7 @@ class Ladder:
         # The first tailored orders may be no finer than the first rule's, so agreeing shows little.
         if len(self.moves) < (1 if self.is_sampled else 2):
             return self.is_at_top
-        return self._allows(self.remaining_error)
+        return self.allows(self.remaining_error)
 
     @property
     def rules_confirmed(self) -> list[AskedRule]:
@@ -112,7 +114,7 @@ class Ladder:
         last = len(self.used) - 1
         if self.is_sampled or not self.is_settled:
             return self.rules[max(last - 1, 0) :]
-        rung = last - (last > 1 and self._allows(self.moves[-1]))
+        rung = last - (last > 1 and self.allows(self.moves[-1]))
         asked, used = self.rules[rung], self.used[rung]
         if isinstance(asked, ProductTailoring) and isinstance(used, TailoredRule):
             return [asked.like(used)]

@@ -64,12 +64,10 @@ class Run:
         self._next_newton = 0  # the first iteration at which the information may be found again
         self.asked: UsedRule | None = None  # the one rule, if the user fixed it
         self.information: Observed | None = None  # if it was found on the way, near the end
-        # For the information that rescues a slow climb, which need only be rough.
-        self._newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
-        self.problem, self.max_iter, self._report = problem, max_iter, report
+        self.max_iter, self._report = max_iter, report
         faithful_grid(problem)
-        self._rough, self.start = rough_parameters(problem), start
-        self.watchdog = Watchdog(problem, self._rough)
+        self.rough, self.start = rough_parameters(problem), start
+        self.use_problem(problem)
         self.history: list[Iteration] = []
         self.ending = Ending.OUT_OF_ITERATIONS
         self.divergence: Array | None = None
@@ -77,12 +75,18 @@ class Run:
         # The likelihood and the parameters from which a climb to the maximum set out.
         self.foot: tuple[float, Parameters] | None = None
 
+    def use_problem(self, problem: Problem) -> None:
+        """Go on with this one, which has the same subjects and parameters."""
+        self.problem, self.watchdog = problem, Watchdog(problem, self.rough)
+        # For the information that rescues a slow climb, which need only be rough.
+        self._newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
+
     def starting_point(self) -> tuple[Parameters, Evaluation | None]:
         """Return the given start, or else fit the mixed and Cox models without association."""
         if self.start is not None:
             return self.start, None
         rule = ModeRule(self.problem.n_dimensions, 3)
-        first = evaluate_on_fine_grid(self.problem, self._rough, rule, None)
+        first = evaluate_on_fine_grid(self.problem, self.rough, rule, None)
         associations = self.problem.structure.is_association
         ascent = Ascent(self.problem, first, held=associations, mode_tolerance=0.1)
         near_enough = 0.15 * np.sqrt(len(self.problem.cohort))

@@ -37,7 +37,8 @@ class Family(ABC):
     """A marker's distribution.
 
     Derivatives are listed by predictor: ``eta``, then ``zeta`` if the family has a dispersion,
-    then one for each of ``shape_designs``.
+    then one for each of ``shape_designs``. ``evaluate`` and ``curvature`` are fastest if they keep
+    the precision of their arguments, which is single wherever the engine finds that safe.
     """
 
     support: ClassVar = "finite numbers"
@@ -74,10 +75,6 @@ class Family(ABC):
     @abstractmethod
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         """Return minus the second derivatives."""
-
-    def allows_single(self, y: Array) -> bool:
-        """Say whether ``evaluate`` is good to about 1e-4 in single precision."""
-        return False
 
     def information(self, y: Array, at: Predictors, curvature: Curvature) -> Curvature:
         """Return a stand-in for the curvature that is never indefinite, to take steps with."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.gammas import trigamma
+from skjoint._model.families.gammas import digamma, gammaln, trigamma
 from skjoint._model.linalg import EXPONENT_LIMIT
 from skjoint._typing import Array
 
@@ -38,10 +38,10 @@ class Beta(Family):
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         a, b, precision = _shapes(at)
         log_y, log_rest = np.log(y), np.log1p(-y)
-        gammas = special.gammaln(precision) - special.gammaln(a) - special.gammaln(b)
-        d_log_a, d_log_b = a * (log_y - special.digamma(a)), b * (log_rest - special.digamma(b))
+        gammas = gammaln(precision) - gammaln(a) - gammaln(b)
+        d_log_a, d_log_b = a * (log_y - digamma(a)), b * (log_rest - digamma(b))
         d_eta = (b * d_log_a - a * d_log_b) / precision
-        d_zeta = d_log_a + d_log_b + precision * special.digamma(precision)
+        d_zeta = d_log_a + d_log_b + precision * digamma(precision)
         return gammas + a * log_y + b * log_rest, [d_eta, d_zeta]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from skjoint._model.families.base import Boundary, Curvature, Predictors
-from skjoint._model.families.gammas import gammaln_difference
+from skjoint._model.families.gammas import gammaln_difference, rising_derivatives, rising_slope
 from skjoint._model.families.large_counts import beta_below_beta, in_pieces
-from skjoint._model.families.rising import rising_second, rising_slope
 from skjoint._model.families.trials import OutOfTrials, trials_of
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
@@ -49,12 +48,12 @@ class BetaBinomial(OutOfTrials):
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         n, (p, q, precision) = trials_of(at.given), _parts(at)
         a, b = p * precision, q * precision
-        in_a, in_b = rising_second(a, y), rising_second(b, n - y)
-        slopes = rising_slope(a, y) + rising_slope(b, n - y)
+        slope_a, in_a = rising_derivatives(a, y)
+        slope_b, in_b = rising_derivatives(b, n - y)
         return {
-            (0, 0): p * q * slopes - q**2 * in_a - p**2 * in_b,
+            (0, 0): p * q * (slope_a + slope_b) - q**2 * in_a - p**2 * in_b,
             (0, 1): p * in_b - q * in_a,
-            (1, 1): rising_second(precision, n) - in_a - in_b,
+            (1, 1): rising_derivatives(precision, n)[1] - in_a - in_b,
         }
 
     def variance(self, at: Predictors) -> Array:

@@ -38,9 +38,6 @@ class Binomial(Family):
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         return {(0, 0): self.variance(at)}
 
-    def allows_single(self, y: Array) -> bool:
-        return True
-
     def mean(self, at: Predictors) -> Array:
         return 1 / (1 + safe_exp(-at.eta))
 

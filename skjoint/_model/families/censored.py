@@ -5,7 +5,8 @@ probability F(u) for u = (y - eta) / s, and one at the upper limit has it for u 
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
 from skjoint._model.families.gaussian import Gaussian
-from skjoint._model.families.rising import rising_slope
 from skjoint._model.families.student import Student, degrees_of_freedom, log_peak
+from skjoint._model.families.tables import Table
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -46,9 +47,24 @@ class _AtLimits(NamedTuple):
         has_nodes = side.ndim == len(shape) > 1 and side.shape[-1] == 1
         rows = np.broadcast_to(side != 0, shape)
         rows = rows[..., 0] if has_nodes else rows
-        rate = side * safe_exp(-at.zeta / 2)
+        rate = side.astype(at.eta.dtype) * safe_exp(-at.zeta / 2)
         y, eta, rate = (np.broadcast_to(values, shape)[rows] for values in (y, at.eta, rate))
         return cls(rows, (y - eta) * rate, rate)
+
+
+_OfTail = Callable[[Array, Predictors], list[Array]]
+
+
+@lru_cache(maxsize=16)
+def _table(function: _OfTail, shape: tuple[float, ...]) -> Table:
+    return Table(lambda u: function(u, Predictors(u, u, np.array(shape))))
+
+
+def _look_up(function: _OfTail, u: Array, at: Predictors) -> list[Array]:
+    """Call a function of the tail or, in single precision, read it from a table."""
+    if u.dtype != np.float32:
+        return function(u, at)
+    return _table(function, tuple(at.shape.tolist()))(u)
 
 
 class Censoring(Family):
@@ -77,14 +93,15 @@ class Censoring(Family):
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         density, slopes = super().evaluate(y, at)  # type: ignore[safe-super]
         rows, u, rate = _AtLimits.of(y, at)
-        density[rows], in_u, *in_shape = self._tail(u, at)
+        density[rows], in_u, *in_shape = _look_up(self._tail, u, at)
         for slope, values in zip(slopes, [-in_u * rate, -in_u * u / 2, *in_shape], strict=True):
             slope[rows] = values
         return density, slopes
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         rows, u, rate = _AtLimits.of(y, at)
-        slope, (second, *in_shape) = self._tail(u, at)[1], self._tail_seconds(u, at)
+        slope = _look_up(self._tail, u, at)[1]
+        second, *in_shape = _look_up(self._tail_seconds, u, at)
         mixed = -(second * u + slope) / 2
         tail = {(0, 0): -second * rate**2, (0, 1): mixed * rate, (1, 1): mixed * u / 2}
         if in_shape:
@@ -166,11 +183,11 @@ class CensoredGaussian(Censoring, Gaussian):
         return mass, -density, mass - u * density
 
 
-def _log_t_density(u: Array, df: Array) -> Array:
-    return np.asarray(log_peak(df) - (df + 1) / 2 * np.log1p(u**2 / df))
+def _log_t_density(u: Array, df: float) -> Array:
+    return np.asarray(log_peak(df)[0] - (df + 1) / 2 * np.log1p(u**2 / df))
 
 
-def _log_t_tail(u: Array, df: Array) -> Array:
+def _log_t_tail(u: Array, df: float) -> Array:
     small = special.stdtr(df, -np.abs(u))
     logs = np.where(u < 0, np.log(np.maximum(small, 1e-300)), np.log1p(-small))
     # F(-x) = f(x) (df + x^2) / (df x) 2F1(1/2, 1; df/2 + 1; -df / x^2), which cannot underflow.
@@ -185,7 +202,7 @@ def _log_t_tail(u: Array, df: Array) -> Array:
 class CensoredStudent(Censoring, Student):
     """Student's t, within limits."""
 
-    def _tails_around(self, u: Array, df: Array) -> list[Array]:
+    def _tails_around(self, u: Array, df: float) -> list[Array]:
         return [_log_t_tail(u, df * np.exp(step)) for step in (-_STEP, 0, _STEP)]
 
     def _tail(self, u: Array, at: Predictors) -> list[Array]:
@@ -197,7 +214,7 @@ class CensoredStudent(Censoring, Student):
         df = degrees_of_freedom(at)
         fewer, logs, more = self._tails_around(u, df)
         slope, decay = np.exp(_log_t_density(u, df) - logs), (df + 1) * u / (df + u**2)
-        of_density = rising_slope(df / 2, 0.5) + (decay * u - 1 - df * np.log1p(u**2 / df)) / 2
+        of_density = log_peak(df)[1] + (decay * u - df * np.log1p(u**2 / df)) / 2
         return [
             -slope * (decay + slope),
             slope * (of_density - (more - fewer) / (2 * _STEP)),

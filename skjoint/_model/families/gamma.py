@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.gammas import trigamma
+from skjoint._model.families.gammas import digamma, gammaln, trigamma
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -27,8 +27,8 @@ class Gamma(Family):
         log_ratio = np.log(y) - at.eta
         ratio = safe_exp(log_ratio)
         kernel = shape * (at.zeta + log_ratio - ratio)
-        d_zeta = kernel + shape * (1 - special.digamma(shape))
-        return kernel - special.gammaln(shape), [shape * (ratio - 1), d_zeta]
+        d_zeta = kernel + shape * (1 - digamma(shape))
+        return kernel - gammaln(shape), [shape * (ratio - 1), d_zeta]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         shape = safe_exp(at.zeta)

@@ -1,29 +1,57 @@
-"""The log gamma function's derivatives, and differences of it that do not cancel."""
+"""The log gamma function, its derivatives, and differences of them that do not cancel.
+
+SciPy's take twenty times as long as a logarithm in either precision. Single precision therefore has
+short series of its own: the recurrence Gamma(x + 1) = x Gamma(x) leads to where Stirling's holds.
+"""
 
 from collections.abc import Callable
+from math import log, pi
 
 import numpy as np
 from scipy import special
 
 from skjoint._typing import Array
 
-_SHIFT = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 _STIRLING_FROM = 1e3
 
 
-def trigamma(values: Array) -> Array:
-    """Return the derivative of the digamma function at positive values, to 13 digits.
+def _is_single(values: Array) -> bool:
+    return bool(np.result_type(values) == np.float32)
 
-    The recurrence f(x) = f(x + 1) + 1 / x^2 leads to where the asymptotic series holds.
-    """
-    inverse = 1 / (values + _SHIFT)
+
+def gammaln(values: Array) -> Array:
+    """Return log Gamma at positive values."""
+    if not _is_single(values):
+        return np.asarray(special.gammaln(values))
+    far = values + 3
+    square = 1 / far**2
+    series = (1 / 12 - square * (1 / 360 - square / 1260)) / far + log(2 * pi) / 2
+    steps = values * (values + 1) * (values + 2)
+    return np.asarray((far - 0.5) * np.log(far) - far + series - np.log(steps))
+
+
+def digamma(values: Array) -> Array:
+    """Return its derivative."""
+    if not _is_single(values):
+        return np.asarray(special.digamma(values))
+    inverse = 1 / (values + 3)
+    square = inverse**2
+    series = inverse / 2 + square * (1 / 12 - square * (1 / 120 - square / 252))
+    steps = 1 / values + 1 / (values + 1) + 1 / (values + 2)
+    return np.asarray(-np.log(inverse) - series - steps)
+
+
+def trigamma(values: Array) -> Array:
+    """Return its second derivative, to 13 digits or to 6. SciPy's is slow in either precision."""
+    shift, n_terms = (3, 3) if _is_single(values) else (8, len(_BERNOULLI))
+    inverse = 1 / (values + shift)
     square, series = inverse**2, np.zeros_like(inverse)
-    for number in reversed(_BERNOULLI):
+    for number in reversed(_BERNOULLI[:n_terms]):
         series += number
         series *= square
     total = inverse * (1 + series) + square / 2
-    for step in range(_SHIFT):
+    for step in range(shift):
         total += (1 / (values + step)) ** 2
     return total
 
@@ -47,7 +75,7 @@ def gammaln_difference(start: Array, step: Array) -> Array:
         leading = step * (np.log(start) - 1) + (end - 0.5) * np.log1p(step / start)
         return np.asarray(leading - step / start / end / 12)
 
-    return _difference(special.gammaln, stirling, start, step)
+    return _difference(gammaln, stirling, start, step)
 
 
 def digamma_difference(start: Array, step: Array) -> Array:
@@ -57,7 +85,7 @@ def digamma_difference(start: Array, step: Array) -> Array:
         u, v = 1 / start, 1 / (start + step)
         return np.asarray(np.log1p(step * u) + step * u * v * (0.5 + (u + v) / 12))
 
-    return _difference(special.digamma, stirling, start, step)
+    return _difference(digamma, stirling, start, step)
 
 
 def trigamma_difference(start: Array, step: Array) -> Array:
@@ -68,3 +96,14 @@ def trigamma_difference(start: Array, step: Array) -> Array:
         return np.asarray(-step * u * v * (1 + (u + v) / 2 + (u * u + u * v + v * v) / 6))
 
     return _difference(trigamma, stirling, start, step)
+
+
+def rising_slope(a: Array, k: Array) -> Array:
+    """Return the derivative in log a of ``gammaln_difference``, a log rising factorial."""
+    return np.asarray(a * digamma_difference(a, k))
+
+
+def rising_derivatives(a: Array, k: Array) -> tuple[Array, Array]:
+    """Return that derivative, and the second."""
+    slope = rising_slope(a, k)
+    return slope, slope + a**2 * trigamma_difference(a, k)

@@ -9,6 +9,7 @@ from skjoint._model.families.gammas import (
     gammaln_difference,
     trigamma_difference,
 )
+from skjoint._model.families.logistic import logistic
 from skjoint._model.linalg import EXPONENT_LIMIT, safe_exp
 from skjoint._typing import Array
 
@@ -34,7 +35,7 @@ class NegativeBinomial(Count):
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         size = _size(at.zeta)
-        share = special.expit(at.eta - np.log(size))
+        share = logistic(at.eta - np.log(size))
         in_mean = (y + size) * share * (1 - share)
         mixed = size * share - in_mean
         d_eta, d_zeta = self.evaluate(y, at)[1]

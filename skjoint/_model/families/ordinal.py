@@ -8,6 +8,7 @@ from scipy import special
 
 from skjoint._messages import few
 from skjoint._model.families.base import Curvature, Family, Predictors
+from skjoint._model.families.logistic import log_sum, logistic
 from skjoint._typing import Array
 
 _MOST_LEVELS = 100
@@ -29,7 +30,7 @@ def _edges(shape: Array) -> Array:
 
 def _ends(y: Array, at: Predictors) -> tuple[Array, Array, Array]:
     """Return the thresholds above and below each level less ``eta``, and the gap between them."""
-    edges, level = _edges(at.shape), y.astype(int)
+    edges, level = _edges(at.shape).astype(at.eta.dtype), y.astype(int)
     upper, lower = edges[level + 1], edges[level]
     return upper - at.eta, lower - at.eta, np.clip(upper - lower, 1e-12, 500)
 
@@ -52,19 +53,16 @@ class Ordinal(Family):
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         upper, lower, gap = _ends(y, at)
-        log_not_above, log_not_below = special.log_expit(upper), special.log_expit(-lower)
-        above, below, repulsion = (
-            -np.expm1(log_not_above),
-            -np.expm1(log_not_below),
-            1 / np.expm1(gap),
-        )
-        of_gap = np.log(-np.expm1(-gap)) - _DISORDER * (np.diff(at.shape) <= 0).any()
+        log_not_above, log_not_below = -log_sum(-upper, 0), -log_sum(lower, 0)
+        above, below = logistic(-upper), logistic(lower)
+        repulsion = -np.exp(-gap) / np.expm1(-gap)
+        of_gap = np.log(-np.expm1(-gap)) - _DISORDER * bool((np.diff(at.shape) <= 0).any())
         slopes = [below - above, above + repulsion, -below - repulsion]
         return log_not_above + log_not_below + of_gap, slopes
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         *ends, gap = _ends(y, at)
-        upper, lower = (special.expit(end) * special.expit(-end) for end in ends)
+        upper, lower = (logistic(end) * logistic(-end) for end in ends)
         in_gap = np.exp(-gap) / np.expm1(-gap) ** 2 + np.zeros_like(upper)
         return {
             (0, 0): upper + lower,

@@ -28,9 +28,6 @@ class Poisson(Count):
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         return {(0, 0): safe_exp(at.eta)}
 
-    def allows_single(self, y: Array) -> bool:
-        return bool(y.max() < 300)
-
     def variance(self, at: Predictors) -> Array:
         return self.mean(at)
 

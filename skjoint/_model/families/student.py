@@ -1,24 +1,28 @@
 """Continuous measurements with outliers."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Boundary, Curvature, Family, Predictors
-from skjoint._model.families.gammas import gammaln_difference
-from skjoint._model.families.rising import rising_second, rising_slope
+from skjoint._model.families.gammas import gammaln_difference, rising_derivatives
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
 
-def degrees_of_freedom(at: Predictors) -> Array:
-    return np.asarray(np.exp(np.clip(at.shape[0], -10, 40)))
+def degrees_of_freedom(at: Predictors) -> float:
+    return float(np.exp(np.clip(float(at.shape[0]), -10, 40)))
 
 
-def log_peak(df: Array) -> float:
-    """Return the log of the standard density at zero."""
-    return float(gammaln_difference(df / 2, np.array(0.5)) - 0.5 * np.log(np.pi * df))
+@lru_cache(maxsize=16)
+def log_peak(df: float) -> tuple[float, float, float]:
+    """Return the log of the standard density at zero, and its two derivatives in log df."""
+    half_df, half = np.array(df / 2), np.array(0.5)
+    slope, second = rising_derivatives(half_df, half)
+    value = gammaln_difference(half_df, half) - 0.5 * np.log(np.pi * df)
+    return float(value), float(slope) - 0.5, float(second)
 
 
 class Student(Family):
@@ -37,8 +41,9 @@ class Student(Family):
         logs = np.log1p(square)
         d_eta = scaled * (df + 1) / (1 + square)
         in_scale = 0.5 * d_eta * residual
-        density = (log_peak(df) - 0.5 * at.zeta) - (df + 1) / 2 * logs
-        d_shape = in_scale - df / 2 * logs + (rising_slope(df / 2, 0.5) - 0.5)
+        peak, peak_slope, _ = log_peak(df)
+        density = (peak - 0.5 * at.zeta) - (df + 1) / 2 * logs
+        d_shape = in_scale - df / 2 * logs + peak_slope
         return density, [d_eta, in_scale - 0.5, d_shape]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
@@ -54,7 +59,7 @@ class Student(Family):
             (0, 2): weight * residual * (1 / (df + 1) - far),
             (1, 1): in_scale,
             (1, 2): in_scale - df / 2 * far,
-            (2, 2): in_scale + df * (np.log1p(square) / 2 - far) - rising_second(df / 2, 0.5),
+            (2, 2): in_scale + df * (np.log1p(square) / 2 - far) - log_peak(df)[2],
         }
 
     def information(self, y: Array, at: Predictors, curvature: Curvature) -> Curvature:

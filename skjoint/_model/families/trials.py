@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
+from skjoint._model.families.logistic import logistic
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -57,7 +58,7 @@ class BinomialCounts(OutOfTrials):
         return -rare * np.abs(at.eta) - n * np.log1p(odds), [np.where(at.eta > 0, -slope, slope)]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
-        return {(0, 0): self.variance(at)}
+        return {(0, 0): trials_of(at.given) * logistic(at.eta) * logistic(-at.eta)}
 
     def cdf(self, y: Array, at: Predictors) -> Array:
         failures = trials_of(at.given) - y

@@ -8,7 +8,13 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Count, Curvature, Predictors
+from skjoint._model.families.logistic import log_sum, logistic
 from skjoint._typing import Array
+
+
+def _extra_zero(y: Array, at: Predictors) -> Array:
+    """Return the log odds of an extra zero, or minus infinity where none was seen."""
+    return at.zeta + np.where(y == 0, 0, -np.inf).astype(at.zeta.dtype)
 
 
 class ZeroInflated(Count):
@@ -27,25 +33,26 @@ class ZeroInflated(Count):
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         density, slopes = self.counts.evaluate(y, self._of_counts(at))
-        either = np.where(y == 0, np.logaddexp(density, at.zeta), density)
+        extra = _extra_zero(y, at)
+        either = log_sum(density, extra)
         counted = np.exp(density - either)  # the probability that this is no extra zero
-        d_zeta = (y == 0) * np.exp(np.minimum(at.zeta - either, 0)) - special.expit(at.zeta)
+        d_zeta = np.exp(extra - either) - logistic(at.zeta)
         d_eta, *d_shape = (counted * slope for slope in slopes)
-        return either - np.logaddexp(0, at.zeta), [d_eta, d_zeta, *d_shape]
+        return either - log_sum(at.zeta, 0), [d_eta, d_zeta, *d_shape]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         inner = self._of_counts(at)
         density, slopes = self.counts.evaluate(y, inner)
-        log_odds = np.where(y == 0, at.zeta - density, -np.inf)  # that this is an extra zero
-        counted = special.expit(-log_odds)
-        doubt = counted * special.expit(log_odds)
+        log_odds = _extra_zero(y, at) - density  # that this is an extra zero
+        counted = logistic(-log_odds)
+        doubt = counted * logistic(log_odds)
         curvature = {
             (2 * i, 2 * j): counted * values - doubt * slopes[i] * slopes[j]
             for (i, j), values in self.counts.curvature(y, inner).items()
         }
         for pair, slope in zip([(0, 1), (1, 2)], slopes, strict=False):
             curvature[pair] = doubt * slope
-        curvature[1, 1] = special.expit(at.zeta) * special.expit(-at.zeta) - doubt
+        curvature[1, 1] = logistic(at.zeta) * logistic(-at.zeta) - doubt
         return curvature
 
     def mean(self, at: Predictors) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,6 +32,12 @@ from skjoint._model.linalg import (
 )
 from skjoint._model.structure import MarkerStructure, size_of
 from skjoint._typing import Array
+
+# In single precision the two predictors are clipped to these sizes, so that nothing overflows. The
+# posterior must lie within them, to so many of its standard deviations.
+_SINGLE_RANGES, _DEVIATIONS = (30, 15), 5
+# The most that rounding may change a subject's log density, and a slope as a share of its spread.
+_DENSITY_NOISE, _SLOPE_NOISE = 3e-4, 1e-4
 
 
 @dataclass(frozen=True)
@@ -120,8 +127,32 @@ class GeneralIntegrand:
     def n_rows(self) -> int:
         return int(self.maps[0].shape[1] * (2 + len(self.term.data.fixed)))
 
+    @cached_property
+    def _is_well_conditioned(self) -> bool:
+        """Compare the two precisions at the centre, which needs nothing of the family."""
+        for maps, limit in zip(self.maps, _SINGLE_RANGES, strict=False):
+            spread = np.sqrt(np.einsum("nrk,nrk->nr", maps[:, :, 1:], maps[:, :, 1:]))
+            if not (np.abs(maps[:, :, 0]) + _DEVIATIONS * spread).max() < limit:
+                return False
+        family, present = self.term.family, self.term.data.present
+
+        def at_centre(dtype: type) -> list[Array]:
+            random = [maps[:, :, :1].astype(dtype) for maps in self.maps]
+            density, slopes = family.evaluate(*self.predictors(np.asarray, *random))
+            return [values[:, :, 0] for values in (density, *slopes)]
+
+        exact = at_centre(np.float64)
+        in_density, *in_slopes = (
+            dot((rounded - values) ** 2, present)
+            for rounded, values in zip(at_centre(np.float32), exact, strict=True)
+        )
+        return bool(in_density.max() < _DENSITY_NOISE**2) and all(
+            errors.sum() <= _SLOPE_NOISE**2 * dot(slopes**2, present).sum()
+            for errors, slopes in zip(in_slopes, exact[1:], strict=True)
+        )
+
     def allows_single(self, subjects: slice | Array) -> bool:
-        return len(self.maps) == 1 and self.term.family.allows_single(self.term.data.y[subjects])
+        return self._is_well_conditioned
 
     def predictors(
         self, select: Callable[[Array], Array], eta: Array, zeta: Array | None = None
@@ -132,9 +163,13 @@ class GeneralIntegrand:
         def rows(values: Array) -> Array:
             return select(values)[:, :, None].astype(eta.dtype, copy=False)
 
+        if eta.dtype == np.float32:
+            for values, limit in zip((eta, zeta), _SINGLE_RANGES, strict=True):
+                if values is not None:
+                    np.clip(values, -limit, limit, out=values)
         given = {name: rows(values) for name, values in known.given.items()}
         zeta = rows(known.zeta) if zeta is None else zeta
-        return rows(self.term.data.y), Predictors(eta, zeta, known.shape, given)
+        return rows(self.term.data.y), Predictors(eta, zeta, known.shape.astype(eta.dtype), given)
 
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
         present = take(self.term.data.present, subjects)
@@ -182,7 +217,8 @@ class GeneralIntegrand:
 
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
         """Apply the chain rule to a family's derivatives at every row and node."""
-        over = over if self.allows_single(slice(None)) else over.double
+        if over.points.dtype == np.float32 and not self._is_well_conditioned:
+            over = over.double
         data, family, (n, n_nodes) = self.term.data, marker.family, over.weights.shape
         y, at = self.predictors(np.asarray, *map(over.affine, self.maps))
         slopes = family.evaluate(y, at)[1]

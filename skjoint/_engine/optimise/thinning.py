@@ -1,0 +1,58 @@
+"""Fitting interval-censored events with few copies, and checking the result against many.
+
+The times at which a subject is copied must suit any hazard, so they are many. For given parameters
+a few will do. Laplace's approximation serves to choose them, since its error hardly changes from
+one time to the next.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skjoint._engine.likelihood.evaluation import Evaluation, Problem
+from skjoint._engine.likelihood.rules import ModeRule
+from skjoint._engine.optimise.ladder import Move
+from skjoint._engine.optimise.update import Update
+from skjoint._model.copies import with_fewer_times
+from skjoint._model.parameters import Parameters
+
+# Three copies moved fits of 300 subjects by 0.002 standard errors, and a fourth by a tenth of that.
+_FEW, _MANY_SUBJECTS = 3, 2000
+_MODE_TOLERANCE = 1e-4  # in posterior deviations, which leaves less than that in a log likelihood
+
+
+def _laplace(problem: Problem, parameters: Parameters) -> Evaluation:
+    return problem.evaluate(parameters, ModeRule(problem.n_dimensions, 3), None, _MODE_TOLERANCE)
+
+
+def thinned(whole: Problem, parameters: Parameters) -> Problem | None:
+    """Return the problem with a few copies in each stretch of time, if that is possible.
+
+    A tolerance that rules out single precision rules this out too.
+    """
+    order = _FEW + (whole.cohort.n_subjects > _MANY_SUBJECTS)
+    copies = whole.cohort.copies
+    if not whole.single or copies is None or np.bincount(copies.stretch).max() <= order:
+        return None
+    found = _laplace(whole, parameters)
+    if not np.isfinite(found.log_likelihood):
+        return None
+    cohort, terms = with_fewer_times(whole.cohort, found.by_subject("log_likelihood"), order)
+    assert cohort.copies is not None
+    baseline = whole.baseline.for_cohort(cohort)
+    problem = replace(
+        whole, cohort=cohort, baseline=baseline, grid=whole.grid.moved_to(baseline.slots)
+    )
+    log_weight = terms - _laplace(problem, parameters).by_subject("log_likelihood")
+    is_alone = np.bincount(cohort.copies.mixture)[cohort.copies.mixture] == 1
+    copies = cohort.copies._replace(log_weight=np.where(is_alone, 0, log_weight))
+    return replace(problem, cohort=replace(cohort, copies=copies))
+
+
+def thinning_error(whole: Problem, thin: Problem, at: Evaluation) -> Move:
+    """Say how far all the copies would move a fit that was made with a few."""
+    whole.use_grid(thin.grid.moved_to(whole.baseline.slots))
+    many, few = (_laplace(problem, at.parameters) for problem in (whole, thin))
+    change = many.gradient - few.gradient
+    distance = np.sqrt(abs(change @ Update(at).solve(change)))
+    return Move(distance, abs(many.log_likelihood - few.log_likelihood))
