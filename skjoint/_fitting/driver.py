@@ -17,7 +17,7 @@ from skjoint._engine.likelihood.evaluation import Evaluation, Problem
 from skjoint._engine.optimise.ascent import Breakdown
 from skjoint._engine.optimise.boundaries import boundaries_reached, level_axes
 from skjoint._engine.optimise.divergence import singular_effects
-from skjoint._engine.optimise.progress import Iteration, Run
+from skjoint._engine.optimise.progress import Frailty, Iteration, Run
 from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.jump_noise import find_jump_noise
@@ -190,9 +190,11 @@ def _lost_frailty_axes(run: Run) -> Array:
     """Return, as columns, the directions of the associations and variance of a lost frailty."""
     structure = run.problem.structure
     axes = np.eye(structure.n_parameters)
-    if run.held is None:
+    if run.frailty is not Frailty.HELD:
         return axes[:, :0]
-    return np.column_stack([axes[:, structure.spans.hazard][:, run.held], axes[:, -1]])
+    return np.column_stack(
+        [axes[:, structure.hazard_positions(structure.is_of_frailty)], axes[:, -1]]
+    )
 
 
 def fit_model(

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skjoint._engine.likelihood.evaluation import Evaluation
 from skjoint._engine.optimise.boundaries import Reached
-from skjoint._engine.optimise.progress import Ending, Run
+from skjoint._engine.optimise.progress import Ending, Frailty, Run
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import Verdict
 from skjoint._messages import few, warn
@@ -116,7 +116,7 @@ def warn_of_trouble(
         )
     if run.divergence is not None:
         return
-    if run.held is not None:
+    if run.frailty is Frailty.HELD:
         singular = np.append(singular[:-1], False)
         warn(
             f"The fit is singular: the frailty of {fit.specification.schema.recurrent!r} has a "
@@ -135,6 +135,14 @@ def warn_of_trouble(
             f"The fit is singular: the random effects' covariance is on its boundary, where "
             f"{few(names, 8)} {what}. The covariance's standard errors are unreliable, and the "
             f"data may not determine associations with those effects. You may {_SIMPLIFY}."
+        )
+    for ridge in run.ridges:
+        names = " and ".join(fit.labels.name_direction(ridge.direction))
+        warn(
+            f"The data do not determine {names}. The likelihood stays level as the association "
+            "grows and the variance of its random effects shrinks, so the fit was stopped on that "
+            "ridge. Do not report the estimates with large standard errors; the predictions hold. "
+            "Drop that association, or one of two markers that move together."
         )
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)

@@ -99,7 +99,7 @@ class AdaptiveQuadrature(Method):
             return [HermiteRule((int(self.n_nodes),) * dimensions)]
         if dimensions and self.n_draws is not None:
             return [SobolRule.seeded(n_subjects, dimensions, self.n_draws)]
-        return default_rules(run.problem, run.copies)
+        return default_rules(run.problem, run.stands_for)
 
 
 class Laplace(Method):

@@ -137,6 +137,10 @@ class Structure:
         terms = np.append(np.zeros(self.n_covariates, dtype=bool), is_scaled)
         return np.asarray(terms[np.nonzero(self.in_hazard)[1]])
 
+    def hazard_positions(self, flags: Array) -> Array:
+        """Return the places among all parameters of some of the hazard's coefficients."""
+        return self.spans.hazard.start + np.flatnonzero(flags)
+
     def hazard_matrix(self, values: Array) -> Array:
         """Spread the free hazard coefficients over (processes, terms)."""
         matrix = np.zeros(self.in_hazard.shape)

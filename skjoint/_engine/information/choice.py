@@ -52,9 +52,9 @@ def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[
 
 
 def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool:
-    if not np.isfinite(found.profile).all():
+    if not found.is_finite:
         return False
-    inflation = found.variances / Update(evaluation).variances
+    inflation = np.diag(found.inverse()) / Update(evaluation).variances
     return found.is_indefinite or bool(inflation.max(initial=0) > limit)
 
 

@@ -1,8 +1,8 @@
 """The observed information, with the baseline profiled out."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -32,7 +32,8 @@ _MISSED = 0.005  # the share of the information that they may miss
 _GROUP_COST = 10_000  # the overhead of a group of subjects with a rule of their own, in nodes
 
 
-class Observed(NamedTuple):
+@dataclass(frozen=True)
+class Observed:
     """The information in the ``Parameters.coordinates``, and how the baseline follows them.
 
     With A the baseline's own information and X its cross information with the rest, ``profile``
@@ -43,41 +44,53 @@ class Observed(NamedTuple):
     follow: Array
     in_baseline: Solver  # division by A
 
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.profile).all())
+
+    @cached_property
+    def _eigen(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self.profile)
+
+    @property
+    def least_curvature(self) -> float:
+        """The least eigenvalue, or NaN if the information overflowed."""
+        return float(self._eigen[0][0]) if self.is_finite else np.nan
+
     @property
     def is_indefinite(self) -> bool:
         """Whether it curves the wrong way along some direction, by more than rounding."""
-        return bool(
-            np.isfinite(self.profile).all() and np.linalg.eigvalsh(self.profile)[0] < -LEVEL
-        )
+        return self.least_curvature < -LEVEL
 
-    @property
-    def variances(self) -> Array:
-        """Rough ones, which are finite along a level ridge too."""
-        values, axes = np.linalg.eigh(self.profile)
-        return np.asarray(axes**2 @ (1 / np.maximum(np.abs(values), _FLAT)))
+    def inverse(self, least: Array | float = _FLAT) -> Array:
+        """Invert, counting each curvature by its size, and as no less than ``least``."""
+        values, axes = self._eigen
+        return np.asarray((axes / np.maximum(np.abs(values), least)) @ axes.T)
 
-    def newton(self, gradient: Array | None = None) -> Solver | None:
-        """Return division by the whole information, unless it overflowed.
+    def profiled(self, gradient: Array) -> Array:
+        """Return the gradient in all but the baseline, as the baseline follows."""
+        size = len(self.profile)
+        return np.asarray(gradient[:size] - gradient[size:] @ self.follow)
+
+    def holding(self, positions: Array) -> "Observed":
+        """Return that of the other parameters, with a curvature of one for these."""
+        is_free = np.isin(np.arange(len(self.profile)), positions, invert=True)
+        profile = self.profile * np.outer(is_free, is_free) + np.diag(~is_free)
+        return Observed(profile, self.follow * is_free, self.in_baseline)
+
+    def newton(self, gradient: Array | None = None) -> Solver:
+        """Return division by the whole information.
 
         A curvature of the wrong sign counts by its size, so that a step still goes uphill, and
         none counts as flat: the saddle-free form of Newton's method. Given the present gradient,
         weak curvatures are also raised to keep the step within ``_REACH`` along each axis.
         """
-        if not np.isfinite(self.profile).all():
-            return None
-        values, axes = np.linalg.eigh(self.profile)
-        curvatures, size = np.maximum(np.abs(values), _FLAT), len(values)
-
-        def profiled(gradient: Array) -> Array:
-            return gradient[:size] - gradient[size:] @ self.follow
-
-        if gradient is not None:
-            curvatures = np.maximum(curvatures, np.abs(profiled(gradient) @ axes) / _REACH)
-        inverse = (axes / curvatures) @ axes.T
+        slopes = 0 if gradient is None else np.abs(self.profiled(gradient) @ self._eigen[1])
+        inverse = self.inverse(np.maximum(slopes / _REACH, _FLAT))
 
         def solve(gradient: Array) -> Array:
-            step = inverse @ profiled(gradient)
-            return np.append(step, self.in_baseline(gradient[size:]) - self.follow @ step)
+            step = inverse @ self.profiled(gradient)
+            return np.append(step, self.in_baseline(gradient[len(step) :]) - self.follow @ step)
 
         return solve
 

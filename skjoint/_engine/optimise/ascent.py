@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import (
     AskedRule,
     Curvatures,
@@ -106,12 +107,21 @@ class Ascent:
         self._newton = None
         self.restart(evaluation)
 
-    def use_newton(self, solve: Solver | None) -> None:
-        """Scale the steps by the observed information from here on, if it is given."""
-        if solve is not None and self._held is None:
-            self._pairs.clear()
-            self._newton = solve
-            self._settle(self.update)
+    def hold(self, held: Array) -> None:
+        """Keep the hazard coefficients with these flags where they are."""
+        self._held = held
+        self.update = Update(self.evaluation, held=held)
+        self.go_back(self.evaluation)
+
+    def use_newton(self, information: Observed | None, damped: bool = False) -> None:
+        """Scale the steps by the observed information from here on, if it is of use."""
+        if information is None or not information.is_finite:
+            return
+        if self._held is not None:
+            information = information.holding(self.problem.structure.hazard_positions(self._held))
+        self._pairs.clear()
+        self._newton = information.newton(self.update.gradient if damped else None)
+        self._settle(self.update)
 
     def correct_defect_of(self, coarse: UsedRule) -> None:
         """Go on under a cheaper rule, corrected so that here it gives the present one's score."""

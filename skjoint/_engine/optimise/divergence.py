@@ -20,7 +20,6 @@ _MOST_DEVIATIONS = 5  # of one subject's effect, were the variance at its limit
 # because the parameter is on its way to infinity.
 FLAT = 1e3
 _UNRELIABLE = 1e-4
-_LOST_FRAILTY = 1e-3  # a million subjects would be needed to tell this share from none
 
 
 def _column_products(cohort: Cohort) -> Array:
@@ -64,6 +63,12 @@ class Watchdog:
         variances = np.abs((moved * loadings).sum(axis=(1, 2)))
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
         return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
+
+    def hazard_spreads(self, evaluation: Evaluation) -> Array:
+        """Return the same for all the associations of each process together."""
+        loadings = evaluation.form.random_loadings
+        moved = self._column_products @ loadings @ evaluation.parameters.covariance
+        return np.sqrt(np.abs((moved * loadings).sum(axis=(1, 2))))
 
     def _excuse_boundaries(self, shifts: Array) -> None:
         """Clear the large shifts that lead only towards a simpler family."""
@@ -118,19 +123,6 @@ class Watchdog:
                 direction[span] = block.axes[:, flat.argmax()]
                 return direction
         return None
-
-
-def has_lost_frailty(evaluation: Evaluation) -> bool:
-    """Say whether the recurrences tell next to nothing of the frailty, the last effect.
-
-    A frailty of variance v adds the share v m to the variance of a count with mean m.
-    """
-    structure = evaluation.form.structure
-    if not structure.is_of_frailty.any():
-        return False
-    is_recurrence = evaluation.form.baseline.slots.process == structure.n_processes - 1
-    mean_count = evaluation.counts[is_recurrence].sum() / evaluation.totals.weight
-    return bool(evaluation.parameters.covariance[-1, -1] * mean_count < _LOST_FRAILTY)
 
 
 def singular_effects(evaluation: Evaluation) -> Array:

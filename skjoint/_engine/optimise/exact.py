@@ -1,7 +1,6 @@
 """The deterministic fits: climb under one rule after another until the answer stops moving."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +10,12 @@ from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRul
 from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
-from skjoint._engine.optimise.divergence import has_lost_frailty
 from skjoint._engine.optimise.ladder import Ladder, Move
-from skjoint._engine.optimise.pilot import PILOT_STEP, lent_newton, pilot_problem
-from skjoint._engine.optimise.progress import LARGE, Ending, Run
+from skjoint._engine.optimise.pilot import PILOT_STEP, lent_information, pilot_problem
+from skjoint._engine.optimise.progress import LARGE, Ending, Frailty, Run
+from skjoint._engine.optimise.ridges import has_lost_frailty
 from skjoint._engine.optimise.start import carry_over
-from skjoint._engine.optimise.thinning import thinned, thinning_error
+from skjoint._engine.optimise.thinning import is_negligible, thinned, thinning_error
 from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
 
@@ -34,11 +33,6 @@ _STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
 _PILOT_ITERATIONS = 60
 
 
-class _Attempt(NamedTuple):
-    found: Evaluation
-    ladder: Ladder
-
-
 def _move(ascent: Ascent, before: Update) -> Move:
     """Say how far a change of rule, at the same parameters, has moved the maximum."""
     change, variances = ascent.update.gradient - before.gradient, ascent.update.variances
@@ -52,13 +46,13 @@ def _move(ascent: Ascent, before: Update) -> Move:
 class _Climb:
     """One attempt at the maximum. Its steps say whether they arrived; ``run`` says why not."""
 
-    def __init__(self, run: Run, rules: list[AskedRule], stands_for: float) -> None:
+    def __init__(self, run: Run, rules: list[AskedRule]) -> None:
         self.run, self.problem = run, run.problem
         parameters, near = run.starting_point()
         start = evaluate_on_fine_grid(self.problem, parameters, rules[0], near)
         run.foot = start.log_likelihood, parameters
         self.ascent = Ascent(self.problem, start, run.held)
-        self.ladder = Ladder(rules, len(self.problem.cohort), [start.rule], [], stands_for)
+        self.ladder = Ladder(rules, len(self.problem.cohort), [start.rule], [], run.stands_for)
         self._guides: list[UsedRule] = []  # coarser rules under which a root was found
 
     def _climb(self, tolerance: float) -> bool:
@@ -118,6 +112,7 @@ class _Climb:
     def _find_information(self, least: UsedRule | None) -> Observed:
         run = self.run
         run.information = final_information(self.problem, self.ascent.evaluation, run.se, least)
+        run.finds_ridge(self.ascent.evaluation, run.information)
         return run.information
 
     def finish(self) -> bool:
@@ -128,11 +123,13 @@ class _Climb:
         if len(self.problem.cohort) >= LARGE:  # the information then saves the last few passes
             if not self._climb(_CLOSE):
                 return False
-            self.ascent.use_newton(self._find_information(run.asked).newton())
+            self.ascent.use_newton(self._find_information(run.asked))
             return self._converge()
         if not self._converge():
             return False
-        if not self._find_information(run.asked).is_indefinite or self.ladder.is_at_top:
+        information = self._find_information(run.asked)
+        of_free = information.holding(self.problem.structure.hazard_positions(run.held))
+        if not of_free.is_indefinite or self.ladder.is_at_top:
             return True
         # Along a direction that the data barely determine, a rule's small error can move the root
         # as far as a saddle.
@@ -142,33 +139,35 @@ class _Climb:
         return arrived
 
 
-def _after_pilot(run: Run, rules: list[AskedRule], stands_for: float) -> _Climb | None:
+def _after_pilot(run: Run, rules: list[AskedRule]) -> _Climb | None:
     """Begin a large fit from a pilot's estimates and information, under the rule that it chose."""
     problem = run.problem
     # Copies do not count: a sixteenth of a few hundred subjects would be no guide.
     is_large = run.start is None and problem.cohort.n_subjects >= LARGE / 2
     if not is_large or (small := pilot_problem(problem)) is None:
         return None
-    pilot = Run(small, _PILOT_ITERATIONS)
+    pilot = Run(small, _PILOT_ITERATIONS, stands_for=run.stands_for * PILOT_STEP)
+    pilot.frailty = run.frailty
     try:
-        found, ladder = _attempt(pilot, rules, _ROUGH, stands_for * PILOT_STEP)
+        of_pilot = _attempt(pilot, rules, _ROUGH)
     except Breakdown:
         return None
     if pilot.ending is not Ending.CONVERGED:
         return None
+    found = of_pilot.ascent.evaluation
     run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
     try:
-        climb = _Climb(run, ladder.rules_confirmed, stands_for)
+        climb = _Climb(run, of_pilot.ladder.rules_confirmed)
     except Breakdown:  # some subject outside the pilot is too extreme for its estimates
         run.start = None
         return None
     information = pilot.rough_information(found)
-    climb.ascent.use_newton(lent_newton(information, small, problem, climb.ascent.evaluation))
+    climb.ascent.use_newton(lent_information(information, small, problem, climb.ascent.evaluation))
     return climb
 
 
-def _attempt(run: Run, rules: list[AskedRule], tolerance: float, stands_for: float) -> _Attempt:
-    climb = _after_pilot(run, rules, stands_for) or _Climb(run, rules, stands_for)
+def _attempt(run: Run, rules: list[AskedRule], tolerance: float) -> _Climb:
+    climb = _after_pilot(run, rules) or _Climb(run, rules)
     run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
     run.information = None
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None
@@ -178,27 +177,31 @@ def _attempt(run: Run, rules: list[AskedRule], tolerance: float, stands_for: flo
             run.ending = Ending.CONVERGED if is_settled else Ending.UNSETTLED_INTEGRAL
     except Breakdown:
         run.ending = Ending.STALLED
-    if run.ending is not Ending.DIVERGED:
+    if run.ending not in (Ending.DIVERGED, Ending.LOSING_FRAILTY):
         run.still_finite(run.watchdog.flat_direction(climb.ascent.update))
-    return _Attempt(climb.ascent.evaluation, climb.ladder)
+    return climb
 
 
-def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) -> _Attempt:
+def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
     """Fit, and if the recurrences show no frailty, fit again with its associations held at zero.
 
     They would otherwise grow as its variance shrinks, along a ridge on which the frailty is that of
     a single terminal event, which the data cannot show.
     """
-    first = _attempt(run, rules, tolerance, run.copies)
-    if run.held is not None or not has_lost_frailty(first.found):
-        return first
-    structure = run.problem.structure
+    start, structure = run.start, run.problem.structure
+    found = _attempt(run, rules, tolerance).ascent.evaluation
+    is_lost = run.ending is Ending.LOSING_FRAILTY or has_lost_frailty(found)
+    if run.frailty is not Frailty.WATCHED or not is_lost:
+        return found
     run.forget(0)
-    run.held = structure.is_of_frailty
-    if run.start is not None:
-        kept = structure.hazard_matrix(~run.held)
-        run.start = replace(run.start, hazard=run.start.hazard * kept)
-    return _attempt(run, rules, tolerance, run.copies)
+    run.frailty, kept = Frailty.HELD, structure.hazard_matrix(~structure.is_of_frailty)
+    run.start = start and replace(start, hazard=start.hazard * kept)
+    found = _attempt(run, rules, tolerance).ascent.evaluation
+    if has_lost_frailty(found):
+        return found
+    run.forget(0)
+    run.frailty, run.start = Frailty.FREE, start  # the recurrences show one after all
+    return _attempt(run, rules, tolerance).ascent.evaluation
 
 
 def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
@@ -209,12 +212,12 @@ def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluati
     whole = run.problem
     if (thin := thinned(whole, run.start or run.rough)) is not None:
         run.use_problem(thin)
-        found, ladder = _holding_a_lost_frailty(run, rules, tolerance)
-        error, has_converged = thinning_error(whole, thin, found), run.ending is Ending.CONVERGED
+        found = _holding_a_lost_frailty(run, rules, tolerance)
+        error = thinning_error(whole, thin, found)
         is_near = error.estimates < _MISLEADING
-        if ladder.allows(error) or (is_near and not has_converged):
+        if is_negligible(error, run.stands_for) or (is_near and run.ending is not Ending.CONVERGED):
             return found
         run.forget(len(run.history) if is_near else 0)
         run.start = found.parameters if is_near else run.start
         run.use_problem(whole)
-    return _holding_a_lost_frailty(run, rules, tolerance).found
+    return _holding_a_lost_frailty(run, rules, tolerance)

@@ -90,7 +90,7 @@ class Ladder:
         unmet = last.unmet if isinstance(last, TailoredRule) else 0
         return max(self.remaining_error.estimates, _PER_UNMET * unmet / self.n_subjects**0.5)
 
-    def allows(self, error: Move) -> bool:
+    def _allows(self, error: Move) -> bool:
         """Say whether an error is under a third of what the reference fits allow."""
         allowed = Move(0.04, 0.2) if self.is_sampled else Move(0.015, 0.05)
         # A quadrature's error is the same for each subject, while sampling errors partly cancel.
@@ -106,7 +106,7 @@ class Ladder:
         # The first tailored orders may be no finer than the first rule's, so agreeing shows little.
         if len(self.moves) < (1 if self.is_sampled else 2):
             return self.is_at_top
-        return self.allows(self.remaining_error)
+        return self._allows(self.remaining_error)
 
     @property
     def rules_confirmed(self) -> list[AskedRule]:
@@ -114,7 +114,7 @@ class Ladder:
         last = len(self.used) - 1
         if self.is_sampled or not self.is_settled:
             return self.rules[max(last - 1, 0) :]
-        rung = last - (last > 1 and self.allows(self.moves[-1]))
+        rung = last - (last > 1 and self._allows(self.moves[-1]))
         asked, used = self.rules[rung], self.used[rung]
         if isinstance(asked, ProductTailoring) and isinstance(used, TailoredRule):
             return [asked.like(used)]

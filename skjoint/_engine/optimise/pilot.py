@@ -4,7 +4,6 @@ import numpy as np
 
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
-from skjoint._model.baselines import Solver
 from skjoint._model.grid import TimeGrid
 from skjoint._model.slots import runs
 from skjoint._typing import Array
@@ -39,13 +38,12 @@ def _at_more_jumps(follow: Array, pilot: Problem, whole: Problem) -> Array:
     return result
 
 
-def lent_newton(found: Observed, pilot: Problem, whole: Problem, at: Evaluation) -> Solver | None:
-    """Return Newton's steps for the whole cohort, by the pilot's information scaled up."""
-    if (
-        not np.isfinite(found.profile).all()
-        or np.linalg.eigvalsh(found.profile)[0] < _WELL_INFORMED
-    ):
+def lent_information(
+    found: Observed, pilot: Problem, whole: Problem, at: Evaluation
+) -> Observed | None:
+    """Scale a pilot's information up to the whole cohort, if it is fit to take steps by."""
+    if not found.least_curvature > _WELL_INFORMED:
         return None  # a rare covariate, for one, may be missing from the pilot
     scale, baseline = len(whole.cohort) / len(pilot.cohort), whole.baseline
     follow = found.follow if baseline.n_reported else _at_more_jumps(found.follow, pilot, whole)
-    return Observed(scale * found.profile, follow, baseline.solver(at.expected, at.counts)).newton()
+    return Observed(scale * found.profile, follow, baseline.solver(at.expected, at.counts))

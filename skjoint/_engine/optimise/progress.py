@@ -13,6 +13,13 @@ from skjoint._engine.likelihood.rules import ModeRule
 from skjoint._engine.optimise.ascent import Ascent, evaluate_on_fine_grid
 from skjoint._engine.optimise.divergence import Watchdog
 from skjoint._engine.optimise.ladder import first_rule
+from skjoint._engine.optimise.ridges import (
+    FAR_OUT,
+    Ridge,
+    association_sizes,
+    find_ridge,
+    is_losing_frailty,
+)
 from skjoint._engine.optimise.start import faithful_grid, rough_parameters
 from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
@@ -21,6 +28,8 @@ from skjoint._typing import Array
 LARGE = 20_000  # subjects, from which a pass costs far more than the work between passes
 _SEPARATE_FIT_STEPS = 15  # at most; they only make a start
 _NEWTON_FROM = 5.0  # standard errors from the maximum
+_NEAR = 0.5  # the same, within which the estimates show where they are heading
+_PATIENCE, _LEAST_GAIN = 20, 0.01  # iterations, and what they must add to the log likelihood
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
 _LAST_STEP = 3
@@ -34,10 +43,19 @@ class Ending(Enum):
     STOPPED_SHORT = auto()
     DIVERGED = auto()
     UNSETTLED_INTEGRAL = auto()
+    LOSING_FRAILTY = auto()  # only ever followed by another attempt
     # The rest are found by the verdict on a finished fit.
     BELOW_START = auto()
     ROUGH_GRID = auto()
     UNDETERMINED_BASELINE = auto()
+
+
+class Frailty(Enum):
+    """What a climb does about a frailty whose variance goes to zero."""
+
+    WATCHED = auto()  # it ends
+    HELD = auto()  # it keeps the frailty's associations at zero
+    FREE = auto()  # nothing
 
 
 class Iteration(NamedTuple):
@@ -57,9 +75,12 @@ class Run:
         start: Parameters | None = None,
         report: Callable[[Iteration], None] | None = None,
         se: str | None = None,
-        copies: float = 1,
+        stands_for: float = 1,
     ) -> None:
-        self.se, self.copies = se, copies
+        self.se = se
+        self.stands_for = (
+            stands_for  # times its own subjects, in a pilot or under frequency weights
+        )
         self.tolerance = 0.0  # what the fit must reach in the end
         self._next_newton = 0  # the first iteration at which the information may be found again
         self.asked: UsedRule | None = None  # the one rule, if the user fixed it
@@ -71,9 +92,16 @@ class Run:
         self.history: list[Iteration] = []
         self.ending = Ending.OUT_OF_ITERATIONS
         self.divergence: Array | None = None
-        self.held: Array | None = None  # flags the hazard coefficients that stay at their start
+        self.frailty, self.ridges = Frailty.WATCHED, list[Ridge]()
+        self._next_ridge = FAR_OUT  # the size of an association at which to look for one
         # The likelihood and the parameters from which a climb to the maximum set out.
         self.foot: tuple[float, Parameters] | None = None
+
+    @property
+    def held(self) -> Array:
+        """Flags for the hazard coefficients that are not to move."""
+        of_frailty = self.problem.structure.is_of_frailty & (self.frailty is Frailty.HELD)
+        return np.any([of_frailty, *(ridge.leader for ridge in self.ridges)], axis=0)
 
     def use_problem(self, problem: Problem) -> None:
         """Go on with this one, which has the same subjects and parameters."""
@@ -123,6 +151,9 @@ class Run:
         """Drop all but the first ``keep`` iterations, with any ending that the others came to."""
         del self.history[keep:]
         self.ending, self.divergence, self._next_newton = Ending.OUT_OF_ITERATIONS, None, 0
+        if not keep:
+            self.ridges, self._next_ridge = [], FAR_OUT
+            self.use_problem(self.problem)
 
     def still_finite(self, divergence: Array | None) -> bool:
         """End the run if the watchdog found a direction."""
@@ -130,11 +161,12 @@ class Run:
             self.ending, self.divergence = Ending.DIVERGED, divergence
         return divergence is None
 
-    def _is_on_a_ridge(self, first: int, patience: int) -> bool:
-        """Say whether the last ``patience`` iterations since ``first`` gained nothing."""
-        if len(self.history) - first <= patience:
+    def _has_levelled_off(self, first: int) -> bool:
+        """Say whether the last iterations since ``first`` neither gained nor halved the score."""
+        earlier, last = self.history[first:-_PATIENCE], self.history[-_PATIENCE:]
+        if not earlier or last[-1].log_likelihood - earlier[-1].log_likelihood > _LEAST_GAIN:
             return False
-        return self.history[-1].log_likelihood - self.history[-1 - patience].log_likelihood < 0.01
+        return min(step.distance for step in last) > min(step.distance for step in earlier) / 2
 
     def _is_misled(self, first: int, is_corrected: bool) -> bool:
         """Say whether a coarse rule's score has stopped leading anywhere.
@@ -171,17 +203,33 @@ class Run:
         rate = np.sqrt(history[-1].distance / history[-3].distance)
         return bool(ascent.distance * rate**cost > self.tolerance)
 
+    def _is_further_out(self, ascent: Ascent) -> bool:
+        """Say whether an association has grown enough to look for a ridge, or to look again."""
+        size = association_sizes(ascent.evaluation, self.held).max(initial=0)
+        if is_further := bool(size > self._next_ridge and ascent.distance < _NEAR):
+            self._next_ridge = 1.3 * size
+        return is_further
+
+    def finds_ridge(self, evaluation: Evaluation, information: Observed) -> bool:
+        """Note a ridge, if the fit stands on one more."""
+        spreads = self.watchdog.hazard_spreads(evaluation)
+        ridge = find_ridge(evaluation, information, self.held, spreads)
+        self.ridges += [ridge] if ridge else []
+        return ridge is not None
+
     def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
-        patience = 60 if is_final else 15
         first = len(self.history)
         while ascent.distance > tolerance:
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
-            if self._is_crawling(ascent, first):
+            may_be_on_ridge = is_final and self._is_further_out(ascent)
+            if may_be_on_ridge or self._is_crawling(ascent, first):
                 information = self.rough_information(ascent.evaluation)
-                ascent.use_newton(information.newton(ascent.update.gradient))
+                if is_final and self.finds_ridge(ascent.evaluation, information):
+                    ascent.hold(self.held)
+                ascent.use_newton(information, damped=True)
                 self._next_newton = int(1.3 * len(self.history)) + _NEWTON_PASSES
             reach = (
                 _LAST_STEP
@@ -189,12 +237,19 @@ class Run:
                 else _LAST_NEWTON_STEP[self.information is not None]
             )
             is_last = is_final and ascent.distance < reach * tolerance
-            is_stuck = self._is_on_a_ridge(first, patience) or (
+            is_stuck = self._has_levelled_off(first) or (
                 not is_final and self._is_misled(first, ascent.evaluation.correction is not None)
             )
             if is_stuck or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.update, ascent.distance):
+                return False
+            if (
+                self.frailty is Frailty.WATCHED
+                and ascent.distance < _NEAR
+                and is_losing_frailty(ascent.evaluation)
+            ):
+                self.ending = Ending.LOSING_FRAILTY
                 return False
         return True

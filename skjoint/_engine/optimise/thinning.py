@@ -18,6 +18,8 @@ from skjoint._model.parameters import Parameters
 
 # Three copies moved fits of 300 subjects by 0.002 standard errors, and a fourth by a tenth of that.
 _FEW, _MANY_SUBJECTS = 3, 2000
+# The first is the whole length of the move, which is a few times that of any one estimate.
+_ALLOWED = Move(0.03, 0.05)
 _MODE_TOLERANCE = 1e-4  # in posterior deviations, which leaves less than that in a log likelihood
 
 
@@ -56,3 +58,11 @@ def thinning_error(whole: Problem, thin: Problem, at: Evaluation) -> Move:
     change = many.gradient - few.gradient
     distance = np.sqrt(abs(change @ Update(at).solve(change)))
     return Move(distance, abs(many.log_likelihood - few.log_likelihood))
+
+
+def is_negligible(error: Move, stands_for: float) -> bool:
+    """Say so of an error in a cohort each of whose subjects stands for so many."""
+    return bool(
+        error.estimates * np.sqrt(stands_for) < _ALLOWED.estimates
+        and error.log_likelihood * stands_for < _ALLOWED.log_likelihood
+    )
