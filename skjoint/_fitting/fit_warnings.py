@@ -137,9 +137,9 @@ def warn_of_trouble(
             f"data may not determine associations with those effects. You may {_SIMPLIFY}."
         )
     for ridge in run.ridges:
-        names = " and ".join(fit.labels.name_direction(ridge.direction))
+        moving = " and ".join(fit.labels.name_direction(ridge.direction))
         warn(
-            f"The data do not determine {names}. The likelihood stays level as the association "
+            f"The data do not determine {moving}. The likelihood stays level as the association "
             "grows and the variance of its random effects shrinks, so the fit was stopped on that "
             "ridge. Do not report the estimates with large standard errors; the predictions hold. "
             "Drop that association, or one of two markers that move together."

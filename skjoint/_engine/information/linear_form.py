@@ -52,6 +52,7 @@ class LinearForm:
             move[self.own_channels[c]] = structure.random_loadings[a] @ root
         moves = np.concatenate([by_association, loadings @ self._directions])
         self.moves = sparse.csr_array(moves.reshape(len(moves), self.channels.size))
+        self._dense_moves = self.moves.toarray() if moves.size < _DENSE * self.moves.nnz else None
         self.size = self.n_own + len(moves)
         self.jacobian = self._jacobian()
 
@@ -79,12 +80,12 @@ class LinearForm:
 
         The arrays are (subjects, channels, k) and (subjects, effects, k).
         """
-        (n, _, k), moves = left.shape, self.moves.astype(left.dtype)
-        entries = pairs(left, right)
-        if np.prod(moves.shape) < _DENSE * moves.nnz:
-            return moves.toarray() @ entries
-        flat = moves @ entries.swapaxes(0, 1).reshape(moves.shape[1], n * k)
-        return np.asarray(flat).reshape(moves.shape[0], n, k).swapaxes(0, 1)
+        (n, _, k), entries = left.shape, pairs(left, right)
+        if self._dense_moves is not None:
+            return np.asarray(self._dense_moves.astype(left.dtype) @ entries)
+        n_moves, n_entries = self.moves.shape
+        flat = self.moves.astype(left.dtype) @ entries.swapaxes(0, 1).reshape(n_entries, n * k)
+        return np.asarray(flat).reshape(n_moves, n, k).swapaxes(0, 1)
 
     def information(self, linear: Array, hazard_scores: Array, channel_scores: Array) -> Array:
         """Return J' I J less the score times the second derivative of the linear parameters.

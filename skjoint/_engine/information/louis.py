@@ -98,12 +98,13 @@ def _posterior(
     weights = np.ascontiguousarray(found.weights, points.dtype)
     weights /= weights.sum(axis=1, keepdims=True)
 
-    def given_z(factor: Array) -> tuple[Array, Array]:
+    def covariance_given_z(factor: Array) -> Array:
         root = product(factor[:, : form.n_closed], placed.closed.root)
-        return product(factor, placed.standard_frame), product(root, transpose(root))
+        return product(root, transpose(root))
 
-    over = Expectation(points, weights, *given_z(form.factor), total)
-    frame, closed = map(np.ascontiguousarray, given_z(form.turn))
+    over = Expectation(points, weights, placed.frame, covariance_given_z(form.factor), total)
+    frame = np.ascontiguousarray(product(form.turn, placed.standard_frame))
+    closed = np.ascontiguousarray(covariance_given_z(form.turn))
     values = over.affine(frame)
     mean = values @ weights[:, :, None]
     spread = over.moments(values - mean) @ transpose(frame)

@@ -1,8 +1,8 @@
 """The observed information, with the baseline profiled out."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +11,16 @@ from scipy.sparse.csgraph import connected_components
 from skjoint._engine.information.linear_form import LinearForm
 from skjoint._engine.information.louis import LouisTotals, louis_block
 from skjoint._engine.information.subject_scores import within_mixtures
-from skjoint._engine.likelihood.blocks import Partition
-from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule, add_up
+from skjoint._engine.likelihood.blocks import Block, padded_runs
+from skjoint._engine.likelihood.evaluation import (
+    Evaluation,
+    Problem,
+    SubjectResults,
+    UsedRule,
+    add_up,
+)
 from skjoint._engine.likelihood.placement import LOOSE, find_centre
+from skjoint._engine.likelihood.posterior import Group
 from skjoint._engine.likelihood.reduction import BySlot, RiskSetSums, WeightedSum
 from skjoint._engine.likelihood.rules import Rule
 from skjoint._engine.likelihood.tailoring import Orders, TailoredRule
@@ -29,6 +36,7 @@ _REACH = 0.4  # in those parameters: about as far as a likelihood stays quadrati
 # For each curve of the baseline. Twelve nearly always do, and four save time in a large cohort.
 _N_DIRECTIONS, _MANY_SUBJECTS = (4, 12, 36), 5000
 _MISSED = 0.005  # the share of the information that they may miss
+_PIECE = 2**21  # array elements held at once
 _GROUP_COST = 10_000  # the overhead of a group of subjects with a rule of their own, in nodes
 
 
@@ -95,15 +103,18 @@ class Observed:
         return solve
 
 
-def _groups(rule: UsedRule, n_subjects: int) -> Iterator[tuple[Array, Rule]]:
-    """Yield subjects who share their nodes, since Louis's identity holds all of those at once."""
-    everyone = np.arange(n_subjects)
+def _pieces(
+    problem: Problem, block: Block, rule: UsedRule, rows: int, size: int
+) -> Iterator[tuple[Array, Rule]]:
+    """Yield some of a block's subjects who share a rule, since all their nodes are held at once."""
     along = rule.along if isinstance(rule, TailoredRule) else rule
-    if not isinstance(along, Orders):
-        yield everyone, along
-        return
-    for members, shared in along.merged(_GROUP_COST).groups():
-        yield everyone[members], shared
+    groups: Iterable[Group] = [(slice(None), along)]
+    if isinstance(along, Orders):
+        groups = Orders(along.values[block.subjects]).merged(_GROUP_COST).groups()
+    for members, shared in groups:
+        chosen = np.arange(len(block))[members]
+        cost = problem.partition.costs(block.subjects, shared.n_nodes, rows)[chosen]
+        yield from ((chosen[run], shared) for run in padded_runs(cost, size))
 
 
 def _whole_information(
@@ -113,28 +124,28 @@ def _whole_information(
     form = evaluation.form
     structure, baseline, linear = form.structure, form.baseline, LinearForm(form)
     cumulative = form.grid.cumulative_weights(form.masses[:, None] * baseline.spread(directions))
-    modes, weights = evaluation.by_subject("mode"), evaluation.by_subject("weight")
-
-    def of_span(
-        partition: Partition, members: Array, own: Rule, span: slice
-    ) -> tuple[LouisTotals, BySlot]:
-        block = partition.block(span)
-        axes = take(rule.axes, members[span]) if isinstance(rule, TailoredRule) else None
-        placed = find_centre(block, form, modes[members[span]], LOOSE).placed(axes)
-        along, total = block.hazard.weights(cumulative), WeightedSum(weights[members[span]])
-        return louis_block(placed, linear, own.nodes(span), along, total, problem.single)
-
     width = linear.size + structure.n_processes * directions.shape[1]
-    rows = width + linear.channels.size
+    # A piece whose sums are large arrays had better be as large itself.
+    sizes = width + linear.channels.size, max(_PIECE, 2 * linear.channels.size**2)
+
+    def of_piece(piece: tuple[Block, SubjectResults, Array, Rule]) -> tuple[LouisTotals, BySlot]:
+        whole, kept, chosen, shared = piece
+        block, subjects = whole.take(chosen), whole.subjects.start + chosen
+        axes = take(rule.axes, subjects) if isinstance(rule, TailoredRule) else None
+        placed = find_centre(block, form, take(kept.mode, chosen), LOOSE).placed(axes)
+        nodes = shared.nodes(slice(subjects[0], subjects[-1] + 1))
+        along, total = block.hazard.weights(cumulative), WeightedSum(kept.weight[chosen])
+        return louis_block(placed, linear, nodes, along, total, problem.single)
+
+    pieces = [
+        (block, kept, *piece)
+        for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True)
+        for piece in _pieces(problem, block, rule, *sizes)
+    ]
     risk_sets, totals = RiskSetSums(form.grid, width), None
-    for members, shared in _groups(rule, len(problem.cohort)):
-        partition = problem.partition
-        if len(members) < len(problem.cohort):
-            partition = Partition(problem.cohort.take(members), structure, form.grid)
-        spans = partition.spans(shared.n_nodes, rows, 2 * linear.channels.size**2)
-        for part, at_risk in problem.map(partial(of_span, partition, members, shared), spans):
-            totals = add_up(totals, part)
-            risk_sets.add(at_risk)
+    for part, at_risk in problem.map(of_piece, pieces):
+        totals = add_up(totals, part)
+        risk_sets.add(at_risk)
     assert totals is not None
     cross = baseline.gather(form.masses[:, None] * risk_sets.finish())
     information = linear.information(

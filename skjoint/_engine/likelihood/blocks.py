@@ -9,7 +9,7 @@ from scipy import sparse
 
 from skjoint._model.cohort import Cohort, Copies, HazardPoints, MarkerData
 from skjoint._model.grid import TimeGrid
-from skjoint._model.linalg import join, pack
+from skjoint._model.linalg import join, pack, take
 from skjoint._model.slots import NO_SLOT
 from skjoint._model.structure import MarkerStructure, Structure, size_of
 from skjoint._typing import Array
@@ -33,6 +33,22 @@ class MarkerBlock:
     fixed: list[tuple[slice, Array]]
     random: list[tuple[slice, Array]]  # the mean's, then the dispersion's if it has effects
 
+    def take(self, chosen: Array) -> "MarkerBlock":
+        """Return some subjects, without the rows that are padding for all of them."""
+        width = max(1, int(self.present[chosen].sum(axis=1).max()))
+
+        def own(values: Array) -> Array:
+            return take(values[..., :width], chosen)
+
+        return MarkerBlock(
+            own(self.present),
+            own(self.y),
+            {name: own(values) for name, values in self.given.items()},
+            self.constant[chosen],
+            [(span, own(design)) for span, design in self.fixed],
+            [(span, own(design)) for span, design in self.random],
+        )
+
     @cached_property
     def has_steady_dispersion(self) -> bool:
         """Whether the dispersion's fixed part is the same at all of a subject's rows."""
@@ -52,7 +68,21 @@ class HazardBlock:
     before: Array  # (subjects, processes, cells), as is the next
     last: Array
 
-    @property
+    def take(self, chosen: Array) -> "HazardBlock":
+        """Return some subjects, without the last cells if none of them reaches those."""
+        last, size = self.last[chosen], self.points.random.shape[2] // self.panel.shape[1]
+        width = 1 + np.flatnonzero((last != NO_SLOT).any(axis=(0, 1))).max(initial=0)
+        return HazardBlock(
+            HazardPoints(*(take(part[:, :, : width * size], chosen) for part in self.points)),
+            HazardPoints(*(take(part, chosen) for part in self.at_events)),
+            self.event_slots[chosen],
+            self.event_processes[chosen],
+            self.panel[chosen, :width],
+            self.before[chosen, :, :width],
+            last[:, :, :width],
+        )
+
+    @cached_property
     def columns(self) -> Array:
         """The design of a process's own coefficients at every point."""
         n, size = len(self.panel), self.points.random.shape[2]
@@ -113,6 +143,11 @@ class Block:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def take(self, chosen: Array) -> "Block":
+        """Return some of the subjects, as a block that stands alone."""
+        markers, hazard = [one.take(chosen) for one in self.markers], self.hazard.take(chosen)
+        return Block(slice(0, len(chosen)), self.weights[chosen], None, markers, hazard)
+
 
 class Partition:
     """Cuts a cohort into blocks for one time grid."""
@@ -121,31 +156,29 @@ class Partition:
         self.cohort, self.structure, self.grid = cohort, structure, grid
         self.cells = grid.cells(cohort.intervals)
 
-    def spans(self, n_nodes: int = 0, extra_rows: int = 0, least: int = 0) -> list[slice]:
-        """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``.
-
-        A subject needs ``extra_rows`` more for each node held at once. A block whose sums are
-        large arrays may ask to be at ``least`` as large itself.
-        """
-        structure = self.structure
-        points = np.diff(self.cells.offsets) * self.grid.n_points * structure.n_processes
+    def costs(self, subjects: slice, n_nodes: int, extra_rows: int) -> Array:
+        """Return each subject's working array elements, with ``extra_rows`` more for each node."""
+        structure, edges = self.structure, slice(subjects.start, subjects.stop + 1)
+        points = np.diff(self.cells.offsets[edges]) * self.grid.n_points * structure.n_processes
         n_terms = structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
         cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + 16
         cost += 4 * structure.n_effects * (structure.n_effects + structure.n_fixed)
         for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
             width = size_of(marker.fixed) + 8
-            cost += np.diff(data.offsets) * (width if marker.reduces_to_sums else width + n_nodes)
+            cost += np.diff(data.offsets[edges]) * (
+                width if marker.reduces_to_sums else width + n_nodes
+            )
+        return np.asarray(cost)
+
+    def spans(self, n_nodes: int = 0, extra_rows: int = 0) -> list[slice]:
+        """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``."""
+        cost, copies = (
+            self.costs(slice(0, len(self.cohort)), n_nodes, extra_rows),
+            self.cohort.copies,
+        )
         # Threads need several blocks to share, but the cuts may not depend on their number.
         size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
-        size, edges = max(size, least), [0]
-        while edges[-1] < len(cost):
-            ahead = cost[edges[-1] :][: size // cost[edges[-1]] + 1]
-            padded = np.maximum.accumulate(ahead) * np.arange(1, len(ahead) + 1)
-            stop = edges[-1] + max(1, int(np.searchsorted(padded, size)))
-            if copies := self.cohort.copies:  # a mixture stays in one block
-                stop = int(np.searchsorted(copies.mixture, copies.mixture[stop - 1], "right"))
-            edges.append(stop)
-        return [slice(start, stop) for start, stop in pairwise(edges)]
+        return padded_runs(cost, size, copies.mixture if copies else None)
 
     def block(self, subjects: slice) -> Block:
         """Gather the arrays of a run of subjects."""
@@ -197,6 +230,19 @@ class Partition:
             for total, part in zip(sums, design, strict=True):
                 np.add.at(total, owner, part[:, :, 0])
         return HazardPoints(*map(pack, sums))
+
+
+def padded_runs(cost: Array, size: int, labels: Array | None = None) -> list[slice]:
+    """Cut subjects into runs that cost ``size`` once padded. Equal ``labels`` stay together."""
+    edges = [0]
+    while edges[-1] < len(cost):
+        ahead = cost[edges[-1] :][: size // cost[edges[-1]] + 1]
+        padded = np.maximum.accumulate(ahead) * np.arange(1, len(ahead) + 1)
+        stop = edges[-1] + max(1, int(np.searchsorted(padded, size)))
+        edges.append(
+            stop if labels is None else int(labels.searchsorted(labels[stop - 1], "right"))
+        )
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def _padding(offsets: Array, subjects: slice) -> tuple[slice, Array]:

@@ -112,7 +112,8 @@ def features_at_points(posterior: Posterior) -> Array:
         product(loadings, posterior.moved_frame), transpose(posterior.hazard_moments)
     ).reshape(n, n_terms, n_columns, processes, size)
     random = np.broadcast_to(points.random, (n, n_columns, size))
-    np.einsum("namcj,nmj->ncaj", in_columns, random, out=features[:, :, first:last])
+    for term, column in zip(*np.nonzero(structure.random_loadings.any(axis=2)), strict=True):
+        features[:, :, first + term] += in_columns[:, term, column] * random[:, None, column]
     if points.fixed.shape[1]:
         fixed_part = product(structure.fixed_loadings @ form.parameters.fixed, points.fixed)
         features[:, :, first:last] += relative * fixed_part[:, None]

@@ -27,7 +27,7 @@ _STALE = 0.1  # the change after which curvatures are found afresh
 _BASELINE_LEEWAY = 5  # times that for a smooth baseline, which moves the other curvatures less
 # A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
 # expected events, passes this. The error that remains is some hundred times smaller.
-_PANEL_TOLERANCE = 0.05
+_PANEL_TOLERANCE, _MOST_LEEWAY = 0.05, 10
 
 
 class Breakdown(ArithmeticError):
@@ -50,9 +50,9 @@ def evaluate_on_fine_grid(
             return evaluation
 
 
-def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
+def refine_grid(problem: Problem, evaluation: Evaluation, leeway: float = 1) -> bool:
     """Halve the panels that are too wide for this evaluation, and say if there were any."""
-    allowed = _PANEL_TOLERANCE**2 * max(1, len(problem.cohort) / 1000)
+    allowed = (leeway * _PANEL_TOLERANCE) ** 2 * max(1, len(problem.cohort) / 1000)
     rough = evaluation.totals.panel_errors > allowed
     # Errors from a pass that broke down everywhere would split the grid without end.
     if not rough.any() or not np.isfinite(evaluation.totals.log_likelihood):
@@ -183,7 +183,8 @@ class Ascent:
             self._pairs.append((moved, change, product))
         self._settle(update)
         self.highest = max(self.highest, self.evaluation, key=lambda one: one.log_likelihood)
-        if refine_grid(self.problem, self.evaluation):
+        # Far from the maximum a rough grid does as well, and the hazards will change again.
+        if refine_grid(self.problem, self.evaluation, np.clip(self.distance, 1, _MOST_LEEWAY)):
             correction = self.evaluation.correction
             self.switch(self.evaluation.rule, fresh=True)  # a rough grid's curvatures can be wild
             self.restart(replace(self.evaluation, correction=correction))

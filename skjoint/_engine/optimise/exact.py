@@ -20,6 +20,7 @@ from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
 
 # In standard errors.
+_FAR = 3.0  # from the maximum, as a pilot leaves a large fit
 _ROUGH = 0.3  # from the maximum: near enough to compare two rules
 _CLOSE = 0.1  # from the maximum: near enough for the information to give the standard errors
 _MISLEADING = 0.4  # a rule's error, beyond which it is no guide to a finer rule's maximum
@@ -98,10 +99,13 @@ class _Climb:
 
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
-        start = ascent.evaluation.parameters
-        arrived = self._climb(tolerance)
-        if arrived and self._renew_rule(start):
-            arrived = self._climb(tolerance)
+        # From afar the rule will be stale by the end, which is best found before the last steps.
+        for goal in [max(_ROUGH, tolerance)] * (ascent.distance > _FAR) + [tolerance]:
+            start = ascent.evaluation.parameters
+            if not (arrived := self._climb(goal)):
+                break
+            if self._renew_rule(start) and goal == tolerance:
+                arrived = self._climb(tolerance)
         self._refresh()
         if arrived and ascent.distance > _MISJUDGED * tolerance:
             ascent.go_back(ascent.evaluation)

@@ -31,9 +31,12 @@ class Binomial(Family):
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         sign = 1 - 2 * y
-        against = safe_exp(sign * at.eta)
-        against += 1
-        return -np.log(against), [sign / against - sign]
+        log_odds = sign * at.eta
+        against = safe_exp(log_odds, out=log_odds)
+        against += 1  # one over the probability of what was seen
+        slope = sign / against
+        slope -= sign
+        return np.negative(np.log(against, out=against), out=against), [slope]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         return {(0, 0): self.variance(at)}

@@ -137,7 +137,7 @@ class GeneralIntegrand:
         family, present = self.term.family, self.term.data.present
 
         def at_centre(dtype: type) -> list[Array]:
-            random = [maps[:, :, :1].astype(dtype) for maps in self.maps]
+            random: list[Array] = [maps[:, :, :1].astype(dtype) for maps in self.maps]
             density, slopes = family.evaluate(*self.predictors(np.asarray, *random))
             return [values[:, :, 0] for values in (density, *slopes)]
 
