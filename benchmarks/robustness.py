@@ -18,6 +18,7 @@ REFUSALS = ["no event", "too few for a spline", "too few to estimate", "faster t
 WARNINGS = {
     "no finite maximum": "warned: no finite maximum",
     "did not converge": "warned: did not converge",
+    "on that ridge": "converged; warned of a ridge",
     "singular": "converged; warned of a singular fit",
     "on the boundary where it equals": "converged; named a simpler family",
     "": "converged; warned otherwise",

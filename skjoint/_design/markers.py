@@ -302,7 +302,7 @@ class Marker:
 
     def data(self, visits: Visits, rows: Array) -> MarkerData:
         y = self.response.values(visits, rows)
-        return replace(self.planned(visits, rows), y=y)
+        return replace(self.planned(visits, rows), y=y).sharing_designs()
 
 
 def measured_rows(response: Expression | None, visits: Visits, limits: Array) -> Array:

@@ -38,6 +38,14 @@ class MarkerData(_Table):
     dispersion_random: Array
     given: Mapping[str, Array] = field(default_factory=dict)  # as in ``Predictors``
 
+    def sharing_designs(self) -> "MarkerData":
+        """Keep one copy of a design that the mean and the dispersion have in common."""
+        pairs = {"dispersion_fixed": self.mean_fixed, "dispersion_random": self.mean_random}
+        same = {
+            name: own for name, own in pairs.items() if np.array_equal(getattr(self, name), own)
+        }
+        return replace(self, **same)
+
     def take(self, offsets: Array, rows: Array) -> "MarkerData":
         designs = self.mean_fixed, self.mean_random, self.dispersion_fixed, self.dispersion_random
         y, x, z, w, v = (values[rows] for values in (self.y, *designs))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -128,8 +128,10 @@ def _whole_information(
     # A piece whose sums are large arrays had better be as large itself.
     sizes = width + linear.channels.size, max(_PIECE, 2 * linear.channels.size**2)
 
-    def of_piece(piece: tuple[Block, SubjectResults, Array, Rule]) -> tuple[LouisTotals, BySlot]:
-        whole, kept, chosen, shared = piece
+    def of_piece(
+        whole: Block, kept: SubjectResults, piece: tuple[Array, Rule]
+    ) -> tuple[LouisTotals, BySlot]:
+        chosen, shared = piece
         block, subjects = whole.take(chosen), whole.subjects.start + chosen
         axes = take(rule.axes, subjects) if isinstance(rule, TailoredRule) else None
         placed = find_centre(block, form, take(kept.mode, chosen), LOOSE).placed(axes)
@@ -137,17 +139,16 @@ def _whole_information(
         along, total = block.hazard.weights(cumulative), WeightedSum(kept.weight[chosen])
         return louis_block(placed, linear, nodes, along, total, problem.single)
 
-    pieces = [
-        (block, kept, *piece)
-        for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True)
-        for piece in _pieces(problem, block, rule, *sizes)
-    ]
     risk_sets, totals = RiskSetSums(form.grid, width), None
-    for part, at_risk in problem.map(of_piece, pieces):
-        totals = add_up(totals, part)
-        risk_sets.add(at_risk)
+    for lean, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
+        block = problem.partition.with_markers(lean)
+        pieces = _pieces(problem, block, rule, *sizes)
+        for part, at_risk in problem.map(partial(of_piece, block, kept), pieces):
+            totals = add_up(totals, part)
+            risk_sets.add(at_risk)
     assert totals is not None
-    cross = baseline.gather(form.masses[:, None] * risk_sets.finish())
+    cross = risk_sets.finish()
+    cross = baseline.gather(np.multiply(cross, form.masses[:, None], out=cross))
     information = linear.information(
         totals.information, evaluation.totals.hazard_scores, totals.channel_scores
     )

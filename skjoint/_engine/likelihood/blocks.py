@@ -1,6 +1,6 @@
 """Blocks of subjects as padded arrays: the unit of memory and of threading."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -180,14 +180,18 @@ class Partition:
         size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
         return padded_runs(cost, size, copies.mixture if copies else None)
 
-    def block(self, subjects: slice) -> Block:
-        """Gather the arrays of a run of subjects."""
-        pairs = zip(self.structure.markers, self.cohort.markers, strict=True)
-        markers = [_marker_block(marker, data, subjects) for marker, data in pairs]
+    def block(self, subjects: slice, lean: bool = False) -> Block:
+        """Gather the arrays of a run of subjects. A ``lean`` block lacks the markers'."""
         copies = self.cohort.copies.take(subjects) if self.cohort.copies else None
-        return Block(
-            subjects, self.cohort.weights[subjects], copies, markers, self.hazard(subjects)
-        )
+        block = Block(subjects, self.cohort.weights[subjects], copies, [], self.hazard(subjects))
+        return block if lean else self.with_markers(block)
+
+    def with_markers(self, block: Block) -> Block:
+        """Complete a block if it is lean."""
+        if block.markers:
+            return block
+        pairs = zip(self.structure.markers, self.cohort.markers, strict=True)
+        return replace(block, markers=[_marker_block(*pair, block.subjects) for pair in pairs])
 
     def hazard(self, subjects: slice) -> HazardBlock:
         """Gather only the hazard's."""
@@ -277,7 +281,10 @@ def _marker_block(marker: MarkerStructure, data: MarkerData, subjects: slice) ->
     fixed = [(marker.mean, design(data.mean_fixed[rows]))]
     random = [(marker.mean_effects, design(data.mean_random[rows]))]
     if family.has_dispersion:
-        fixed.append((marker.dispersion, design(data.dispersion_fixed[rows])))
+        is_same = data.dispersion_fixed is data.mean_fixed
+        fixed.append(
+            (marker.dispersion, fixed[0][1] if is_same else design(data.dispersion_fixed[rows]))
+        )
     if marker.has_random_dispersion:
         random.append((marker.dispersion_effects, design(data.dispersion_random[rows])))
     shapes = family.shape_designs(data.y[rows], size_of(marker.shape))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -40,6 +40,8 @@ UsedRule = Rule | TailoredRule
 AskedRule = UsedRule | Tailoring
 
 _CAPPED = np.exp(EXPONENT_LIMIT - 1)
+# Measurements. Beyond so many, each pass pads them afresh: a third less memory, a fifth more time.
+_MOST_KEPT = 4_000_000
 
 
 class SubjectResults(NamedTuple):
@@ -91,7 +93,7 @@ class Evaluation:
 
     form: StandardForm
     rule: UsedRule
-    blocks: list[Block]
+    blocks: list[Block]  # which may be lean
     subjects: list[SubjectResults]
     totals: Totals
     counts: Array  # (slots,) events seen
@@ -287,8 +289,8 @@ class Problem:
         """Tailor a rule at the parameters of an evaluation, without finding the scores."""
 
         def of_block(position: int) -> TailoredRule:
-            start = near.subjects[position].mode
-            centre = find_centre(near.blocks[position], near.form, start, LOOSE)
+            block = self.partition.with_markers(near.blocks[position])
+            centre = find_centre(block, near.form, near.subjects[position].mode, LOOSE)
             return request.rule_for(centre)
 
         return TailoredRule.joined(list(self.map(of_block, range(len(near.blocks)))))
@@ -303,15 +305,17 @@ class Problem:
     ) -> Evaluation:
         """Make one pass, searching for the modes from those of a ``near`` evaluation."""
         structure = self.structure
-        self._blocks = self._blocks or list(self.map(self.partition.block, self.partition.spans()))
+        if not self._blocks:
+            is_huge = sum(len(marker.y) for marker in self.cohort.markers) > _MOST_KEPT
+            gather = partial(self.partition.block, lean=is_huge)
+            self._blocks = list(self.map(gather, self.partition.spans()))
         form = StandardForm(structure, parameters, self.baseline, self.grid)
         modes = near.by_subject("mode") if near else None
         limit = tolerance or (TIGHT if isinstance(rule, ModeRule) else LOOSE)
 
         def of_block(block: Block) -> tuple[_BlockResult, TailoredRule | None]:
-            centre = find_centre(
-                block, form, None if modes is None else modes[block.subjects], limit
-            )
+            start = None if modes is None else modes[block.subjects]
+            centre = find_centre(self.partition.with_markers(block), form, start, limit)
             posterior, tailored = _integrate(centre, rule, self.single)
             return _evaluate_block(posterior, borrowed is None), tailored
 

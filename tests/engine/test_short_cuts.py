@@ -1,0 +1,150 @@
+"""Single precision, few copies and lean blocks give the answers of the long way round."""
+
+import numpy as np
+import pytest
+from scipy import special
+
+from skjoint import GLMMJointModel
+from skjoint._engine.likelihood import evaluation
+from skjoint._engine.likelihood.terms.general import GeneralIntegrand
+from skjoint._engine.optimise import exact, thinning
+from skjoint._model.copies import _gauss_rules
+from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
+from skjoint._model.families.gammas import digamma, gammaln, trigamma
+from skjoint.datasets import make_joint_data
+from tests.cases import shift_in_se
+
+WITH_LIMITS = {f"{name} with limits": one for name, one in WITH_OPTION["limits"].items()}
+EVERY_FAMILY = FAMILIES | WITH_LIMITS | {"binomial with trials": WITH_OPTION["trials"]["binomial"]}
+
+
+def test_the_short_series_against_scipy():
+    values = np.geomspace(1e-12, 1e6, 2001).astype(np.float32)
+    exact_values = values.astype(float)
+    for found, wanted in [
+        (gammaln(values), special.gammaln(exact_values)),
+        (digamma(values), special.digamma(exact_values)),
+        (trigamma(values), special.polygamma(1, exact_values)),
+    ]:
+        assert found.dtype == np.float32
+        np.testing.assert_allclose(found, wanted, rtol=2e-6, atol=2e-6)
+
+
+@pytest.mark.parametrize("name", EVERY_FAMILY)
+def test_a_family_keeps_single_precision_and_five_digits(name):
+    family, rng = EVERY_FAMILY[name], np.random.default_rng(0)
+    given = {"trials": np.full(300, 9.0)}
+    if name in WITH_LIMITS:
+        given = {"lower": np.zeros(300), "upper": np.full(300, 2.0)}
+    shape = np.array([0.5, 2.0] if name == "ordinal" else [1.5])
+    at = Predictors(rng.uniform(0, 2, 300), rng.uniform(1, 2, 300), shape, given)
+    y = family.sample(rng, at).clip(max=0.999 if name == "beta" else None)
+    at = at._replace(eta=at.eta + rng.normal(size=300))
+
+    def everything(dtype):
+        known = {key: values.astype(dtype) for key, values in given.items()}
+        own = Predictors(*(values.astype(dtype) for values in at[:3]), known)
+        density, slopes = family.evaluate(y.astype(dtype), own)
+        return [density, *slopes, *family.curvature(y.astype(dtype), own).values()]
+
+    for single, double in zip(everything(np.float32), everything(float), strict=True):
+        assert single.dtype == np.float32
+        np.testing.assert_allclose(single, double, atol=3e-5 * max(1, np.abs(double).max()))
+
+
+@pytest.mark.parametrize(("log_mean", "is_single"), [(1, True), (12, False)])
+def test_large_counts_stay_in_double_precision(monkeypatch, log_mean, is_single):
+    X, y, truth = make_joint_data(
+        100,
+        markers="y ~ time + (1 | id)",
+        families="poisson",
+        params={"mean": [log_mean, 0.1]},
+        return_truth=True,
+        random_state=0,
+    )
+    answers, honest = [], GeneralIntegrand.allows_single
+    monkeypatch.setattr(
+        GeneralIntegrand,
+        "allows_single",
+        lambda *arguments: answers.append(honest(*arguments)) or answers[-1],
+    )
+    found = truth.model.fit(X, y).summary()
+    assert set(answers) == {is_single}
+    wanted = truth.model.set_params(tol=1e-5).fit(X, y).summary()
+    assert (np.abs(found["estimate"] - wanted["estimate"]) < 0.003 * wanted["se"]).all()
+    np.testing.assert_allclose(found["se"], wanted["se"], rtol=1e-3)
+
+
+def test_gauss_rules_keep_the_moments_of_each_run():
+    rng = np.random.default_rng(0)
+    points, first = rng.normal(size=30), np.array([0, 4, 19])
+    masses = rng.random(30)
+    masses /= np.repeat(np.add.reduceat(masses, first), [4, 15, 11])
+    nodes, weights = _gauss_rules(points, masses, first, 3)
+    for power in range(6):
+        wanted = np.add.reduceat(masses * points**power, first)
+        np.testing.assert_allclose((weights * nodes**power).sum(axis=1), wanted, atol=1e-11)
+
+
+@pytest.fixture(scope="module")
+def in_intervals():
+    return make_joint_data(
+        150,
+        markers="y ~ time + (1 + time | id)",
+        association="value",
+        baseline=[0.1, 0.05],
+        entry=lambda rng, size: rng.uniform(0, 0.5, size) * (rng.random(size) < 0.5),
+        interval_censored=True,
+        random_state=0,
+    )
+
+
+def fit_and_count_copies(monkeypatch, cohort, **options):
+    sizes, honest = [], exact._attempt
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            exact,
+            "_attempt",
+            lambda run, *rest: sizes.append(len(run.problem.cohort)) or honest(run, *rest),
+        )
+        model = GLMMJointModel(
+            "y ~ time + (1 + time | id)", association="value", entry_col="entry", **options
+        )
+        return model.fit(*cohort), sizes
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"baseline": "weibull", "truncation": "population"},
+        {"baseline": "piecewise", "truncation": "entrants", "se": "robust"},
+    ],
+)
+def test_few_copies_give_the_fit_of_many(monkeypatch, in_intervals, options):
+    thin, (few,) = fit_and_count_copies(monkeypatch, in_intervals, **options)
+    whole, (many,) = fit_and_count_copies(monkeypatch, in_intervals, tol=9e-5, **options)
+    assert few < many / 2
+    assert shift_in_se(thin, whole) < 0.01
+    assert thin.log_likelihood_ == pytest.approx(whole.log_likelihood_, abs=0.01)
+    np.testing.assert_allclose(thin.summary()["se"], whole.summary()["se"], rtol=0.005)
+    np.testing.assert_allclose(thin.random_effects_, whole.random_effects_, atol=0.003)
+
+
+def test_too_few_copies_are_noticed(monkeypatch, in_intervals):
+    wanted, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
+    monkeypatch.setattr(thinning, "_FEW", 1)
+    found, (few, many) = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
+    assert few < many / 2
+    assert found.converged_
+    assert shift_in_se(found, wanted) < 0.01
+
+
+def test_lean_blocks_change_nothing(monkeypatch, pbc):
+    model = GLMMJointModel(
+        ["log(bili) ~ time + (time | id)", "spiders ~ time + (1 | id)"],
+        families=["gaussian", "binomial"],
+        se="robust",
+    )
+    wanted = model.fit(*pbc).summary()
+    monkeypatch.setattr(evaluation, "_MOST_KEPT", 0)
+    np.testing.assert_array_equal(model.fit(*pbc).summary(), wanted)
