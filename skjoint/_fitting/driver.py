@@ -18,6 +18,7 @@ from skjoint._engine.optimise.ascent import Breakdown
 from skjoint._engine.optimise.boundaries import boundaries_reached, level_axes
 from skjoint._engine.optimise.divergence import singular_effects
 from skjoint._engine.optimise.progress import Frailty, Iteration, Run
+from skjoint._engine.optimise.ridges import has_lost_frailty
 from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.jump_noise import find_jump_noise
@@ -186,15 +187,14 @@ def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit
     )
 
 
-def _lost_frailty_axes(run: Run) -> Array:
-    """Return, as columns, the directions of the associations and variance of a lost frailty."""
+def _lost_frailty_axes(run: Run, evaluation: Evaluation) -> Array:
+    """Return, as columns, the directions of a held frailty's associations and any lost variance."""
     structure = run.problem.structure
     axes = np.eye(structure.n_parameters)
     if run.frailty is not Frailty.HELD:
         return axes[:, :0]
-    return np.column_stack(
-        [axes[:, structure.hazard_positions(structure.is_of_frailty)], axes[:, -1]]
-    )
+    positions = structure.hazard_positions(structure.is_of_frailty)
+    return axes[:, np.append(positions, -1) if has_lost_frailty(evaluation) else positions]
 
 
 def fit_model(
@@ -229,7 +229,7 @@ def fit_model(
             weights=(mean_weight, float(np.mean(data.weights**2))),
         )
         reached = boundaries_reached(run.problem, evaluation)
-        held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run)])
+        held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run, evaluation)])
         without_errors = np.append(fit.labels.moved_by(held), verdict.undetermined)
         if len(without_errors):
             fit = replace(fit, on_boundary=without_errors)

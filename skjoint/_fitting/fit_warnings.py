@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skjoint._engine.likelihood.evaluation import Evaluation
 from skjoint._engine.optimise.boundaries import Reached
 from skjoint._engine.optimise.progress import Ending, Frailty, Run
+from skjoint._engine.optimise.ridges import has_lost_frailty
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import Verdict
 from skjoint._messages import few, warn
@@ -101,6 +102,23 @@ def _warn_of_boundaries(fit: Fit, reached: list[Reached]) -> None:
             )
 
 
+def _warn_of_frailty(column: str | None, is_lost: bool) -> None:
+    if is_lost:
+        warn(
+            f"The fit is singular: the frailty of {column!r} has a variance of zero, as the "
+            "subjects' counts vary no more than the other terms explain. Its associations cannot "
+            "be estimated, so they are held at 0. These standard errors are NaN; the other results "
+            "are those of the model without a frailty. Check that the events are not scheduled "
+            "visits."
+        )
+    else:
+        warn(
+            f"The frailty of {column!r} varies too little to estimate its associations, which grew "
+            "without limit. They are held at 0 and their standard errors are NaN. The other "
+            "results assume that the frailty acts on the recurrences alone."
+        )
+
+
 def warn_of_trouble(
     fit: Fit,
     verdict: Verdict,
@@ -118,12 +136,7 @@ def warn_of_trouble(
         return
     if run.frailty is Frailty.HELD:
         singular = np.append(singular[:-1], False)
-        warn(
-            f"The fit is singular: the frailty of {fit.specification.schema.recurrent!r} has a "
-            "variance of zero, as the subjects' counts vary no more than the other terms explain. "
-            "Its associations cannot be estimated, so they are held at 0. These standard errors "
-            "are NaN; the other results hold. Check that the events are not scheduled visits."
-        )
+        _warn_of_frailty(fit.specification.schema.recurrent, has_lost_frailty(evaluation))
     if singular.any():
         names = np.array(fit.specification.effect_names)[singular]
         what = (
@@ -139,10 +152,10 @@ def warn_of_trouble(
     for ridge in run.ridges:
         moving = " and ".join(fit.labels.name_direction(ridge.direction))
         warn(
-            f"The data do not determine {moving}. The likelihood stays level as the association "
-            "grows and the variance of its random effects shrinks, so the fit was stopped on that "
-            "ridge. Do not report the estimates with large standard errors; the predictions hold. "
-            "Drop that association, or one of two markers that move together."
+            f"The data do not determine {moving}. The likelihood is all but level as the "
+            "association grows and the variance of its random effects shrinks, and the fit is one "
+            "point on that ridge. Do not report the estimates with large standard errors; the "
+            "predictions hold. You may drop that association."
         )
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)

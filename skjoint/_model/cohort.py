@@ -40,11 +40,9 @@ class MarkerData(_Table):
 
     def sharing_designs(self) -> "MarkerData":
         """Keep one copy of a design that the mean and the dispersion have in common."""
-        pairs = {"dispersion_fixed": self.mean_fixed, "dispersion_random": self.mean_random}
-        same = {
-            name: own for name, own in pairs.items() if np.array_equal(getattr(self, name), own)
-        }
-        return replace(self, **same)
+        pairs = (self.mean_fixed, self.dispersion_fixed), (self.mean_random, self.dispersion_random)
+        fixed, random = (mean if np.array_equal(mean, own) else own for mean, own in pairs)
+        return replace(self, dispersion_fixed=fixed, dispersion_random=random)
 
     def take(self, offsets: Array, rows: Array) -> "MarkerData":
         designs = self.mean_fixed, self.mean_random, self.dispersion_fixed, self.dispersion_random

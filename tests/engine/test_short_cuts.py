@@ -75,6 +75,25 @@ def test_large_counts_stay_in_double_precision(monkeypatch, log_mean, is_single)
     np.testing.assert_allclose(found["se"], wanted["se"], rtol=1e-3)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_rounding_does_not_add_up_over_rows_and_weights(seed):
+    X, y, truth = make_joint_data(
+        200,
+        markers="y | trials(20) ~ time + (1 | id)",
+        families="betabinomial",
+        params={"dispersion": [3.3]},
+        visits=np.linspace(0, 5, 21),
+        return_truth=True,
+        random_state=seed,
+    )
+    weights = np.full(len(X), 10)
+    single, double = (
+        truth.model.set_params(tol=tol).fit(X, y, sample_weight=weights).log_likelihood_
+        for tol in (1e-3, 5e-5)
+    )
+    assert single == pytest.approx(double, abs=0.03)
+
+
 def test_gauss_rules_keep_the_moments_of_each_run():
     rng = np.random.default_rng(0)
     points, first = rng.normal(size=30), np.array([0, 4, 19])

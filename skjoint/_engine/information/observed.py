@@ -108,9 +108,11 @@ def _pieces(
 ) -> Iterator[tuple[Array, Rule]]:
     """Yield some of a block's subjects who share a rule, since all their nodes are held at once."""
     along = rule.along if isinstance(rule, TailoredRule) else rule
-    groups: Iterable[Group] = [(slice(None), along)]
+    groups: Iterable[Group]
     if isinstance(along, Orders):
         groups = Orders(along.values[block.subjects]).merged(_GROUP_COST).groups()
+    else:
+        groups = [(slice(None), along)]
     for members, shared in groups:
         chosen = np.arange(len(block))[members]
         cost = problem.partition.costs(block.subjects, shared.n_nodes, rows)[chosen]

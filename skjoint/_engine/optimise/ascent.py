@@ -150,6 +150,8 @@ class Ascent:
         step = (self._newton or self.update.solve)(remainder)
         for (moved, change, product), share in zip(self._pairs, reversed(shares), strict=True):
             step += (share - change @ step / product) * moved
+        if self._held is not None:  # exactly, whatever rounding has left
+            step[self.problem.structure.hazard_positions(self._held)] = 0
         return step
 
     @property

@@ -13,7 +13,7 @@ from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.ladder import Ladder, Move
 from skjoint._engine.optimise.pilot import PILOT_STEP, lent_information, pilot_problem
 from skjoint._engine.optimise.progress import LARGE, Ending, Frailty, Run
-from skjoint._engine.optimise.ridges import has_lost_frailty
+from skjoint._engine.optimise.ridges import has_lost_frailty, has_runaway_frailty, is_losing_frailty
 from skjoint._engine.optimise.start import carry_over
 from skjoint._engine.optimise.thinning import is_negligible, thinned, thinning_error
 from skjoint._engine.optimise.update import Update
@@ -194,14 +194,14 @@ def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) 
     """
     start, structure = run.start, run.problem.structure
     found = _attempt(run, rules, tolerance).ascent.evaluation
-    is_lost = run.ending is Ending.LOSING_FRAILTY or has_lost_frailty(found)
-    if run.frailty is not Frailty.WATCHED or not is_lost:
+    if run.frailty is not Frailty.WATCHED or not is_losing_frailty(found):
         return found
+    has_run_away = has_runaway_frailty(found)
     run.forget(0)
     run.frailty, kept = Frailty.HELD, structure.hazard_matrix(~structure.is_of_frailty)
     run.start = start and replace(start, hazard=start.hazard * kept)
     found = _attempt(run, rules, tolerance).ascent.evaluation
-    if has_lost_frailty(found):
+    if has_run_away or has_lost_frailty(found):
         return found
     run.forget(0)
     run.frailty, run.start = Frailty.FREE, start  # the recurrences show one after all

@@ -70,7 +70,11 @@ def has_lost_frailty(evaluation: Evaluation) -> bool:
     return bool(evaluation.parameters.covariance[-1, -1] * mean_count < _LOST_FRAILTY)
 
 
-def is_losing_frailty(evaluation: Evaluation) -> bool:
-    """Say whether it is lost, or its associations are already far out."""
+def has_runaway_frailty(evaluation: Evaluation) -> bool:
+    """Say whether an association of the frailty is far out."""
     sizes = association_sizes(evaluation, ~evaluation.form.structure.is_of_frailty)
-    return has_lost_frailty(evaluation) or bool(sizes.max(initial=0) > FAR_OUT)
+    return bool(sizes.max(initial=0) > FAR_OUT)
+
+
+def is_losing_frailty(evaluation: Evaluation) -> bool:
+    return has_lost_frailty(evaluation) or has_runaway_frailty(evaluation)

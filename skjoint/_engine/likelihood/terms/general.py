@@ -128,31 +128,33 @@ class GeneralIntegrand:
         return int(self.maps[0].shape[1] * (2 + len(self.term.data.fixed)))
 
     @cached_property
-    def _is_well_conditioned(self) -> bool:
-        """Compare the two precisions at the centre, which needs nothing of the family."""
+    def _rounding(self) -> list[Array] | None:
+        """What single precision loses of each row's density and slopes at z = 0, unless too much.
+
+        Rows share much of their rounding, as in a function of the dispersion alone. That would add
+        up over a cohort, so it is put back.
+        """
         for maps, limit in zip(self.maps, _SINGLE_RANGES, strict=False):
             spread = np.sqrt(np.einsum("nrk,nrk->nr", maps[:, :, 1:], maps[:, :, 1:]))
             if not (np.abs(maps[:, :, 0]) + _DEVIATIONS * spread).max() < limit:
-                return False
+                return None
         family, present = self.term.family, self.term.data.present
 
         def at_centre(dtype: type) -> list[Array]:
             random: list[Array] = [maps[:, :, :1].astype(dtype) for maps in self.maps]
             density, slopes = family.evaluate(*self.predictors(np.asarray, *random))
-            return [values[:, :, 0] for values in (density, *slopes)]
+            return [values[:, :, 0] * present for values in (density, *slopes)]
 
         exact = at_centre(np.float64)
-        in_density, *in_slopes = (
-            dot((rounded - values) ** 2, present)
-            for rounded, values in zip(at_centre(np.float32), exact, strict=True)
+        losses = list(map(np.subtract, exact, at_centre(np.float32)))
+        is_safe = dot(losses[0], losses[0]).max() < _DENSITY_NOISE**2 and all(
+            np.linalg.norm(loss) <= _SLOPE_NOISE * np.linalg.norm(slopes)
+            for loss, slopes in zip(losses[1:], exact[1:], strict=True)
         )
-        return bool(in_density.max() < _DENSITY_NOISE**2) and all(
-            errors.sum() <= _SLOPE_NOISE**2 * dot(slopes**2, present).sum()
-            for errors, slopes in zip(in_slopes, exact[1:], strict=True)
-        )
+        return losses if is_safe else None
 
     def allows_single(self, subjects: slice | Array) -> bool:
-        return self._is_well_conditioned
+        return self._rounding is not None
 
     def predictors(
         self, select: Callable[[Array], Array], eta: Array, zeta: Array | None = None
@@ -180,10 +182,19 @@ class GeneralIntegrand:
 
         random = [nodes.affine(select(coefficients)) for coefficients in self.maps]
         density, slopes = self.term.family.evaluate(*self.predictors(select, *random))
-        return AtNodes(
-            nodes.total(density, rows.of(present)),
-            lambda weights: join([rows.padded(nodes.moments(one, weights)) for one in slopes], 1),
-        )
+        log_values = nodes.total(density, rows.of(present))
+        losses = (nodes.points.dtype == np.float32 and self._rounding) or []
+        if losses:
+            log_values += take(losses[0], subjects).sum(axis=1, keepdims=True)
+
+        def moments(weights: Array) -> Array:
+            parts = [rows.padded(nodes.moments(one, weights)) for one in slopes]
+            # A random predictor's rounding differs from node to node, and averages out.
+            for part, loss in list(zip(parts, losses[1:], strict=False))[len(self.maps) :]:
+                part[:, :, 0] += take(loss, subjects)
+            return join(parts, 1)
+
+        return AtNodes(log_values, moments)
 
     def normal_moments(self, order: int) -> Array:
         """Average the derivatives over the normal distribution of each row's predictors."""
@@ -217,7 +228,7 @@ class GeneralIntegrand:
 
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
         """Apply the chain rule to a family's derivatives at every row and node."""
-        if over.points.dtype == np.float32 and not self._is_well_conditioned:
+        if over.points.dtype == np.float32 and self._rounding is None:
             over = over.double
         data, family, (n, n_nodes) = self.term.data, marker.family, over.weights.shape
         y, at = self.predictors(np.asarray, *map(over.affine, self.maps))
