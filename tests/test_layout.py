@@ -57,7 +57,10 @@ def test_the_engine_creates_attributes_in_constructors_only():
 
     for path in sources("_model", "_engine"):
         for kind in nodes(path, ast.ClassDef):
-            inits = [one for one in kind.body if getattr(one, "name", "") == "__init__"]
+            methods = {one.name: one for one in kind.body if isinstance(one, ast.FunctionDef)}
+            inits = [methods[name] for name in ("__init__", "__post_init__") if name in methods]
+            text = " ".join(map(ast.unparse, inits))
+            inits += [method for name, method in methods.items() if f"self.{name}(" in text]
             assert assigned(kind) == set().union(*map(assigned, inits)), kind.name
 
 
