@@ -17,7 +17,12 @@ from skjoint import (
 from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.placement import find_centre
 from skjoint._engine.likelihood.posterior import integrate
-from skjoint._engine.likelihood.rules import HermiteRule, SobolRule, StretchedSobolRule
+from skjoint._engine.likelihood.rules import (
+    FifthDegreeRule,
+    HermiteRule,
+    SobolRule,
+    StretchedSobolRule,
+)
 from skjoint._engine.likelihood.tailoring import (
     Orders,
     ProductTailoring,
@@ -57,6 +62,17 @@ def moments_of(rule, powers):
 def test_each_axis_is_exact_to_its_own_order():
     second, fourth, sixth = moments_of(HermiteRule((5, 3, 2)), [2, 4, 6])
     np.testing.assert_allclose([second, fourth, sixth], [[1, 1, 1], [3, 3, 1], [15, 9, 1]])
+
+
+@pytest.mark.parametrize(("n_dimensions", "n_nodes"), [(2, 9), (3, 19), (4, 25)])
+def test_the_first_rule_is_exact_to_the_fifth_degree(n_dimensions, n_nodes):
+    nodes = FifthDegreeRule(n_dimensions).nodes(slice(0, 1))
+    z = nodes.points[0, 1:]
+    weights = np.exp(nodes.log_weights[0] - 0.5 * (z**2).sum(axis=0))
+    along = np.random.default_rng(0).normal(size=n_dimensions)
+    found = [(along @ z / np.linalg.norm(along)) ** power @ weights for power in range(6)]
+    assert len(weights) == n_nodes
+    np.testing.assert_allclose(found, [1, 0, 1, 0, 3, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize("n_outer", [0, 2])

@@ -339,5 +339,7 @@ class Problem:
             sums = risk_sets.finish()
             counts, expected = event_counts(events, len(sums)), form.masses * sums[:, 0]
             curvatures = borrowed or _curvatures(form, information, expected, sums[:, 1:])
-        used = TailoredRule.joined(rules) if isinstance(rule, Tailoring) else rule
-        return Evaluation(form, used, self._blocks, subjects, totals, counts, expected, curvatures)
+        if isinstance(rule, Tailoring):
+            made_at = parameters.coordinates(structure)[: structure.n_parameters]
+            rule = replace(TailoredRule.joined(rules), request=rule.after(None), made_at=made_at)
+        return Evaluation(form, rule, self._blocks, subjects, totals, counts, expected, curvatures)

@@ -10,9 +10,9 @@ from skjoint._model.linalg import combine, dot, inverse_root, matvec, product, t
 from skjoint._typing import Array
 
 _MAX_STEPS = 200  # from above, a step lowers a log hazard by one, and 150 is the most it can be
-# In all. A hazard too steep for its grid has a slope that is not that of its value, and would use
-# up every step; the grid is then refined.
-_MAX_HALVINGS = 16
+# In all, for each digit of the tolerance. A hazard too steep for its grid has a slope that is not
+# that of its value, and would use up every step; the grid is then refined.
+_HALVINGS_FOR_EACH_DIGIT = 16
 _MAX_COUPLING = 0.8  # of the rest of the curvature, so that a fifth of that always remains
 
 
@@ -54,23 +54,24 @@ def find_mode(terms: Sequence[Expandable], start: Array, tolerance: float) -> Mo
     u = np.clip(start, -30, 30)
     best, step = np.full(len(u), -np.inf), np.zeros_like(u)
     halvings = np.zeros(len(u), dtype=int)
+    most_halvings = _HALVINGS_FOR_EACH_DIGIT * max(1, -np.log10(tolerance))
     for remaining in range(_MAX_STEPS, -1, -1):
         value, gradient, root, uncoupled = _expand(terms, u)
         worse = ~(value >= best - 1e-11 * (1 + np.abs(best)))
         whitened = combine(root, gradient)
-        moving = ~worse & (dot(whitened, whitened) > tolerance**2)
-        worse &= np.isfinite(best)
-        halvings += worse
-        moving &= (halvings < _MAX_HALVINGS) | (tolerance < 0.01)
-        if not remaining or not (moving.any() or worse.any()):
-            break
         newton = matvec(root, whitened)
         length = np.sqrt(dot(newton, newton))
+        moving = ~worse & (dot(whitened, whitened) > tolerance**2) & np.isfinite(length)
+        moving &= halvings < most_halvings
+        worse &= np.isfinite(best)
+        if not remaining or not (moving.any() or worse.any()):
+            break
+        halvings += worse
         reach = 4 + np.sqrt(dot(u, u))
         newton *= (reach / np.maximum(length, reach))[:, None]
-        newton = np.where(moving[:, None], newton, 0)
-        step = np.where(worse[:, None], step / 2, newton)
-        u = u + np.where(worse[:, None], -step, step)
+        undone = np.where(halvings < most_halvings, 0.5, 1)[:, None] * step
+        step = np.where(worse[:, None], step - undone, np.where(moving[:, None], newton, 0))
+        u = u + np.where(worse[:, None], -undone, step)
         best = np.where(worse, best, value)
     near = dot(whitened, whitened) < 1
     return Mode(

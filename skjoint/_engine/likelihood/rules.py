@@ -113,6 +113,32 @@ class HermiteRule:
 hermite_rule = lru_cache(maxsize=512)(HermiteRule)
 
 
+@dataclass(frozen=True)
+class FifthDegreeRule:
+    """The points of a product of order 3 that leave at most two axes, reweighted (Stroud, 1971).
+
+    It is as exact for polynomials, with 25 points for 81 in four dimensions. In five or more, some
+    weights would be negative.
+    """
+
+    n_dimensions: int
+
+    @property
+    def n_nodes(self) -> int:
+        return int(self._nodes.points.shape[2])
+
+    def nodes(self, subjects: slice) -> Nodes:
+        return self._nodes
+
+    @cached_property
+    def _nodes(self) -> Nodes:
+        d, z = self.n_dimensions, hermite(3, self.n_dimensions)[0]
+        n_axes = (np.abs(z) > 1).sum(axis=0)
+        weights = np.array([1 + d * (d - 7) / 18, (4 - d) / 18, 1 / 36, 0, 0])[n_axes]
+        z, weights = z[:, weights > 0], weights[weights > 0]
+        return Nodes.of(z[None], (np.log(weights) + 0.5 * (z**2).sum(axis=0))[None])
+
+
 @cache
 def _normal_quantiles() -> Array:
     return np.asarray(special.ndtri((np.arange(2**_BITS) + 0.5) / 2**_BITS), dtype=np.float32)

@@ -29,6 +29,10 @@ _MANY_NODES = 200
 _FEW_ROWS = 6
 _PROBE = 1.5  # posterior deviations from the mode, at which the curvature is compared with its own
 _WITH_THE_WORST = 0.3  # of a subject's largest error, which may well be the cause of smaller ones
+# The change in a scaled parameter after which a rule is tailored again. Low orders need their axes
+# to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
+# For a parameter beyond 2, the limit grows with it.
+_STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
 _GROUP_COST = 60_000  # Python's overhead for a group of subjects, in array elements at the nodes
 
 
@@ -81,6 +85,8 @@ class TailoredRule:
     axes: Array  # (subjects, inner, inner): the turn of the inner coordinates of z
     along: Orders | Rule
     unmet: float = 0  # the sum of the errors that no order within the limits could remove
+    request: "Tailoring | None" = None  # that would make it afresh
+    made_at: Array | None = None  # the scaled parameters, but for the baseline's
 
     @classmethod
     def joined(cls, parts: Sequence["TailoredRule"]) -> "TailoredRule":
@@ -91,6 +97,14 @@ class TailoredRule:
     @property
     def n_nodes(self) -> int:
         return self.along.n_nodes
+
+    def staleness(self, parameters: Array) -> float:
+        """Return how far scaled parameters are from its own, over how far they may be."""
+        if self.made_at is None:
+            return 0.0
+        limit = _STALE_ORDERS if isinstance(self.along, Orders) else _STALE_SAMPLE
+        change = np.abs(parameters - self.made_at) / np.maximum(np.abs(parameters) / 2, 1)
+        return float(change.max(initial=0) / limit)
 
     def integrals(self, centre: Centre, single: bool) -> Integrals:
         subjects, along = centre.block.subjects, self.along
@@ -147,8 +161,10 @@ class ProductTailoring:
     least_order: int = 2
     coarser: Array | None = None  # the orders to start from
 
-    def after(self, rule: TailoredRule) -> "ProductTailoring":
-        """Build on a coarser rule."""
+    def after(self, rule: TailoredRule | None) -> "ProductTailoring":
+        """Build on a coarser rule, or on none."""
+        if rule is None:
+            return replace(self, coarser=None)
         assert isinstance(rule.along, Orders)
         return replace(self, coarser=rule.along.values)
 
@@ -202,9 +218,9 @@ class SampleTailoring:
     plain: SobolRule
     axes: Array | None = None
 
-    def after(self, rule: TailoredRule) -> "SampleTailoring":
-        """Keep a coarser rule's axes."""
-        return replace(self, axes=rule.axes)
+    def after(self, rule: TailoredRule | None) -> "SampleTailoring":
+        """Keep a coarser rule's axes, or none."""
+        return replace(self, axes=None if rule is None else rule.axes)
 
     def _along(self, centre: Centre) -> Rule:
         return StretchedSobolRule(self.plain, centre.form.n_outer)

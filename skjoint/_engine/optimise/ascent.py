@@ -14,6 +14,7 @@ from skjoint._engine.likelihood.evaluation import (
     UsedRule,
 )
 from skjoint._engine.likelihood.rules import ModeRule
+from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.update import Update
 from skjoint._model.baselines import Solver
 from skjoint._model.parameters import Parameters
@@ -23,11 +24,13 @@ _MEMORY = 30  # pairs of steps and score changes; a dozen were too few for 185 p
 _MAX_TRIALS = 8  # of one step, each at most 0.6 times the last
 # In parameters that are scaled to about one.
 _LONGEST_STEP = 4.0  # further, and the hazards would overflow more often than not
+_SHORT_STEP = 0.04  # after which a rule that is tailored now will do to the end
 _STALE = 0.1  # the change after which curvatures are found afresh
 _BASELINE_LEEWAY = 5  # times that for a smooth baseline, which moves the other curvatures less
 # A panel is halved when the root sum of squares of its subjects' highest Chebyshev terms, in
 # expected events, passes this. The error that remains is some hundred times smaller.
-_PANEL_TOLERANCE, _MOST_LEEWAY = 0.05, 10
+_PANEL_TOLERANCE = 0.05
+_MOST_STALENESS = 10  # of a tailored rule, while the maximum is still far off
 
 
 class Breakdown(ArithmeticError):
@@ -50,9 +53,9 @@ def evaluate_on_fine_grid(
             return evaluation
 
 
-def refine_grid(problem: Problem, evaluation: Evaluation, leeway: float = 1) -> bool:
+def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
     """Halve the panels that are too wide for this evaluation, and say if there were any."""
-    allowed = (leeway * _PANEL_TOLERANCE) ** 2 * max(1, len(problem.cohort) / 1000)
+    allowed = _PANEL_TOLERANCE**2 * max(1, len(problem.cohort) / 1000)
     rough = evaluation.totals.panel_errors > allowed
     # Errors from a pass that broke down everywhere would split the grid without end.
     if not rough.any() or not np.isfinite(evaluation.totals.log_likelihood):
@@ -96,6 +99,21 @@ class Ascent:
         here = self.evaluation
         borrowed = None if fresh else here.curvatures
         self.restart(evaluate_on_fine_grid(self.problem, here.parameters, rule, here, borrowed))
+
+    def renewed(self, rule: UsedRule, leeway: float = 1) -> AskedRule:
+        """Return a rule, or the request to tailor it again if the climb has left it behind."""
+        if not isinstance(rule, TailoredRule) or rule.request is None:
+            return rule
+        structure = self.problem.structure
+        here = self.evaluation.parameters.coordinates(structure)[: structure.n_parameters]
+        return rule.request if rule.staleness(here) > leeway else rule
+
+    def renew_rule(self, leeway: float = 1) -> bool:
+        """Tailor the present rule again if it is stale, and say whether it was."""
+        rule = self.renewed(self.evaluation.rule, leeway)
+        if is_stale := rule is not self.evaluation.rule and self.evaluation.correction is None:
+            self.switch(rule, fresh=True)
+        return is_stale
 
     def restart(self, evaluation: Evaluation) -> None:
         self._settle(self._update(evaluation))
@@ -185,11 +203,12 @@ class Ascent:
             self._pairs.append((moved, change, product))
         self._settle(update)
         self.highest = max(self.highest, self.evaluation, key=lambda one: one.log_likelihood)
-        # Far from the maximum a rough grid does as well, and the hazards will change again.
-        if refine_grid(self.problem, self.evaluation, np.clip(self.distance, 1, _MOST_LEEWAY)):
+        if refine_grid(self.problem, self.evaluation):
             correction = self.evaluation.correction
             self.switch(self.evaluation.rule, fresh=True)  # a rough grid's curvatures can be wild
             self.restart(replace(self.evaluation, correction=correction))
+        ahead = np.abs(self.direction[: self.problem.structure.n_parameters]).max(initial=0)
+        self.renew_rule(1 if ahead < _SHORT_STEP else _MOST_STALENESS)
         return True
 
     def _search(self, direction: Array, fresh: bool) -> tuple[Update, Array] | None:

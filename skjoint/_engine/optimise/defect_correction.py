@@ -39,7 +39,7 @@ def _cheap_rules(problem: Problem, fine: UsedRule, guides: Sequence[UsedRule]) -
 def _has_strayed(ascent: Ascent, before: Evaluation, distance: float) -> bool:
     """Return to the rule of ``before``, and say whether the cheap one has led the wrong way."""
     try:
-        ascent.switch(before.rule, fresh=True)
+        ascent.switch(ascent.renewed(before.rule), fresh=True)
     except Breakdown:
         return True
     gain = ascent.evaluation.log_likelihood - before.log_likelihood

@@ -7,7 +7,6 @@ import numpy as np
 from skjoint._engine.information.choice import final_information
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
-from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.ladder import Ladder, Move
@@ -17,10 +16,8 @@ from skjoint._engine.optimise.ridges import has_lost_frailty, has_runaway_frailt
 from skjoint._engine.optimise.start import carry_over
 from skjoint._engine.optimise.thinning import is_negligible, thinned, thinning_error
 from skjoint._engine.optimise.update import Update
-from skjoint._model.parameters import Parameters
 
 # In standard errors.
-_FAR = 3.0  # from the maximum, as a pilot leaves a large fit
 _ROUGH = 0.3  # from the maximum: near enough to compare two rules
 _CLOSE = 0.1  # from the maximum: near enough for the information to give the standard errors
 _MISLEADING = 0.4  # a rule's error, beyond which it is no guide to a finer rule's maximum
@@ -28,9 +25,6 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 # Sampling error is far above the usual tolerance, so iterating down to that would buy nothing.
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
-# The change in a scaled parameter after which a rule is tailored again. Low orders need their axes
-# to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
-_STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
 _PILOT_ITERATIONS = 60
 
 
@@ -87,25 +81,11 @@ class _Climb:
         if here.curvatures.parameters is not here.parameters:
             self.ascent.switch(here.rule, fresh=True)
 
-    def _renew_rule(self, tailored_at: Parameters) -> bool:
-        """Tailor the rule again if the fit has wandered far since, as it can along a ridge."""
-        here, structure = self.ascent.evaluation, self.problem.structure
-        change = here.parameters.coordinates(structure) - tailored_at.coordinates(structure)
-        limit = _STALE_SAMPLE if self.ladder.is_sampled else _STALE_ORDERS
-        is_far = np.abs(change[: structure.n_parameters]).max(initial=0) > limit
-        if is_stale := bool(is_far and isinstance(here.rule, TailoredRule)):
-            self.ascent.switch(self.ladder.rules[len(self.ladder.used) - 1], fresh=True)
-        return is_stale
-
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
-        # From afar the rule will be stale by the end, which is best found before the last steps.
-        for goal in [max(_ROUGH, tolerance)] * (ascent.distance > _FAR) + [tolerance]:
-            start = ascent.evaluation.parameters
-            if not (arrived := self._climb(goal)):
-                break
-            if self._renew_rule(start) and goal == tolerance:
-                arrived = self._climb(tolerance)
+        arrived = self._climb(tolerance)
+        if arrived and ascent.renew_rule():
+            arrived = self._climb(tolerance)
         self._refresh()
         if arrived and ascent.distance > _MISJUDGED * tolerance:
             ascent.go_back(ascent.evaluation)

@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from skjoint._engine.likelihood.evaluation import AskedRule, Problem, UsedRule
-from skjoint._engine.likelihood.rules import ModeRule, Rule, SobolRule, hermite_rule
+from skjoint._engine.likelihood.rules import (
+    FifthDegreeRule,
+    ModeRule,
+    Rule,
+    SobolRule,
+    hermite_rule,
+)
 from skjoint._engine.likelihood.tailoring import (
     MOST_DIMENSIONS,
     ProductTailoring,
@@ -36,7 +42,7 @@ def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
     if n_dimensions > MOST_DIMENSIONS:
         # Errors of one shared set would add up over subjects; with a set each they average out.
         return SobolRule.seeded(n_subjects, n_dimensions, _DRAWS[0])
-    return hermite_rule((5,) if n_dimensions == 1 else (3,) * n_dimensions)
+    return hermite_rule((5,)) if n_dimensions == 1 else FifthDegreeRule(n_dimensions)
 
 
 def default_rules(problem: Problem, stands_for: float = 1) -> list[AskedRule]:

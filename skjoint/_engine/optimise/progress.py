@@ -208,6 +208,7 @@ class Run:
         size = association_sizes(ascent.evaluation, self.held).max(initial=0)
         if is_further := bool(size > self._next_ridge and ascent.distance < _NEAR):
             self._next_ridge = 1.3 * size
+            self.take_newton_steps_by(ascent.evaluation.rule)
         return is_further
 
     def finds_ridge(self, evaluation: Evaluation, information: Observed) -> bool:

@@ -38,6 +38,7 @@ from skjoint._typing import Array
 _SINGLE_RANGES, _DEVIATIONS = (30, 15), 5
 # The most that rounding may change a subject's log density, and a slope as a share of its spread.
 _DENSITY_NOISE, _SLOPE_NOISE = 3e-4, 1e-4
+_SMALL_COUNT = 300  # below which a family that has only a mean is always within those
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,8 @@ class GeneralIntegrand:
             if not (np.abs(maps[:, :, 0]) + _DEVIATIONS * spread).max() < limit:
                 return None
         family, present = self.term.family, self.term.data.present
+        if len(self.term.data.fixed) == 1 and self.term.data.y.max() < _SMALL_COUNT:
+            return []
 
         def at_centre(dtype: type) -> list[Array]:
             random: list[Array] = [maps[:, :, :1].astype(dtype) for maps in self.maps]
