@@ -43,6 +43,7 @@ class Ending(Enum):
     STOPPED_SHORT = auto()
     DIVERGED = auto()
     UNSETTLED_INTEGRAL = auto()
+    IMPROPER_BASELINE = auto()  # which the verdict then refuses
     LOSING_FRAILTY = auto()  # only ever followed by another attempt
     # The rest are found by the verdict on a finished fit.
     BELOW_START = auto()
@@ -93,6 +94,7 @@ class Run:
         self.ending = Ending.OUT_OF_ITERATIONS
         self.divergence: Array | None = None
         self.frailty, self.ridges = Frailty.WATCHED, list[Ridge]()
+        self._n_improper = 0  # iterations in a row
         self._next_ridge = FAR_OUT  # the size of an association at which to look for one
         # The likelihood and the parameters from which a climb to the maximum set out.
         self.foot: tuple[float, Parameters] | None = None
@@ -137,6 +139,11 @@ class Run:
         self.history.append(iteration)
         if self._report:
             self._report(iteration)
+        is_proper = self.problem.baseline.is_proper(evaluation.parameters.baseline)
+        self._n_improper = 0 if is_proper else self._n_improper + 1
+        if self._n_improper > _PATIENCE / 2:
+            self.ending = Ending.IMPROPER_BASELINE
+            return False
         return self.still_finite(self.watchdog.out_of_bounds(update))
 
     def amend(self, update: Update, distance: float, keep: int) -> None:
@@ -152,7 +159,7 @@ class Run:
         del self.history[keep:]
         self.ending, self.divergence, self._next_newton = Ending.OUT_OF_ITERATIONS, None, 0
         if not keep:
-            self.ridges, self._next_ridge = [], FAR_OUT
+            self.ridges, self._next_ridge, self._n_improper = [], FAR_OUT, 0
             self.use_problem(self.problem)
 
     def still_finite(self, divergence: Array | None) -> bool:

@@ -67,6 +67,10 @@ class Baseline(ABC):
         """How many of its parameters are in the summary and its covariance: all or none."""
         return 0
 
+    def is_proper(self, values: Array) -> bool:
+        """Say whether these parameters describe a distribution."""
+        return True
+
     def covering(self, times: Array) -> "Baseline":
         """Return the same parameters' baseline, with slots that are exact between these times."""
         return self

@@ -234,6 +234,10 @@ class SmoothBaseline(Baseline):
             parts.append((rows, slice(firsts[at], firsts[at + 1]), columns))
         return parts
 
+    def is_proper(self, values: Array) -> bool:
+        pairs = zip(self.curves, self.parts, strict=True)
+        return not any(curve.basis.objection(values[own]) for curve, (_, own, _) in pairs)
+
     def spread(self, values: Array) -> Array:
         result = np.zeros((len(self.slots), *values.shape[1:]))
         for rows, own, columns in self.parts:
