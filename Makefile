@@ -3,7 +3,7 @@ VENV ?= .venv
 OUT ?= docs/_build
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test
+.PHONY: demo docs lint quick test
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
@@ -11,10 +11,15 @@ demo: $(VENV)/.demo
 docs: $(VENV)/.dev
 	$(BIN)/sphinx-build -W docs $(OUT)
 
-test: $(VENV)/.dev
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+quick: lint
+	$(BIN)/pytest -q -n auto -m "not slow"
+
+test: lint
 	$(BIN)/pytest -q -n auto
 
 $(BIN)/python:

@@ -2,7 +2,7 @@
 
 from skjoint._data.targets import make_target
 from skjoint._estimators.comparison import likelihood_ratio_test
-from skjoint._estimators.landmark import LandmarkModel
+from skjoint._estimators.landmark.model import LandmarkModel
 from skjoint._estimators.models import (
     GLMMJointModel,
     HeterogeneousVarianceJointModel,
@@ -14,9 +14,8 @@ from skjoint._messages import DataWarning
 from skjoint._model.baselines.piecewise import PiecewiseBaseline
 from skjoint._model.baselines.spline import SplineBaseline
 from skjoint._storage.old_paths import keep_old_paths as _keep_old_paths
+from skjoint._version import __version__ as __version__
 from skjoint.model_selection._stacking import StackedModel
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AdaptiveQuadrature",

@@ -100,8 +100,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if held is not None:
         held.append((message, category))
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and _package(frame) in _GO_BETWEENS:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     # The stack of a worker that scikit-learn started holds no line of the user's.
     warnings.warn(message, category, stacklevel=2 if _package(frame) in _GO_BETWEENS else level)

@@ -1,14 +1,51 @@
-"""Running whole fits side by side, under whichever joblib backend is active."""
+"""Threads within a fit, and whole fits side by side under whichever joblib backend is active."""
 
-from collections.abc import Callable, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 from joblib import cpu_count
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm import TqdmWarning
 
 from skjoint._messages import HeldWarnings, holding_warnings, warn
-from skjoint._progress_bar import tqdm
+
+# Without ipywidgets tqdm warns on import, so that every notebook would begin with a warning.
+with warnings.catch_warnings(action="ignore", category=TqdmWarning):
+    from tqdm.auto import tqdm
+
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_holders = 0
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS, which is process-wide, until the last thread that asked for it is done."""
+    global _holders
+    with _lock:
+        if not _holders:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limit.close()
+
 
 Out = TypeVar("Out")
 

@@ -11,10 +11,10 @@ from skjoint._model.families import FAMILIES
 
 PACKAGE = Path(skjoint.__file__).parent
 LAYERS = [
-    "_typing", "_messages", "_threads", "_progress_bar", "_parallel", "_concordance", "_storage",
+    "_typing", "_version", "_messages", "_parallel", "_concordance", "_storage",
     "_model", "_engine", "_data", "_formula", "_design",
-    "_fitting", "_prediction", "_estimators", "datasets", "metrics", "model_selection", "plotting",
-    "__init__",
+    "_fitting", "_prediction", "_simulation", "_estimators",
+    "datasets", "metrics", "model_selection", "plotting", "__init__",
 ]  # fmt: skip
 
 
@@ -43,7 +43,7 @@ def test_frames_stop_before_the_engine():
 
 def test_no_family_is_named_outside_its_package():
     names = {*FAMILIES, *(type(family).__name__ for family in FAMILIES.values())}
-    for path in sources("_engine", "_data", "_formula", "_design", "_fitting", "_prediction"):
+    for path in sources(*LAYERS[LAYERS.index("_engine") : LAYERS.index("_estimators")]):
         used = {node.value for node in nodes(path, ast.Constant)}
         used |= {node.id for node in nodes(path, ast.Name)} - {"zip"}  # Python's own function
         assert not names & used, path

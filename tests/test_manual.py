@@ -10,6 +10,9 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pytest
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["", ".datasets", ".metrics", ".model_selection", ".plotting"]

@@ -51,7 +51,8 @@ def match_by_id(argument: str, values: Any, rows: Rows) -> tuple[Array, Array] |
     """Pair the entries of a Series by id with their subjects; None if it goes by position."""
     if not isinstance(values, pd.Series):
         return None
-    index, n = values.index, len(rows.ids)
+    index = values.index
+    n = len(rows.ids)
     is_named = rows.id_col in index.names
     if index.equals(rows.index) and (not is_named or rows.id_col in rows.index.names):
         return None

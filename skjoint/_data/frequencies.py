@@ -13,6 +13,11 @@ def are_counts(weights: Array) -> bool:
     return bool(np.allclose(weights, np.rint(weights), rtol=1e-9, atol=0))
 
 
+def are_frequencies(weights: Array, se: str | None) -> bool:
+    """Say whether a fit reads its weights as copies of subjects, and not as sampling weights."""
+    return se != "robust" and are_counts(weights)
+
+
 def one_subject(weights: Array) -> float:
     """Return the weight of a single subject: 1 among counts, and otherwise the least."""
     return 1.0 if are_counts(weights) else float(weights[weights > 0].min())

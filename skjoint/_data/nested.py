@@ -233,7 +233,8 @@ def _known(times: Any, landmark: float) -> Array:
 
 def cut_cells(frame: pd.DataFrame, times: pd.Series, landmark: float) -> pd.DataFrame:
     """Return a nested frame without the visits after a landmark."""
-    cut, shortened = frame.copy(), {}
+    cut = frame.copy()
+    shortened = {}
     for name, column in frame.items():
         if not holds_arrays(column):
             continue

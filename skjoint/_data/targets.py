@@ -182,7 +182,8 @@ def _is_target(names: Any) -> bool:
 def _fields(y: Any) -> tuple[Array, Array, Array | None, pd.Index | None]:
     """Return the events and the times, then any left ends and any index."""
     if isinstance(y, np.ndarray) and y.ndim == 1 and _is_target(y.dtype.names or ()):
-        (event, time, *rest), index = (y[name] for name in y.dtype.names or ()), None
+        event, time, *rest = (y[name] for name in y.dtype.names or ())
+        index = None
     elif hasattr(y, "columns") and _is_target(list(getattr(y, "column_names", y.columns))):
         frame = as_pandas(y, "y")
         event, time, *rest = (column for _, column in frame.items())

@@ -121,7 +121,8 @@ class Visits:
         """Return these subjects, in this order; one chosen twice becomes two."""
         counts = np.diff(self.offsets)[chosen]
         rows = ranges(self.offsets[chosen], counts)
-        subject, columns = np.repeat(np.arange(len(chosen)), counts), self.data(self.columns, rows)
+        subject = np.repeat(np.arange(len(chosen)), counts)
+        columns = self.data(self.columns, rows)
         return Visits(self.ids[chosen], subject, self.time[rows], columns, self.source[rows])
 
     def up_to(self, limits: Array) -> "Visits":
@@ -141,7 +142,9 @@ class Visits:
     def varies(self, name: str) -> Array:
         """Flag the subjects within whom a column takes more than one value."""
         column = self.columns[name]
-        values, subject, known = comparable(column), self.subject, ~is_missing(column)
+        values = comparable(column)
+        subject = self.subject
+        known = ~is_missing(column)
         if not known.all():
             values, subject = values[known], subject[known]
         changes = (values[1:] != values[:-1]) & (subject[1:] == subject[:-1])
@@ -197,7 +200,8 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
         momentary = schema.markers + ([schema.recurrent] if schema.recurrent else [])
         raw = with_own_companions(raw, schema.companions)
         raw, visit, has_moved = unnest(raw, rows.ids, schema.time_col, momentary)
-        source, rows = source[visit], replace(rows, has_moved_cells=has_moved)
+        source = source[visit]
+        rows = replace(rows, has_moved_cells=has_moved)
     subject = rows.subject[source] if nested or len(source) < len(frame) else rows.subject
 
     def who(mask: Array) -> str:

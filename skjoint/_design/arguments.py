@@ -9,8 +9,8 @@ from skjoint._design.associations.formula import RequestedTerm, read_formula
 from skjoint._design.known import LIMITS
 from skjoint._design.naming import REQUIRED, in_marker_order, split_names
 from skjoint._formula.expressions import Expression
-from skjoint._formula.parser import MixedFormula, Term, parse
-from skjoint._messages import check_choice, few, holding_warnings, suggest, warn
+from skjoint._formula.parser import FormulaTerm, MixedFormula, parse
+from skjoint._messages import check_choice, few, holding_warnings, warn
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
 from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
@@ -41,40 +41,6 @@ class Request:
     schema: Schema
     smooth: SmoothForm | None  # the baseline, unless it is Breslow's
     truncation: str
-
-    def name_causes(self, n_causes: int) -> list[str]:
-        """Return a name for each cause."""
-        return name_causes(self.cause_names, n_causes)
-
-
-def name_causes(cause_names: Any, n_causes: int) -> list[str]:
-    """Check the names given to the causes, or make some up."""
-    codes, names = range(1, n_causes + 1), cause_names
-    if names is None:
-        return default_cause_names(n_causes)
-    if isinstance(names, Mapping):
-        names = [names.get(code) for code in codes] if len(names) == n_causes else []
-    names = [names] if isinstance(names, str) else list(names)
-    is_text = [isinstance(name, str) for name in names]
-    if len(set(names)) != len(names) or is_text != [True] * n_causes:
-        raise ValueError(
-            f"cause_names must give a distinct name to each of the {n_causes} causes in y, as "
-            f"a list or as a dict from code to name; got {cause_names!r}."
-        )
-    return [str(name) for name in names]  # NumPy's strings become plain ones
-
-
-def default_cause_names(n_causes: int) -> list[str]:
-    return ["event"] if n_causes == 1 else [f"cause {code + 1}" for code in range(n_causes)]
-
-
-def cause_index(cause: Any, names: list[str], argument: str = "cause") -> int:
-    """Return the position of a cause given by its code or its name."""
-    valid = [*range(1, len(names) + 1), *names]
-    if isinstance(cause, (list, tuple)) or cause not in valid:
-        hint = " Names come from cause_names=." if isinstance(cause, str) else ""
-        raise ValueError(f"Unknown {argument} {cause!r}. {suggest(cause, valid)}{hint}")
-    return valid.index(cause) % len(names)
 
 
 def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, tuple)) -> list[Any]:
@@ -158,11 +124,11 @@ def _survival(text: Any, time_col: str, smooth: SmoothForm | None) -> MixedFormu
     if smooth and not smooth._is_flexible:
         return formula
     # It is also the main effect of time in sex:time, which leaves the contrasts between sexes.
-    margins: dict[frozenset[Any], Term] = {}
+    margins: dict[frozenset[Any], FormulaTerm] = {}
     for term in formula.fixed:
         of_time = tuple(factor for factor in term.factors if factor.columns == [time_col])
         if 0 < len(of_time) < len(term.factors):
-            margins[frozenset(of_time)] = Term(of_time, is_absorbed=True)
+            margins[frozenset(of_time)] = FormulaTerm(of_time, is_absorbed=True)
     terms = [term for term in formula.fixed if frozenset(term.factors) not in margins]
     terms = sorted([*margins.values(), *terms], key=lambda term: len(term.factors))
     return replace(formula, fixed=terms)

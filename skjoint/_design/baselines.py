@@ -1,4 +1,4 @@
-"""Freezing a smooth baseline on a training set: a basis for each process and stratum."""
+"""What a fit learns of its baseline before any estimate, and all that depends on its kind."""
 
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -7,14 +7,47 @@ import numpy as np
 
 from skjoint._data.frequencies import are_counts
 from skjoint._messages import DataWarning, warn
-from skjoint._model.baselines.smooth import CurveBasis, CurveEvents, SmoothForm
-from skjoint._model.cohort import Events, Intervals
-from skjoint._model.slots import EventCounts
+from skjoint._model.baselines import Baseline, Breslow
+from skjoint._model.baselines.smooth import CurveBasis, CurveEvents, SmoothBaseline, SmoothForm
+from skjoint._model.cohort import Cohort, Events, Intervals
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import EventCounts
 from skjoint._typing import Array
+
+_TRACED = 100  # times
 
 
 def _name(process: str, strata: list[str], code: int) -> str:
     return f"The baseline of {process!r}" + (f" in stratum {strata[code]!r}" if strata else "")
+
+
+class CoxDesign:
+    """Breslow's baseline, which is its training events and so has nothing to freeze."""
+
+    name = "cox"
+    is_smooth = False
+    curves: tuple[CurveBasis, ...] = ()
+
+    def for_cohort(self, cohort: Cohort, shape: tuple[int, int]) -> Baseline:
+        """Return the baseline to be estimated, for so many (processes, strata)."""
+        return Breslow.of(EventCounts.of(cohort, *shape))
+
+    def with_events(self, events: EventCounts) -> tuple["SmoothDesign | None", Array]:
+        return None, np.ones(0, dtype=bool)
+
+    def known_until(self, follow_up: Array) -> Array:
+        """Return how far the hazard of strata with this follow-up is known."""
+        return follow_up
+
+    def for_prediction(self, grid: TimeGrid) -> TimeGrid:
+        return grid
+
+    def trace(self, start: float, end: float, event_times: Array) -> Array:
+        """Return the times, within a window, that a drawing of its curves needs."""
+        return event_times[(event_times > start) & (event_times < end)]
+
+    def check(self, values: Array, processes: list[str], strata: list[str]) -> None:
+        """Any jumps describe a distribution."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +58,7 @@ class SmoothDesign:
     curves: list[CurveBasis]
     start: float  # of the time at risk
     end: float
+    is_smooth = True
 
     @classmethod
     def fit(
@@ -44,7 +78,8 @@ class SmoothDesign:
         bounds, middles = np.column_stack([left, events.time]), (left + events.time) / 2
         is_used = (intervals.stop > intervals.start) & (weights[intervals.subject] > 0)
         starts, stops = np.maximum(intervals.start, 0), intervals.stop
-        spells, spell_weights = np.column_stack([starts, stops]), weights[intervals.subject]
+        spells = np.column_stack([starts, stops])
+        spell_weights = weights[intervals.subject]
         stratum, weights, curves = intervals.stratum[events.interval], weights[events.subject], []
         pairs = np.column_stack([events.process, stratum])[weights > 0]
         for process, code in np.unique(pairs, axis=0).tolist():
@@ -68,6 +103,20 @@ class SmoothDesign:
             )
             curves.append(CurveBasis(process, code, form._basis(seen)))
         return cls(form._name, curves, float(starts[is_used].min()), float(stops[is_used].max()))
+
+    def for_cohort(self, cohort: Cohort, shape: tuple[int, int]) -> Baseline:
+        return SmoothBaseline.of(self.curves, (self.start, self.end), cohort, shape)
+
+    def known_until(self, follow_up: Array) -> Array:
+        """It extrapolates."""
+        return np.full(len(follow_up), np.inf)
+
+    def for_prediction(self, grid: TimeGrid) -> TimeGrid:
+        return grid.reaching_back(self.start, self.end)
+
+    def trace(self, start: float, end: float, event_times: Array) -> Array:
+        times = np.append(np.linspace(start, end, _TRACED), self.jumps)
+        return np.unique(times[(times > start) & (times < end)])
 
     def with_events(self, events: EventCounts) -> tuple["SmoothDesign", Array]:
         """Keep the curves that have any of these events, and say which parameters are theirs."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 import pandas as pd
 
 from skjoint._data.alarms import clocks, rows
+from skjoint._data.causes import default_cause_names
 from skjoint._data.visits import read_visits
 from skjoint._design import hazard_review, suspicious_values
-from skjoint._design.arguments import default_cause_names
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 

@@ -7,20 +7,11 @@ import numpy as np
 from skjoint._data.interim import read_interim, state_codes
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
-from skjoint._design.intervals import after_entry, interval_rows, make_intervals
+from skjoint._design.intervals import Strata, build_intervals
 from skjoint._messages import DataWarning, subjects, warn
-from skjoint._model.cohort import Events, Intervals, offsets_of
+from skjoint._model.cohort import Events, Intervals, offsets_of, rows_before
 from skjoint._model.processes import NO_STATE, Processes
 from skjoint._typing import Array
-
-
-def _containing(intervals: Intervals, subject: Array, time: Array) -> Array:
-    """Return the interval (start, stop] that holds each of these times."""
-    owner, start = np.append(subject, intervals.subject), np.append(time, intervals.start)
-    order = np.lexsort((start, owner))  # stable, so a time comes before an interval that it opens
-    begun = np.empty(len(order), dtype=int)
-    begun[order] = np.cumsum(order >= len(time))
-    return begun[: len(time)] - 1
 
 
 def with_events(
@@ -43,7 +34,10 @@ def with_events(
 
     interim = read_interim(visits, schema, processes.states, outcomes.entry, outcomes.time)
     subject, time = np.append(interim.subject, failed), np.append(interim.time, time)
-    interval = np.append(_containing(intervals, interim.subject, interim.time), interval)
+    begun = rows_before(
+        intervals.subject, intervals.start, interim.subject, interim.time, ties=False
+    )
+    interval = np.append(begun - 1, interval)
     process = processes.find(
         state[interval],
         np.append(np.zeros_like(interim.target), cause),
@@ -63,18 +57,21 @@ def with_events(
 
 
 def events_by_state(
-    visits: Visits, outcomes: Outcomes, schema: Schema, processes: Processes
+    visits: Visits,
+    outcomes: Outcomes,
+    schema: Schema,
+    processes: Processes,
+    strata: Strata | None = None,
 ) -> tuple[Intervals, Events]:
-    """Return each stay in a state since entry, and the events, whatever the hazard's terms."""
-    rows = interval_rows(visits, schema.state_columns, outcomes.time, through_end=False)
-    stays = make_intervals(visits, rows, outcomes.time, np.zeros(len(rows), dtype=int))
-    return with_events(
-        after_entry(stays, outcomes.entry), rows, visits, outcomes, schema, processes
-    )
+    """Return each stay in a state and stratum since entry, and the events, whatever the terms."""
+    columns = (strata.columns if strata else []) + schema.state_columns
+    stays, rows = build_intervals(visits, columns, outcomes.time, strata)
+    return with_events(stays.clipped(outcomes.entry), rows, visits, outcomes, schema, processes)
 
 
 def last_known_alive(events: Events, outcomes: Outcomes, processes: Processes) -> Array:
     """Return the left end of each event's interval, which any later move or recurrence raises."""
-    left, is_interim = outcomes.earliest.copy(), processes.cause[events.process] == 0
+    left = outcomes.earliest.copy()
+    is_interim = processes.cause[events.process] == 0
     np.maximum.at(left, events.subject[is_interim], events.time[is_interim])
     return left

@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.alarms.ranges import plausible_ranges
+from skjoint._data.causes import name_causes
 from skjoint._data.frequencies import are_counts, deviation, one_subject, quantiles_of_copies
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema
 from skjoint._design.arguments import MarkerTerms, Request
 from skjoint._design.associations.builder import TermGroup, fit_associations, marker_signals
+from skjoint._design.associations.current import Value
 from skjoint._design.associations.modifiers import expand_modifiers
-from skjoint._design.associations.value import Value
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import Curves, Probe
-from skjoint._design.events import last_known_alive, with_events
-from skjoint._design.intervals import (
-    Strata,
-    after_entry,
-    interval_rows,
-    make_intervals,
-)
+from skjoint._design.events import events_by_state, last_known_alive
+from skjoint._design.intervals import Strata, build_intervals
 from skjoint._design.markers import (
     Marker,
     check_effect_count,
@@ -42,7 +38,9 @@ from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
-_MOST_COPIES = 10**6  # beyond which one time for all of a subject's copies is spread well enough
+_MOST_SPREAD_OUT = (
+    10**6
+)  # beyond which one time for all of a subject's copies is spread well enough
 
 
 def count_causes(outcomes: Outcomes) -> int:
@@ -69,7 +67,7 @@ def _spread_over_events(
     as so many subjects would.
     """
     outcomes, copies = training.outcomes, training.copies_at(rows)
-    if copies is not None and are_counts(copies) and copies.sum() < _MOST_COPIES:
+    if copies is not None and are_counts(copies) and copies.sum() < _MOST_SPREAD_OUT:
         repeats = np.where(stops == last_event, np.rint(copies), 1).astype(int)
         rows, stops, copies = (np.repeat(one, repeats) for one in (rows, stops, copies / repeats))
     outlasts, failed = stops == last_event, outcomes.event > 0
@@ -86,9 +84,8 @@ def _survival_curves(
     visits = training.visits
     ends = np.minimum(training.outcomes.time, last_event)
     names = {name for factor in formula.expressions for name in factor.columns} - {time_col}
-    rows = interval_rows(visits, sorted(names), ends, through_end=False)
-    stops = make_intervals(visits, rows, ends, rows).stop
-    rows, stops, copies = _spread_over_events(training, rows, stops, last_event)
+    intervals, rows = build_intervals(visits, sorted(names), ends)
+    rows, stops, copies = _spread_over_events(training, rows, intervals.stop, last_event)
     opening = visits.keep(rows)
     opening.columns[time_col] = stops
     design, _ = fit_designs([formula], opening, np.arange(len(rows)), copies)[0]
@@ -115,7 +112,8 @@ def _scale_covariates(curves: Curves, probe: Probe, smooth: SmoothDesign | None)
 
 def _deviations(curves: Curves, training: TrainingSet) -> Array:
     """Return each covariate's standard deviation between subjects; NaN if it depends on time."""
-    first, steady = training.visits.first, np.flatnonzero(~curves.has("time", "mixed"))
+    first = training.visits.first
+    steady = np.flatnonzero(~curves.has("time", "mixed"))
     values = design_at(curves.design.select(steady.tolist()), training.visits, first)
     deviations = np.full(len(curves.centre), np.nan)
     copies = training.copies_at(first)
@@ -153,8 +151,7 @@ def _probe(
     """Cut follow-up where these columns change, to sample curves at up to 1,000 event times."""
     visits, outcomes = training.visits, training.outcomes
     ends = np.minimum(outcomes.time, end)
-    rows = interval_rows(visits, columns, ends, through_end=False)
-    intervals = make_intervals(visits, rows, ends, strata.codes(visits, rows))
+    intervals, rows = build_intervals(visits, columns, ends, strata)
     times = np.unique(ends[outcomes.event > 0])
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
     time_col, is_smooth = request.schema.time_col, request.smooth is not None
@@ -178,13 +175,8 @@ def _smooth_design(
     if request.smooth is None:
         return None
     visits, outcomes, schema = training.visits, training.outcomes, request.schema
-    rows = interval_rows(
-        visits, strata.columns + schema.state_columns, outcomes.time, through_end=False
-    )
-    intervals = make_intervals(visits, rows, outcomes.time, strata.codes(visits, rows))
-    # Under either truncation, so that a spline has no freedom where nobody was seen.
-    intervals = after_entry(intervals, outcomes.entry)
-    intervals, events = with_events(intervals, rows, visits, outcomes, schema, processes)
+    # From entry under either truncation, so that a spline has no freedom where nobody was seen.
+    intervals, events = events_by_state(visits, outcomes, schema, processes, strata)
     left = np.minimum(last_known_alive(events, outcomes, processes)[events.subject], events.time)
     design = SmoothDesign.fit(
         request.smooth, intervals, events, left, outcomes.weights, processes.names, strata.labels
@@ -198,7 +190,7 @@ def fit_specification(
     """Freeze every design on a training set."""
     visits, ends = training.visits, training.outcomes.time
     _check_intervals(request, training)
-    cause_names = request.name_causes(count_causes(training.outcomes))
+    cause_names = name_causes(request.cause_names, count_causes(training.outcomes))
     processes, interim = fit_processes(visits, training.outcomes, schema, cause_names)
     # How far the hazard reaches: Breslow's has nothing after the last event.
     last_event = interim.time.max(initial=training.outcomes.last_event)

@@ -6,8 +6,7 @@ from skjoint._data.alarms.clocks import MOST_TOGETHER, AtRisk, describe_heavy_ti
 from skjoint._design.associations import read_association
 from skjoint._design.associations.base import Association
 from skjoint._design.associations.builder import NO_MARKER, AssociationTerm
-from skjoint._design.associations.shared import Shared
-from skjoint._design.associations.value import Value
+from skjoint._design.associations.current import Shared, Value
 from skjoint._design.curves import Curves
 from skjoint._design.events import events_by_state
 from skjoint._design.markers import measured_rows

@@ -1,7 +1,7 @@
 """Cutting follow-up where the hazard's covariates change, and assigning strata."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,14 +12,7 @@ from skjoint._model.cohort import Intervals, offsets_of
 from skjoint._typing import Array
 
 
-def interval_rows(
-    visits: Visits, names: Collection[str], ends: Array, *, through_end: bool
-) -> Array:
-    """Return the visits whose values open an interval.
-
-    A value holds from just after its visit, so a visit at the very end matters only to what
-    comes next: that is ``through_end``, for predictions.
-    """
+def _opening_rows(visits: Visits, names: Collection[str], ends: Array, through_end: bool) -> Array:
     opens = np.zeros(len(visits.time), dtype=bool)
     opens[visits.first] = True
     if not names:
@@ -42,38 +35,26 @@ def interval_rows(
     return np.flatnonzero(opens)
 
 
-def make_intervals(visits: Visits, rows: Array, ends: Array, stratum: Array) -> Intervals:
+def build_intervals(
+    visits: Visits,
+    names: Collection[str],
+    ends: Array,
+    strata: "Strata | None" = None,
+    *,
+    through_end: bool = False,
+) -> tuple[Intervals, Array]:
+    """Cut follow-up where these columns change; return also the visit that opens each interval.
+
+    A value holds from just after its visit, so a visit at the very end matters only to what
+    comes next: that is ``through_end``, for predictions.
+    """
+    rows = _opening_rows(visits, names, ends, through_end)
     offsets = offsets_of(visits.subject[rows], len(visits.ids))
     start = visits.time[rows]
     stop = np.roll(start, -1)
     start[offsets[:-1]], stop[offsets[1:] - 1] = -np.inf, ends
-    return Intervals(offsets, start, stop, stratum)
-
-
-def cut_intervals(intervals: Intervals, subject: Array, times: Array) -> tuple[Intervals, Array]:
-    """Cut these subjects' follow-up at these times, and give each piece's interval of origin."""
-    inside = (times > -np.inf) & (times < intervals.stop[intervals.last][subject])
-    if not inside.any():
-        return intervals, np.arange(len(intervals.start))
-    owner = np.append(intervals.subject, subject[inside])
-    start = np.append(intervals.start, times[inside])
-    order = np.lexsort((start, owner))  # stable, so an interval comes before a cut at its start
-    is_original = order < len(intervals.start)
-    owner, start, origin = owner[order], start[order], np.cumsum(is_original) - 1
-    kept = is_original | (start != np.roll(start, 1))
-    owner, start, origin = owner[kept], start[kept], origin[kept]
-    offsets, stop = offsets_of(owner, len(intervals.last)), np.roll(start, -1)
-    stop[offsets[1:] - 1] = intervals.stop[intervals.last]
-    return Intervals(offsets, start, stop, intervals.stratum[origin]), origin
-
-
-def after_entry(intervals: Intervals, entry: Array | None) -> Intervals:
-    """Cut off what lies before entry. An interval that is left empty keeps its place."""
-    if entry is None:
-        return intervals
-    own = entry[intervals.subject]
-    start, stop = np.maximum(intervals.start, own), np.maximum(intervals.stop, own)
-    return replace(intervals, start=start, stop=stop)
+    stratum = strata.codes(visits, rows) if strata else np.zeros(len(rows), dtype=int)
+    return Intervals(offsets, start, stop, stratum), rows
 
 
 @dataclass(frozen=True)
@@ -102,10 +83,11 @@ class Strata:
     def fit(cls, columns: list[str], visits: Visits, ends: Array) -> "Strata":
         if not columns:
             return cls([], [], ends.max(keepdims=True))
-        rows, quotes = interval_rows(visits, columns, ends, through_end=False), len(columns) > 1
+        intervals, rows = build_intervals(visits, columns, ends)
+        quotes = len(columns) > 1
         labels, codes = cls._combine(columns, visits, rows, quotes)
         follow_up = np.zeros(len(labels))
-        np.maximum.at(follow_up, codes, make_intervals(visits, rows, ends, codes).stop)
+        np.maximum.at(follow_up, codes, intervals.stop)
         return cls(columns, labels, follow_up, quotes)
 
     def codes(self, visits: Visits, rows: Array) -> Array:

@@ -71,12 +71,10 @@ class Labels:
         fixed = specification.structure.spans.fixed
         self._map[fixed, fixed] = specification.fixed_scaling  # thresholds draw on two blocks
         self._specification, strata = specification, specification.strata.labels
-        self._curves = specification.smooth.curves if specification.smooth else []
+        self._curves = specification.baseline.curves
         for curve in self._curves:
-            cause, where = (
-                specification.processes.names[curve.process],
-                f"{strata[curve.stratum]}: " if strata else "",
-            )
+            cause = specification.processes.names[curve.process]
+            where = f"{strata[curve.stratum]}: " if strata else ""
             self._labels += [("baseline", cause, where + name) for name in curve.basis.names]
 
     @cached_property
@@ -100,10 +98,12 @@ class Labels:
 
     def _baseline_to_user(self, values: Array) -> Array:
         """Move each row's baseline from the centre of the design to where every term is zero."""
-        first, n_processes = len(self._map), self._specification.structure.n_processes
+        first = len(self._map)
+        n_processes = self._specification.structure.n_processes
         distinct, position = np.unique(values[:, :first], axis=0, return_inverse=True)
         centres = np.reshape([self.centring(row) for row in distinct], (-1, n_processes))
-        centres, parts = centres[position.ravel()], []
+        centres = centres[position.ravel()]
+        parts = []
         for curve in self._curves:
             constant = curve.basis.constant
             own = values[:, first : first + len(constant)]

@@ -18,7 +18,7 @@ from skjoint._design.scaling import root_mean_squares, untangling, whitening
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Factor, UnseenLevel, as_labels, match_levels
 from skjoint._formula.matrix import Design
-from skjoint._formula.parser import MixedFormula, Term
+from skjoint._formula.parser import FormulaTerm, MixedFormula
 from skjoint._messages import few
 from skjoint._model.cohort import MarkerData, offsets_of
 from skjoint._model.families import FAMILIES, WITH_OPTION, Family
@@ -89,7 +89,8 @@ class Predictor:
 
     def without_intercept(self) -> "Predictor":
         """Drop the intercept, but keep the engine's columns centred as they were beside it."""
-        fixed, scaling = self.fixed.without_intercept(), self.fixed_scaling
+        fixed = self.fixed.without_intercept()
+        scaling = self.fixed_scaling
         return replace(self, fixed=fixed, fixed_scaling=scaling[1:, 1:], centring=scaling[0, 1:])
 
     def arrays(self, visits: Visits, rows: Array) -> tuple[Array, Array]:
@@ -179,7 +180,8 @@ def _fit_response(
     result = expression.evaluate(data, state, copies=copies)
     if not expression.is_name:
         Factor.fit(expression, data)  # checks it goes row by row
-    labels, family = as_labels(result), FAMILIES[request.family]
+    labels = as_labels(result)
+    family = FAMILIES[request.family]
     if family.has_thresholds:
         levels = fit_grades(result, expression.text, family)
     elif labels and family.takes_labels and not request.mean.option:
@@ -194,7 +196,8 @@ def _fit_predictor(
 ) -> Predictor:
     """Scale a predictor, to the size of the residuals of ``y`` if that is in its units."""
     fixed, random = (design_at(design, visits, rows) for design in designs)
-    scaling, unit = whitening(fixed, designs[0].names, where), 1.0
+    scaling = whitening(fixed, designs[0].names, where)
+    unit = 1.0
     whitening(random, designs[1].names, f"the random effects of {where}")
     if y is not None:
         residual = y - fixed @ (scaling @ (y @ fixed @ scaling)) / len(y)
@@ -263,7 +266,9 @@ class Marker:
             raise ValueError(f"The marker {text} is constant ({value}). Remove its formula.")
         formula = request.mean
         if response.distribution.has_thresholds:  # terms are coded as beside an intercept
-            formula = replace(formula, fixed=[Term(()), *(t for t in formula.fixed if t.factors)])
+            formula = replace(
+                formula, fixed=[FormulaTerm(()), *(t for t in formula.fixed if t.factors)]
+            )
         mean, dispersion = fit_designs([formula, request.dispersion], visits, rows, copies)
         check_effect_count(len(mean[1].columns) + len(dispersion[1].columns))
         family = response.distribution

@@ -109,7 +109,8 @@ def by_process(argument: str, value: Any, processes: Processes, causes: list[str
     """Return each process's entry of a dict. A cause's key stands for it from every state."""
     if not isinstance(value, Mapping):
         return [value] * len(processes)
-    entries, states = {_plain_key(key, causes): one for key, one in value.items()}, processes.states
+    entries = {_plain_key(key, causes): one for key, one in value.items()}
+    states = processes.states
     # A move that these data happen to lack is no mistake: it may be rare, and this a fold.
     unseen = [origin + ARROW + target for origin in states for target in (*states, *causes)]
     known = list(dict.fromkeys([*causes, *processes.names]))

@@ -13,25 +13,18 @@ from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
 from skjoint._design.associations.builder import Associations
 from skjoint._design.associations.lagged import felt_from
-from skjoint._design.baselines import SmoothDesign
+from skjoint._design.baselines import CoxDesign, SmoothDesign
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.events import last_known_alive, with_events
-from skjoint._design.intervals import (
-    Strata,
-    after_entry,
-    cut_intervals,
-    interval_rows,
-    make_intervals,
-)
+from skjoint._design.intervals import Strata, build_intervals
 from skjoint._design.markers import Marker, measured_rows
-from skjoint._model.baselines import Baseline, Breslow
-from skjoint._model.baselines.smooth import SmoothBaseline
+from skjoint._model.baselines import Baseline
 from skjoint._model.cohort import Cohort, HazardPoints
 from skjoint._model.copies import with_interval_censoring, with_truncation
 from skjoint._model.covariance import CovariancePattern
 from skjoint._model.processes import Processes
-from skjoint._model.slots import EventCounts
 from skjoint._model.structure import MarkerStructure, Structure
+from skjoint._model.time.slots import EventCounts
 from skjoint._typing import Array
 
 
@@ -75,6 +68,10 @@ class Specification:
     deviations: list[Array] | None = None
 
     @property
+    def baseline(self) -> CoxDesign | SmoothDesign:
+        return self.smooth or CoxDesign()
+
+    @property
     def follow_up(self) -> float:
         return float(self.strata.follow_up.max())
 
@@ -90,7 +87,8 @@ class Specification:
 
     @cached_property
     def structure(self) -> Structure:
-        places, associations = place_markers(self.markers), self.associations
+        places = place_markers(self.markers)
+        associations = self.associations
         sizes = [len(curves.centre) for curves in self.covariates]
         formula = np.repeat(np.arange(len(sizes)), sizes)
         own = formula == np.array(self.formula_of_process)[:, None]
@@ -99,7 +97,8 @@ class Specification:
         group = np.repeat(np.arange(len(places)) * self.is_block, counts)
         held = np.zeros(associations.in_process.shape)
         if self.processes.has_frailty:  # it is independent, and on the recurrent hazard's scale
-            group, held[-1, -1] = np.append(group, -1), 1
+            group = np.append(group, -1)
+            held[-1, -1] = 1
         in_covariance = group[:, None] == group
         for marker, place in zip(self.markers, places, strict=True):
             mean, dispersion = place.mean_effects, place.dispersion_effects
@@ -143,7 +142,7 @@ class Specification:
         subjects, times = [np.zeros(0, dtype=int)], [np.zeros(0)]
         for curves in self.associations.fixed_curves + self.associations.random_curves:
             if lag := curves.association.delay:
-                rows = interval_rows(visits, curves.unmodified.covariates, ends, through_end=False)
+                _, rows = build_intervals(visits, curves.unmodified.covariates, ends)
                 changes = np.setdiff1d(rows, visits.first)
                 subjects.append(visits.subject[changes])
                 times.append(felt_from(visits.time[changes], lag))
@@ -174,12 +173,13 @@ class Specification:
         if not is_open and self.smooth is None and self.processes.is_plain:
             # There is no hazard after the last event.
             stops = np.where(event > 0, stops, np.minimum(stops, self.covariates[0].follow_up))
-        rows = interval_rows(visits, self.hazard_columns, stops, through_end=is_open)
-        whole = make_intervals(visits, rows, stops, self.strata.codes(visits, rows))
+        whole, rows = build_intervals(
+            visits, self.hazard_columns, stops, self.strata, through_end=is_open
+        )
         who, cuts = self.delayed_jumps(visits, stops)
         if self.processes.has_frailty and outcomes.entry is not None:  # recurrences count from it
             who, cuts = np.append(who, np.arange(len(stops))), np.append(cuts, outcomes.entry)
-        whole, origin = cut_intervals(whole, who, cuts)
+        whole, origin = whole.cut(who, cuts)
         reach = whole.stop.copy()
         reach[whole.last] = np.inf if is_open or carries_on else stops
         bound = [
@@ -193,7 +193,7 @@ class Specification:
         def hazard_design(interval: Array, times: Array) -> HazardPoints:
             return HazardPoints(*(stack(group, interval, times) for group in bound))
 
-        intervals = after_entry(whole, outcomes.entry if self.truncation == "entrants" else None)
+        intervals = whole.clipped(outcomes.entry if self.truncation == "entrants" else None)
         intervals, events = with_events(
             intervals, rows[origin], visits, outcomes, self.schema, self.processes
         )
@@ -219,12 +219,7 @@ class Specification:
         return EventCounts.of(cohort, self.structure.n_processes, len(self.strata.follow_up))
 
     def baseline_for(self, cohort: Cohort) -> Baseline:
-        if self.smooth is None:
-            return Breslow.of(self.count_events(cohort))
-        shape = self.structure.n_processes, len(self.strata.follow_up)
-        return SmoothBaseline.of(
-            self.smooth.curves, (self.smooth.start, self.smooth.end), cohort, shape
-        )
+        return self.baseline.for_cohort(cohort, (len(self.processes), len(self.strata.follow_up)))
 
     def reference_log_hazard(self, fixed: Array, hazard: Array, times: Array) -> Array:
         """Return the (times, processes) part of the log relative hazard that centring took off."""

@@ -164,7 +164,8 @@ def _gross_outliers(values: Array, gap: float) -> Array:
     gaps = np.flatnonzero((outer > gap * inner) & (inner > 0))
     if not len(gaps):
         return none
-    found, squares = top[: gaps[-1] + 1], (distance / outer[0]) ** 2
+    found = top[: gaps[-1] + 1]
+    squares = (distance / outer[0]) ** 2
     return found if squares[found].sum() > 0.25 * squares.sum() else none
 
 

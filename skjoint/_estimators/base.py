@@ -1,11 +1,12 @@
 """What the three estimators share: fitting, and scikit-learn's conventions."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
+from sklearn import get_config
 
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.frames import as_pandas
@@ -14,30 +15,20 @@ from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
 from skjoint._estimators.diagnosing import DiagnosticsMixin
-from skjoint._estimators.dynamic import JointPredictor
 from skjoint._estimators.forecasting import BandsMixin
-from skjoint._estimators.interim import InterimMixin
-from skjoint._estimators.reporting import ReportMixin
+from skjoint._estimators.inference import InferenceMixin
+from skjoint._estimators.reporting import report_html, report_text
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import Laplace, resolve_method
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._model.baselines import resolve_baseline
+from skjoint._parallel import one_blas_thread
+from skjoint._prediction.times import check_horizon
 from skjoint._prediction.weightless import with_weightless
-from skjoint._storage.stored import Stored
-from skjoint._threads import one_blas_thread
 
 
-class JointModel(
-    BandsMixin,
-    InterimMixin,
-    DiagnosticsMixin,
-    ReportMixin,
-    JointPredictor,
-    Stored,
-    BaseEstimator,
-    ABC,
-):
+class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
     """A joint model. Subclasses choose the defaults and name the marker arguments."""
 
     markers: Any
@@ -62,7 +53,6 @@ class JointModel(
     truncation: str = "entrants"
     recurrent: str | None = None
     state_col: str | None = None
-    horizon: float | None = None
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -70,6 +60,12 @@ class JointModel(
 
     @abstractmethod
     def __init__(self) -> None: ...
+
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments under their own names, as scikit-learn asks."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def _request(self) -> Request:
         shared = "markers association survival strata cause_names covariance id_col time_col"
@@ -90,13 +86,9 @@ class JointModel(
         if self.landmark is not None:
             check_number("landmark", self.landmark, -1e300, 1e300)
         if self.horizon is not None:
-            check_number("horizon", self.horizon, -1e300, 1e300)
-            if self.landmark is not None and self.horizon <= self.landmark:
-                raise ValueError(
-                    f"The horizon ({self.horizon:g}) must be after the landmark "
-                    f"({self.landmark:g}). Both are times on the study's clock."
-                )
-        method, verbose = resolve_method(self.method), bool(self.verbose)
+            check_horizon(self.horizon, -np.inf if self.landmark is None else self.landmark)
+        method = resolve_method(self.method)
+        verbose = bool(self.verbose)
         if self.recurrent is not None and isinstance(method, Laplace):
             raise ValueError(
                 "method='laplace' cannot fit recurrent=: only a few events measure each frailty, "
@@ -115,10 +107,13 @@ class JointModel(
         ----------
         X : data frame
             One row per visit, in any order, with NaN where a marker was not measured; or the
-            nested form from :func:`skjoint.model_selection.nest_visits`.
+            nested form from :func:`skjoint.model_selection.nest_visits`. Visits may precede time 0.
+            Numbers stored as text are read as numbers, and times that differ only by rounding
+            noise as one time.
         y : structured array or data frame
             Event, then time, as from :func:`skjoint.make_target`: one record per row of `X`, one
-            per subject in order of first appearance, or a two-column frame indexed by id.
+            per subject in order of first appearance, or a two-column frame indexed by id. Only the
+            last is safe behind a Pipeline step that sorts rows, as is a Series by id for weights.
         sample_weight : array-like, optional
             One per row, one per subject, or a Series by id. It multiplies the subject's log
             likelihood. ``se="observed"`` reads weights as frequencies, and ``se="robust"`` as
@@ -130,7 +125,9 @@ class JointModel(
         self
             The fitted estimator. If the fit fails, the estimator stays as it was.
         """
-        request, controls, frame = self._request(), self._controls(), as_pandas(X)
+        request = self._request()
+        controls = self._controls()
+        frame = as_pandas(X)
         everyone, schema = read_training_set(
             frame, y, request.schema, self.after_event, sample_weight
         )
@@ -180,8 +177,20 @@ class JointModel(
             params["baseline"] = resolve_baseline(baseline) or baseline
         return super().set_params(**params)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
-        return tags
+    def __str__(self) -> str:
+        """Give the report, while ``repr`` stays scikit-learn's."""
+        return report_text(self) if self.__sklearn_is_fitted__() else repr(self)
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        if self.__sklearn_is_fitted__() and get_config()["display"] == "diagram":
+            return partial(report_html, self)
+        # Under display="text" this raises AttributeError, which tells a notebook to use text.
+        return super()._repr_html_
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        if get_config()["display"] != "diagram":
+            return {"text/plain": str(self)}
+        return {"text/plain": str(self), "text/html": report_html(self)}

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from skjoint._data.frequencies import are_counts
+from skjoint._data.frequencies import are_frequencies
 from skjoint._estimators.nesting import check_known_numbers, warn_of_moved_knots
 from skjoint._estimators.wrappers import unwrap
-from skjoint._fitting.fingerprints import compare_fingerprints, follow_up_of
+from skjoint._fitting.fingerprints import follow_up_of
 from skjoint._fitting.result import Fit
 from skjoint._messages import DataWarning, few, warn
 
@@ -79,9 +79,8 @@ def _check_events(small: Fit, large: Fit) -> None:
         )
 
 
-def _check_follow_up(small: Fit, large: Fit) -> None:
+def _check_follow_up(small: Fit, large: Fit, changed: list[str]) -> None:
     own = follow_up_of(small.fingerprints)
-    changed, _ = compare_fingerprints(small.fingerprints, large.fingerprints)
     if differing := [name for name in own if name in changed]:
         raise ValueError(
             f"The models were fitted to different data: the values of {few(differing)} differ, so "
@@ -95,7 +94,7 @@ def _check_follow_up(small: Fit, large: Fit) -> None:
 
 def _has_sampling_weights(fit: Fit) -> bool:
     totals = np.append(fit.events.counts, len(fit.subjects.ids) * np.array(fit.weights))
-    return fit.is_weighted and (fit.se == "robust" or not are_counts(totals))
+    return fit.is_weighted and not are_frequencies(totals, fit.se)
 
 
 def _terms(fit: Fit) -> set[tuple[str, ...]]:
@@ -108,15 +107,15 @@ def _terms(fit: Fit) -> set[tuple[str, ...]]:
 
 
 def _check_comparable(small: Fit, large: Fit) -> None:
-    if not small.same_data(large.subjects.digests[:, 0], large.n_measurements, large.marker_sums):
+    in_subjects, changed, rescaled = small.signature.differences(large.signature)
+    if in_subjects:
         raise ValueError(
             "The models were fitted to different subjects or markers, so their likelihoods cannot "
             "be compared. To test a marker, keep it in both and give it association None in one."
         )
-    _check_follow_up(small, large)
+    _check_follow_up(small, large, changed)
     _check_events(small, large)
     _check_baselines(small, large)
-    changed, rescaled = compare_fingerprints(small.fingerprints, large.fingerprints)
     if changed:
         raise ValueError(
             f"The models were fitted to different data: the values of {few(changed)} differ, so "
@@ -196,5 +195,6 @@ def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
         warn(f"The larger model {what}. The test holds only if it still contains the smaller.")
     if large.specification.structure.n_effects > small.specification.structure.n_effects:
         warn("The null has a variance of zero, so the chi-squared p-value is only approximate.")
-    statistic, df = max(statistic, 0.0), len(large.vector) - len(small.vector)
+    statistic = max(statistic, 0.0)
+    df = len(large.vector) - len(small.vector)
     return LikelihoodRatioResult(statistic, df, float(special.chdtrc(df, statistic)))

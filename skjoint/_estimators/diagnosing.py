@@ -8,22 +8,22 @@ import pandas as pd
 
 from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
-from skjoint._estimators.fitted import FittedMixin
+from skjoint._estimators.predicting import JointPredictor
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import warn
 from skjoint._model.cohort import MarkerData
 from skjoint._model.structure import MarkerStructure
-from skjoint._prediction.replicas import draw_replica
 from skjoint._prediction.residuals import (
     draw_effects,
     marker_columns,
     normal_scores,
     posterior_summaries,
 )
+from skjoint._simulation.replicas import draw_replica
 from skjoint._typing import Array
 
 
-class DiagnosticsMixin(FittedMixin):
+class DiagnosticsMixin(JointPredictor):
     """Checks that use both the visits and the outcomes."""
 
     def _observed(self, X: Any, y: Any, sample_weight: Any = None) -> TrainingSet:
@@ -83,7 +83,8 @@ class DiagnosticsMixin(FittedMixin):
             three with the prefix ``population_``, from the mean and variance over all subjects.
             Population residuals drift with time when a marker predicts dropout, even if the model
             is right; compare them with those of :meth:`simulate`. An ordinal level counts as its
-            own number or, if the levels are text, as its position from 0.
+            own number or, if the levels are text, as its position from 0. A censored value counts
+            as its limit, and is compared with a measurement censored in the same way.
 
             Student's t with 2 or fewer degrees of freedom has no variance, so its scale stands in
             for the standard deviation, with a warning. With 1 or fewer, its median stands in for
@@ -107,7 +108,8 @@ class DiagnosticsMixin(FittedMixin):
         return [place.family.has_variance(fixed[place.shape]) for place in places]
 
     def _marker_residuals(self, X: Any, y: Any) -> pd.DataFrame:
-        fit, training = self._fitted, self._observed(X, y)
+        fit = self._fitted
+        training = self._observed(X, y)
         effects, _ = posterior_summaries(fit, training)
 
         def columns(marker: Marker, place: MarkerStructure, data: MarkerData) -> dict[str, Array]:
@@ -117,7 +119,7 @@ class DiagnosticsMixin(FittedMixin):
         return self._by_measurement(training, columns)
 
     def _residual_generator(self, random_state: Any) -> np.random.Generator:
-        seeds = random_state, getattr(self, "random_state", None), 0
+        seeds = random_state, self.random_state, 0
         # A stream of its own, lest it repeat the numbers that simulated the data.
         return np.random.default_rng([draw_seed(next(s for s in seeds if s is not None)), 1])
 
@@ -141,7 +143,8 @@ class DiagnosticsMixin(FittedMixin):
         Series
             Indexed as :meth:`marker_residuals`. Values beyond 8.2 either way are cut there.
         """
-        fit, training = self._fitted, self._observed(X, y)
+        fit = self._fitted
+        training = self._observed(X, y)
         rng = self._residual_generator(random_state)
         effects = draw_effects(fit, training, rng)
 
@@ -173,7 +176,8 @@ class DiagnosticsMixin(FittedMixin):
         A posterior mean varies less than a unit exponential, even if the model is right. So
         ``plot_residuals`` draws the Cox-Snell residuals at one posterior draw instead.
         """
-        training, processes = self._observed(X, y), self._fitted.specification.processes
+        training = self._observed(X, y)
+        processes = self._fitted.specification.processes
         hazards = training.restore(posterior_summaries(self._fitted, training)[1]).ravel()
         events, names = training.cohort(self._fitted.specification).events, processes.names
         counts = np.zeros((len(training.order), len(names)), bool if processes.is_plain else int)

@@ -10,17 +10,16 @@ from skjoint._data.visits import Visits, read_visits
 from skjoint._engine.likelihood.blocks import Block
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._estimators.inference import check_level
-from skjoint._estimators.predicting import PredictionMixin
+from skjoint._estimators.predicting import JointPredictor
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number, subjects
-from skjoint._prediction.bands import simulate_band
+from skjoint._prediction.bands import simulate_band, warn_if_no_events
 from skjoint._prediction.contrasts import in_order_of, risk_contrast
 from skjoint._prediction.curves import predict_curves, terminal_curves
 from skjoint._prediction.histories import Histories, read_landmarks
 from skjoint._prediction.marker_times import MarkerTimes
 from skjoint._prediction.mean_curves import mean_span, mean_trajectories, read_covariates
 from skjoint._prediction.planned import warn_if_never_usable
-from skjoint._prediction.support import warn_if_no_events
 from skjoint._prediction.times import read_times, usual_span, warn_if_beyond
 from skjoint._prediction.trajectories import Trajectories, expected_trajectories
 from skjoint._typing import Array
@@ -41,7 +40,7 @@ def _with_band(index: pd.Index, estimate: Array, limits: Array) -> pd.DataFrame:
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-class BandsMixin(PredictionMixin):
+class BandsMixin(JointPredictor):
     """Curves and forecasts with their uncertainty."""
 
     def _band_seed(self, level: float, n_draws: int, random_state: Any) -> int:
@@ -119,6 +118,7 @@ class BandsMixin(PredictionMixin):
         *,
         landmark: ArrayLike | None = None,
         times: ArrayLike | None = None,
+        horizon: float | None = None,
         cause: int | str | None = None,
         level: float = 0.95,
         n_draws: int = 200,
@@ -138,6 +138,9 @@ class BandsMixin(PredictionMixin):
         times : array-like, optional
             By default 51 even steps from 0 to the end of follow-up. With ``entry_col`` they start
             at these subjects' first visit, entry or landmark.
+        horizon : float, optional
+            In place of `times`, for the band of what :meth:`predict` gives: the risk of `cause`,
+            by default the first. The estimator's own horizon is never used here.
         level : float, default=0.95
             Coverage of the band.
         n_draws : int, default=200
@@ -151,8 +154,15 @@ class BandsMixin(PredictionMixin):
             Indexed by id and ``time``, with columns ``estimate``, ``lower`` and ``upper``.
         """
         seed = self._band_seed(level, n_draws, random_state)
-        outcome, histories = self._outcome(cause), self._histories(X, landmark)
-        axis = _band_times(histories, times)
+        if horizon is None:
+            outcome = self._outcome(cause)
+            histories = self._histories(X, landmark)
+        elif times is not None:
+            raise ValueError("Give times or horizon, not both.")
+        else:
+            outcome = self._code(1 if cause is None else cause)
+            histories = self._histories_before(X, landmark, horizon)
+        axis = _band_times(histories, times if horizon is None else horizon)
         histories = histories.reaching(axis)
         if times is not None:
             warn_if_beyond(axis, histories.follow_up)
@@ -283,7 +293,8 @@ class BandsMixin(PredictionMixin):
         DataFrame
             Laid out as :meth:`predict_interval`, with the subjects in the order of `X`.
         """
-        seed, outcome = self._band_seed(level, n_draws, random_state), self._outcome(cause)
+        seed = self._band_seed(level, n_draws, random_state)
+        outcome = self._outcome(cause)
         fit, schema = self._fitted, self._fitted.specification.schema
         visits = read_visits(X, schema)[0]
         both = visits, in_order_of(visits, read_visits(X_other, schema)[0])

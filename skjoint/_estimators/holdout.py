@@ -13,7 +13,6 @@ from skjoint._data.reordering import Reordering, cell_times, row_times
 from skjoint._data.targets import Outcomes
 from skjoint._data.ties import last_same_time
 from skjoint._data.visits import Rows, Visits
-from skjoint._design.arguments import cause_index
 from skjoint._estimators.wrappers import follow_subjects, transform, unwrap_predictor
 from skjoint._typing import Array
 
@@ -26,7 +25,7 @@ def _is_cut_from(cut: Visits, whole: Visits, landmark: float) -> bool:
     )
 
 
-class Subjects:
+class NewSubjects:
     """A fitted dynamic predictor, perhaps in a Pipeline or a search, with subjects to predict.
 
     They are numbered by first appearance in X, whatever a Pipeline's steps do to its rows.
@@ -36,7 +35,8 @@ class Subjects:
 
     def __init__(self, estimator: Any, X: Any) -> None:
         self._transformers, self.model = unwrap_predictor(estimator)
-        self.overview, self._X = self.model._overview(), X
+        self.overview = self.model._overview()
+        self._X = X
         self.whole = transform(self._transformers, X)
         self._moved = None
         if self._transformers:
@@ -62,7 +62,8 @@ class Subjects:
 
     def _cuts(self, moved: Reordering, landmark: float) -> Iterator[tuple[Any, Array]]:
         """Yield X as it may have been at the landmark, with the subject of each of its rows."""
-        frame, time_col = as_pandas(self._X), self.overview.schema.time_col
+        frame = as_pandas(self._X)
+        time_col = self.overview.schema.time_col
         times = select_columns(as_pandas(self.whole), [time_col])[time_col]
         subject = moved.before.subject
         if holds_arrays(times):
@@ -111,19 +112,17 @@ class Subjects:
         return self.model._incidences(*self.known_at(chosen, landmark), landmark, times)
 
 
-class Holdout(Subjects):
+class Holdout(NewSubjects):
     """Subjects with outcomes to test a predictor on. ``y`` has one record per subject."""
 
     def __init__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> None:
         super().__init__(estimator, X)
         _, rows, outcomes = self.read_test_set(y, sample_weight)
         self._outcomes, self._scale = outcomes, outcomes.scale
-        self.ids, self.y = rows.ids, outcomes.to_target()
+        self.ids = rows.ids
+        self.y = outcomes.to_target()
         # By subject, and named as the metrics take them.
         self.follow_up: dict[str, Any] = {"entry": outcomes.entry, "sample_weight": outcomes.weight}
-
-    def cause_code(self, cause: int | str) -> int:
-        return 1 + cause_index(cause, self.overview.cause_names)
 
     def risks(self, landmark: float, horizons: Sequence[float], causes: Sequence[int]) -> Array:
         """Return (subjects, causes, horizons) incidences, NaN for those not at risk."""

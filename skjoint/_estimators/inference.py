@@ -9,11 +9,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from skjoint._design.labels import ordered_index
-from skjoint._estimators.fitted import FittedMixin
-from skjoint._fitting.association_effects import association_contrasts, modifier_grid
+from skjoint._estimators.predicting import JointPredictor
+from skjoint._fitting.association_effects import (
+    association_contrasts,
+    associations_per_deviation,
+    modifier_grid,
+)
 from skjoint._fitting.baselines import cumulative_baseline, is_representable, log_smooth_hazard
 from skjoint._fitting.ratio_units import hazard_terms, read_units
-from skjoint._fitting.standardised import associations_per_deviation
 from skjoint._messages import DataWarning, check_choice, check_number, few, warn
 from skjoint._prediction.times import read_times
 from skjoint._typing import Array
@@ -36,7 +39,7 @@ def wald_table(index: pd.Index, estimate: Array, se: Array, level: float) -> pd.
     return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin}, index)
 
 
-class InferenceMixin(FittedMixin):
+class InferenceMixin(JointPredictor):
     """Fitted attributes and tables."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -124,7 +127,8 @@ class InferenceMixin(FittedMixin):
     ) -> pd.DataFrame:
         """Rescale the summary's rows for the hazard to the units that were asked for."""
         terms = hazard_terms(self._fitted)
-        n_covariates, rows = table.index.isin(["hazard"], level="block").sum(), []
+        n_covariates = table.index.isin(["hazard"], level="block").sum()
+        rows = []
         for at, (term, unit) in enumerate(zip(terms, read_units(per, terms), strict=True)):
             if unit == "sd" and at >= n_covariates:
                 estimate, se, rise = (part[at - n_covariates] for part in self._per_deviation(time))
@@ -140,10 +144,10 @@ class InferenceMixin(FittedMixin):
             rows.append(
                 (estimate, se, float(rise), words if isinstance(unit, str) else f"{rise:g}")
             )
-        estimates, errors, rises, units = (
+        estimates, se, rises, units = (
             map(np.array, zip(*rows, strict=True)) if rows else np.zeros((4, 0))
         )
-        scaled = wald_table(table.index, estimates, errors, level)
+        scaled = wald_table(table.index, estimates, se, level)
         return scaled.assign(p=table["p"], per=rises, unit=units)
 
     def association_hazard_ratios(
@@ -180,7 +184,8 @@ class InferenceMixin(FittedMixin):
         if not specification.associations.terms:
             raise ValueError("The model has no associations.")
         grid = modifier_grid(specification, at or {})
-        params, covariance = self.params_, self.params_covariance_.to_numpy()
+        params = self.params_
+        covariance = self.params_covariance_.to_numpy()
         points = [tuple(grid[name].iloc[row] for name in grid) for row in range(len(grid))]
         outcomes = params.index.droplevel("term")
         estimates, variances, labels = [], [], []
@@ -232,7 +237,7 @@ class InferenceMixin(FittedMixin):
         axis = whole if times is None else read_times(times)
         if axis.min() < 0:
             raise ValueError(f"The hazard starts at time 0, but times has {axis.min():g}.")
-        logs, errors = log_smooth_hazard(fit, smooth.curves, axis, typical)
+        logs, se = log_smooth_hazard(fit, smooth.curves, axis, typical)
         if not typical and np.abs(logs[np.isfinite(logs)]).max() > _LARGEST_LOG_RATIO:
             warn(
                 "The baseline hazard is for a subject whose covariates and markers are all 0, "
@@ -242,7 +247,7 @@ class InferenceMixin(FittedMixin):
         strata = {"stratum": specification.strata.labels} if specification.strata.labels else {}
         levels = [*strata.values(), specification.processes.names, axis]
         index = pd.MultiIndex.from_product(levels, names=[*strata, "cause", "time"])
-        margin = special.ndtri((1 + level) / 2) * errors
+        margin = special.ndtri((1 + level) / 2) * se
         columns = {"estimate": logs, "lower": logs - margin, "upper": logs + margin}
         with np.errstate(over="ignore"):
             return pd.DataFrame({name: np.exp(v.ravel()) for name, v in columns.items()}, index)
@@ -272,7 +277,7 @@ class InferenceMixin(FittedMixin):
 
     @property
     def bic_(self) -> float:
-        """The Bayesian criterion, with the number of subjects as the sample size."""
+        """The Bayesian criterion, with the subjects, or the sum of their weights, as the size."""
         fit = self._fitted
         return float(
             -2 * fit.log_likelihood

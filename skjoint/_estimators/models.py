@@ -13,10 +13,13 @@ Model = TypeVar("Model", bound=type[JointModel])
 _FORMULAS = """markers : str, list or dict
         A formula for each marker, such as ``"log(bili) ~ time + (1 + time | id)"``. The keys
         of a dict name the markers in tables and plots. Any argument that takes a list with an entry
-        for each marker also takes a dict by name.
+        for each marker also takes a dict by name. A limit given on just one row of every subject
+        holds for all its rows. Splines take R's options, and continue past their boundary knots.
+        Unlike in lme4, labels beside an intercept are coded as contrasts under ``||``.
     survival : str, dict or None, default=None
         The hazard's covariates, such as ``"age + drug"``, or a dict by cause or process. A
-        covariate that changes within a subject holds from just after each visit to the next."""
+        covariate that changes within a subject holds from just after each visit to the next, and
+        its first value also before the first visit."""
 
 _SHARED = """association : str, tuple, list, dict or None, default="{association}"
         How the markers enter the log hazard: ``"latent"`` (a subject's deviation from the mean
@@ -25,27 +28,33 @@ _SHARED = """association : str, tuple, list, dict or None, default="{association
         ``"value(lag=1) + average(half_life=2) + slope:drug"``. A list gives one entry per marker.
         A dict is by marker if any key names one. Otherwise it is by cause or process, as in
         ``{{"death": "value + slope", "well -> ill": None}}``, and each entry takes any of the
-        other forms. A cause's name or code stands for that cause from every state.
+        other forms. A cause's name or code stands for that cause from every state. Offsets and
+        limits enter no association. A slope is taken from the left, and areas and averages start at
+        time 0. A lagged term uses the covariates of that earlier time, but a current multiplier.
     baseline : {{"cox", "weibull", "piecewise", "spline"}} or options object, default="cox"
         The hazard of each cause and stratum. All but the first are *smooth*: they have parameters,
-        and extrapolate. See :class:`PiecewiseBaseline` and :class:`SplineBaseline`.
+        and extrapolate. The Weibull hazard is scale x shape x t^(shape - 1). See also
+        :class:`PiecewiseBaseline` and :class:`SplineBaseline`.
     entry_col : str, optional
-        The column of each subject's time of entry, if it was not at risk from time 0.
+        The column of each subject's time of entry. It is at risk only after that, though its visits
+        may come earlier.
     truncation : {{"entrants", "population"}}, default="entrants"
         Whether the random effects are normal among those who entered, or among everyone at time
-        0. The latter needs a smooth baseline.
+        0. The latter needs a smooth baseline, and holds covariates at their first values back to 0.
+        Survival from a landmark before entry falls at once under the latter, and else from entry.
     recurrent : str, optional
         A column that is 1 on a row at whose time a recurrent event happened. That process has its
         own hazard, and shares a normal frailty with the terminal causes.
     state_col : str, optional
         A column whose value holds from its row's time on. Each move between its states, and each
-        cause from each state, is a process with its own hazard, named as ``"well -> ill"``.
+        cause from each state, is a process with its own hazard, named as ``"well -> ill"``. The
+        first state also holds before the first row.
     time_col : str, default="time"
         The column of visit times, on the clock of the event times.
     id_col : str, optional
         The column that names the subject; by default the one in ``(terms | id)``.
     strata : str or list of str, optional
-        Columns whose combinations each have their own baseline hazards.
+        Columns whose combinations each have their own baselines. A subject may change strata.
     cause_names : list of str or dict, optional
         Names for causes 1, 2, ..., used in tables and plots and accepted wherever a cause is.
     landmark : float, optional
@@ -141,30 +150,7 @@ class MultivariateJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.markers = markers
-        self.survival = survival
-        self.association = association
-        self.baseline = baseline
-        self.entry_col = entry_col
-        self.truncation = truncation
-        self.recurrent = recurrent
-        self.state_col = state_col
-        self.time_col = time_col
-        self.id_col = id_col
-        self.strata = strata
-        self.cause_names = cause_names
-        self.landmark = landmark
-        self.horizon = horizon
-        self.method = method
-        self.covariance = covariance
-        self.se = se
-        self.after_event = after_event
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_arguments(locals())
 
 
 @_documented("latent")
@@ -179,7 +165,10 @@ class GLMMJointModel(JointModel):
     families : str, list or dict, default="gaussian"
         For each marker: ``"gaussian"`` or ``"student"``; with a logit link ``"binomial"``,
         ``"betabinomial"``, ``"beta"`` or ``"ordinal"``; or with a log link ``"gamma"``,
-        ``"poisson"``, ``"negbin"``, ``"genpois"``, ``"zip"`` or ``"zinb"``.
+        ``"poisson"``, ``"negbin"``, ``"genpois"``, ``"zip"`` or ``"zinb"``. A marker that a dict
+        omits is Gaussian. Of two binomial labels the second in order is 1, unless the first is a
+        word such as ``yes``. With extra zeros, the formula and the associations concern the other
+        counts, while forecasts give the overall mean.
     dispersion : str, list or dict, optional
         For each marker a formula such as ``"~ time + (1 | id)"``, or None for a constant. It
         models the log variance (gaussian), log squared scale (student), log precision (beta,
@@ -195,6 +184,9 @@ class GLMMJointModel(JointModel):
     >>> model.fit(X, y).converged_
     True
     """
+
+    families: Any
+    dispersion: Any
 
     def __init__(
         self,
@@ -226,32 +218,7 @@ class GLMMJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.markers = markers
-        self.survival = survival
-        self.families = families
-        self.dispersion = dispersion
-        self.association = association
-        self.baseline = baseline
-        self.entry_col = entry_col
-        self.truncation = truncation
-        self.recurrent = recurrent
-        self.state_col = state_col
-        self.time_col = time_col
-        self.id_col = id_col
-        self.strata = strata
-        self.cause_names = cause_names
-        self.landmark = landmark
-        self.horizon = horizon
-        self.method = method
-        self.covariance = covariance
-        self.se = se
-        self.after_event = after_event
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_arguments(locals())
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": self.families, "dispersion": ("dispersion", self.dispersion)}
@@ -269,7 +236,7 @@ class HeterogeneousVarianceJointModel(JointModel):
     {formulas}
     variance : str, list or dict, optional
         For each marker a formula for the log variance, or None for a constant. The default is
-        ``"~ 1 + (1 | id)"``, with the id column of the markers.
+        ``"~ 1 + (1 | id)"``, with the id column of the markers. The paper's Model 2 is ``"~ 1"``.
     {shared}
 
     Examples
@@ -280,6 +247,8 @@ class HeterogeneousVarianceJointModel(JointModel):
     >>> list(model.fit(X, y).random_effects_)
     ['albumin: Intercept', 'albumin dispersion: Intercept']
     """
+
+    variance: Any
 
     def __init__(
         self,
@@ -310,31 +279,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
-        self.markers = markers
-        self.survival = survival
-        self.variance = variance
-        self.association = association
-        self.baseline = baseline
-        self.entry_col = entry_col
-        self.truncation = truncation
-        self.recurrent = recurrent
-        self.state_col = state_col
-        self.time_col = time_col
-        self.id_col = id_col
-        self.strata = strata
-        self.cause_names = cause_names
-        self.landmark = landmark
-        self.horizon = horizon
-        self.method = method
-        self.covariance = covariance
-        self.se = se
-        self.after_event = after_event
-        self.max_iter = max_iter
-        self.tol = tol
-        self.warm_start = warm_start
-        self.n_jobs = n_jobs
-        self.random_state = random_state
-        self.verbose = verbose
+        self._keep_arguments(locals())
 
     def _marker_arguments(self) -> dict[str, Any]:
         return {"families": "gaussian", "dispersion": ("variance", self.variance)}

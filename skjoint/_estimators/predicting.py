@@ -1,30 +1,70 @@
-"""The estimators' dynamic predictions and score."""
+"""The predictions of the joint models."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.exceptions import NotFittedError
 
-from skjoint._concordance import harrell_concordance
-from skjoint._data.visits import read_visits
-from skjoint._design.arguments import cause_index
+from skjoint._data.targets import Outcomes
+from skjoint._data.visits import Rows, Visits, read_visits
 from skjoint._design.training import read_test_set
-from skjoint._estimators.fitted import FittedMixin
-from skjoint._messages import check_number, subjects
+from skjoint._estimators.dynamic import DynamicPredictor, Overview
+from skjoint._fitting.leakage import warn_if_subjects_are_split
+from skjoint._fitting.result import Fit
 from skjoint._prediction.asked_curves import asked_curves
-from skjoint._prediction.curves import predict_curves, predict_effects, predict_risk
+from skjoint._prediction.curves import predict_curves, predict_effects, predict_paths, predict_risk
 from skjoint._prediction.functions import smooth_functions
 from skjoint._prediction.histories import Histories, read_landmarks
-from skjoint._prediction.leakage import warn_if_subjects_are_split
 from skjoint._prediction.ranking import rank_by_incidence
 from skjoint._prediction.restricted_mean import restricted_mean
-from skjoint._prediction.times import read_times, step_functions, warn_if_beyond
+from skjoint._prediction.times import check_horizon, read_times, step_functions, warn_if_beyond
 from skjoint._typing import Array
 
 
-class PredictionMixin(FittedMixin):
-    """Predictions given a subject's history, and its survival, up to a landmark."""
+class JointPredictor(DynamicPredictor):
+    """A fitted joint model's predictions, given a subject's history and survival to a landmark."""
+
+    _fit: Fit
+    random_state: Any
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in self.__dict__
+
+    @property
+    def _fitted(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._fit
+
+    def _by_id(self, ids: Array) -> pd.Index:
+        return pd.Index(ids, name=self._fitted.specification.schema.id_col)
+
+    def _effects_frame(self, ids: Array, values: Array) -> pd.DataFrame:
+        names = self._fitted.specification.effect_names
+        return pd.DataFrame(values, self._by_id(ids), names, copy=True)
+
+    def _overview(self) -> Overview:
+        fit = self._fitted
+        specification = fit.specification
+        is_smooth = specification.baseline.is_smooth
+        return Overview(specification.schema, specification.cause_names, fit.converged, is_smooth)
+
+    def _read_test_set(self, X: Any, y: Any, sample_weight: Any) -> tuple[Visits, Rows, Outcomes]:
+        visits, rows, outcomes = read_test_set(X, y, self._fitted.specification, sample_weight)
+        seen = self._fitted.subjects
+        warn_if_subjects_are_split(seen.ids, seen.digests, visits, outcomes.time)
+        return visits, rows, outcomes
+
+    def _histories_at(self, X: Any, chosen: Array, landmark: float | Array) -> Histories:
+        visits = self._read(X)[0].of_subjects(chosen)
+        return Histories.at(self._fitted, visits, np.full(len(chosen), landmark, float))
+
+    def _incidences(self, X: Any, chosen: Array, landmark: float, times: Array) -> Array:
+        histories = self._histories_at(X, chosen, landmark)
+        warn_if_beyond(times, histories.follow_up)
+        return predict_curves(histories, times, slice(None))
 
     def _histories(self, X: Any, landmark: Any) -> Histories:
         fit, schema = self._fitted, self._fitted.specification.schema
@@ -33,21 +73,28 @@ class PredictionMixin(FittedMixin):
         return Histories.at(fit, visits, read_landmarks(landmark, visits, schema.id_col))
 
     def _histories_before(self, X: Any, landmark: Any, horizon: float) -> Histories:
-        check_number("horizon", horizon, -1e300, 1e300)
         histories = self._histories(X, landmark)
-        if (late := histories.landmarks >= horizon).any():
-            raise ValueError(
-                f"The horizon ({horizon:g}) is not after the landmark of "
-                f"{subjects(histories.visits.ids[late])}. Both are times on the study's clock: "
-                "give a later horizon or an earlier landmark."
-            )
+        check_horizon(horizon, histories.landmarks, histories.visits.ids)
         warn_if_beyond(np.array([horizon]), histories.follow_up)
         return histories
 
-    def _outcome(self, cause: int | str | None) -> int:
-        """Return a cause's code, or 0 for any cause."""
-        names = self._fitted.specification.cause_names
-        return 0 if cause is None else 1 + cause_index(cause, names)
+    def _risks(self, X: Any, landmark: Any, horizon: float | None, code: int) -> Array:
+        if horizon is None:
+            return predict_risk(self._histories(X, landmark), code)
+        histories = self._histories_before(X, landmark, horizon)
+        return predict_curves(histories, np.array([float(horizon)]), code)[:, 0]
+
+    def _scoring_landmarks(self, visits: Visits, landmark: Any) -> Array:
+        landmark = self._fitted.median_visit_time if landmark is None else landmark
+        return read_landmarks(landmark, visits, self._overview().schema.id_col)
+
+    def _ranking(
+        self, X: Any, chosen: Array, landmarks: Array, horizon: float | None, code: int
+    ) -> Array:
+        histories = self._histories_at(X, chosen, landmarks)
+        if horizon is not None:
+            warn_if_beyond(np.array([horizon]), histories.follow_up)
+        return rank_by_incidence(histories, code, horizon)
 
     def _curves(
         self,
@@ -81,85 +128,6 @@ class PredictionMixin(FittedMixin):
 
         return asked_curves(axis, values, predict, histories.fit.unique_times)
 
-    def predict(
-        self,
-        X: Any,
-        *,
-        landmark: ArrayLike | None = None,
-        horizon: float | None = None,
-        cause: int | str = 1,
-    ) -> Array:
-        """Return the probability of a cause by the horizon or, without one, a risk score.
-
-        The score is the expected log relative hazard at the landmark. In a multi-state model it is
-        for the cause from the subject's state at the landmark, and includes the log of that
-        hazard's total baseline, so that states can be compared.
-
-        Parameters
-        ----------
-        X : data frame
-            Visits, long or nested. No outcome is needed, and visits after the landmark are ignored.
-        landmark : float or array-like of shape (n_subjects,), optional
-            The time of prediction; a Series or dict is matched by id. By default the estimator's
-            own, or else each subject's last visit.
-        horizon : float, optional
-            The end of the window (landmark, horizon], on the study's clock. It must be after every
-            landmark. By default the estimator's own.
-        cause : int or str, default=1
-            The cause, by code or by name.
-
-        Returns
-        -------
-        ndarray of shape (n_subjects,)
-            Higher is worse. Subjects are in order of first appearance.
-        """
-        position = cause_index(cause, self._fitted.specification.cause_names)
-        horizon = self.horizon if horizon is None else horizon
-        if horizon is None:
-            return predict_risk(self._histories(X, landmark), position)
-        histories = self._histories_before(X, landmark, horizon)
-        return predict_curves(histories, np.array([float(horizon)]), position + 1)[:, 0]
-
-    def predict_survival_function(
-        self,
-        X: Any,
-        return_array: bool = False,
-        *,
-        landmark: ArrayLike | None = None,
-        times: ArrayLike | None = None,
-        cause: int | str | None = None,
-    ) -> Array:
-        r"""Predict event-free survival, or one cause's cumulative incidence.
-
-        With history :math:`Y(s)` up to the landmark :math:`s`, these are
-
-        .. math:: P(T > t \mid T > s, Y(s)) \quad\text{and}\quad
-                  P(T \le t, \text{cause } c \mid T > s, Y(s)),
-
-        averaged over the posterior of the random effects. Up to the landmark they are 1 and 0.
-
-        Parameters
-        ----------
-        X : data frame
-            Visits, as in :meth:`predict`.
-        return_array : bool, default=False
-            Whether to return an array instead of step functions.
-        landmark : float or array-like of shape (n_subjects,), optional
-            As in :meth:`predict`.
-        times : array-like, optional
-            Where to evaluate, on the study's clock; by default :attr:`unique_times_`. A function
-            holds these as its ``x``, and computes the right value if it is called between them.
-        cause : int or str, optional
-            Return this cause's cumulative incidence instead of survival.
-
-        Returns
-        -------
-        ndarray
-            One :class:`sksurv.functions.StepFunction` per subject, or an array of shape
-            (n_subjects, n_times).
-        """
-        return self._curves(X, return_array, landmark, times, self._outcome(cause))
-
     def predict_cumulative_hazard_function(
         self,
         X: Any,
@@ -184,34 +152,6 @@ class PredictionMixin(FittedMixin):
             One step function per subject, or an array of shape (n_subjects, n_times).
         """
         return self._curves(X, return_array, landmark, times, self._outcome(cause), hazard=True)
-
-    def predict_cumulative_incidence(
-        self,
-        X: Any,
-        return_array: bool = True,
-        *,
-        landmark: ArrayLike | None = None,
-        times: ArrayLike | None = None,
-        cause: int | str | None = None,
-    ) -> Array:
-        """Predict survival and every cause's cumulative incidence, which sum to one.
-
-        Parameters
-        ----------
-        X, landmark, times
-            As in :meth:`predict_survival_function`.
-        return_array : bool, default=True
-            If false, step functions take the place of the last axis.
-        cause : int or str, optional
-            Return this cause alone, without the second axis.
-
-        Returns
-        -------
-        ndarray of shape (n_subjects, 1 + n_causes, n_times)
-            Survival first, then the causes.
-        """
-        outcomes = slice(None) if cause is None else self._outcome(cause)
-        return self._curves(X, return_array, landmark, times, outcomes)
 
     def predict_restricted_mean(
         self, X: Any, *, landmark: ArrayLike | None = None, horizon: float | None = None
@@ -257,67 +197,70 @@ class PredictionMixin(FittedMixin):
         frames = [self._effects_frame(histories.ids, part) for part in predict_effects(histories)]
         return pd.concat(frames, axis=1, keys=["mean", "sd"])
 
-    def score(
-        self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        *,
-        landmark: float | None = None,
-        horizon: float | None = None,
-        cause: int | str = 1,
-    ) -> float:
-        """Return Harrell's concordance of the predicted incidence, among those at risk.
+    def _paths(self, X: Any, landmark: Any, times: Any, rows: int | slice) -> Array:
+        histories = self._histories(X, landmark)
+        axis = histories.fit.unique_times if times is None else read_times(times)
+        if times is not None:
+            warn_if_beyond(axis, histories.follow_up)
+        return predict_paths(histories, axis, rows)
 
-        Subjects are ranked by their probability of the cause between the landmark and the horizon.
-        All later follow-up is compared, and other causes count as censoring. Only those who have
-        entered by the landmark are scored. With interval censoring, a subject must be known to be
-        event-free at the landmark, and a pair counts only if its order is certain.
+    def predict_expected_events(
+        self, X: Any, *, landmark: ArrayLike | None = None, times: ArrayLike | None = None
+    ) -> Array:
+        r"""Predict the number of recurrent events after the landmark and before the terminal one.
 
-        ``Pipeline.score`` transforms every row before the model cuts the histories, so a step that
-        looks across a subject's rows sees the future. The scorers of :mod:`skjoint.metrics` cut
-        first.
+        With history :math:`H(s)` of markers and events up to the landmark :math:`s`, this is
+
+        .. math:: E[N(\min(t, T)) - N(s) \mid T > s, H(s)].
 
         Parameters
         ----------
-        X, y, sample_weight
-            As in :meth:`fit`. A pair counts for the product of its weights.
-        landmark : float, optional
-            By default the estimator's own, or else the median visit time seen by :meth:`fit`: a
-            full history would give the outcome away.
-        horizon : float, optional
-            By default the estimator's own, or else the upper quartile of the cause's training
-            events after the landmark. Equal incidences, as at 0 or 1, are ordered by those at other
-            times, then by the risk score.
-        cause : int or str, default=1
-            The cause, by code or by name.
+        X, landmark, times
+            As in :meth:`predict_survival_function`. Events after the landmark are ignored.
 
         Returns
         -------
-        float
-            From 0 to 1, or NaN, with a warning, if no two subjects can be compared.
+        ndarray of shape (n_subjects, n_times)
+            The expected counts, which are 0 up to the landmark.
         """
-        fit, schema = self._fitted, self._fitted.specification.schema
-        position = cause_index(cause, fit.specification.cause_names)
-        visits, _, outcomes = read_test_set(X, y, fit.specification, sample_weight)
-        warn_if_subjects_are_split(fit, visits, outcomes.time)
-        choices = landmark, self.landmark, fit.median_visit_time
-        landmarks = read_landmarks(next(c for c in choices if c is not None), visits, schema.id_col)
-        horizon = self.horizon if horizon is None else horizon
-        if horizon is not None:
-            check_number("horizon", horizon, -1e300, 1e300)
-            if horizon <= landmarks.max():
-                raise ValueError(
-                    f"The horizon ({horizon:g}) must be after the landmark ({landmarks.max():g}). "
-                    "Both are times on the study's clock."
-                )
-        at_risk = np.flatnonzero(outcomes.surely_at_risk(landmarks) & (outcomes.weights > 0))
-        risk = np.zeros(0)
-        if len(at_risk):
-            histories = Histories.at(fit, visits.of_subjects(at_risk), landmarks[at_risk])
-            if horizon is not None:
-                warn_if_beyond(np.array([horizon]), histories.follow_up)
-            risk = rank_by_incidence(histories, position, horizon)
-        scored = outcomes.take(at_risk)
-        is_case = scored.event == position + 1
-        return harrell_concordance(is_case, scored.time, risk, scored.weights, scored.earliest)
+        if not self._fitted.specification.processes.has_frailty:
+            raise ValueError("The model has no recurrent event. Fit it with recurrent='column'.")
+        return self._paths(X, landmark, times, -1)
+
+    def predict_state_probabilities(
+        self, X: Any, *, landmark: ArrayLike | None = None, times: ArrayLike | None = None
+    ) -> Array:
+        """Predict the chance of being in each state, and of having had each terminal cause.
+
+        Parameters
+        ----------
+        X, landmark, times
+            As in :meth:`predict_survival_function`. Moves after the landmark are ignored.
+
+        Returns
+        -------
+        ndarray of shape (n_subjects, n_states + n_causes, n_times)
+            The second axis is labelled by :attr:`states_` and sums to one. Up to the landmark, a
+            subject is shown in the state that it has then. Under the Cox baseline this multiplies
+            the matrices I + dA of the hazards' jumps, as the Aalen-Johansen estimate does, so it
+            differs slightly from the exp(-A) of a model without states.
+        """
+        if not self._fitted.specification.processes.states:
+            raise ValueError(
+                "The model has no states. Fit it with state_col='column', or use "
+                "predict_cumulative_incidence."
+            )
+        return self._paths(X, landmark, times, slice(-1))
+
+    @property
+    def states_(self) -> Array:
+        """The names of a multi-state model's states, and then of its causes."""
+        specification = self._fitted.specification
+        if not specification.processes.states:
+            raise AttributeError("Only a model fitted with state_col= has states_.")
+        return np.array(specification.processes.states + specification.cause_names, dtype=object)
+
+    @property
+    def processes_(self) -> Array:
+        """The names of the hazards: the causes, by state if any, the moves, the recurrent event."""
+        return np.array(self._fitted.specification.processes.names, dtype=object)

@@ -1,13 +1,10 @@
 """The report that a fitted model prints, as text and as HTML."""
 
-from collections.abc import Callable
 from html import escape
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
 
 from skjoint._estimators.inference import InferenceMixin
 from skjoint._fitting.fingerprints import follow_up_of
@@ -33,121 +30,105 @@ def _count(value: float) -> str:
     return f"{value:,.0f}" if value == round(value) or value >= 1000 else f"{value:.4g}"
 
 
-class ReportMixin(InferenceMixin):
-    """``print(model)`` and a notebook show the report; ``repr`` stays scikit-learn's."""
+def _follow_up_facts(model: InferenceMixin) -> dict[str, str]:
+    fit, specification = model._fitted, model._fitted.specification
+    facts = {"Baseline": specification.baseline.name}
+    if entry_col := specification.schema.entry_col:
+        facts["Delayed entry"] = f"column {entry_col}, truncation {specification.truncation}"
+    if follow_up_of(fit.fingerprints)["left"].mean:
+        facts["Event times"] = "interval-censored"
+    if fit.is_weighted:
+        reading = "sampling weights" if fit.se == "robust" else "frequencies"
+        total = _count(len(fit.subjects.ids) * fit.weights[0])
+        facts["Weights"] = f"sum to {total}, read as {reading}; the events above are weighted"
+    return facts
 
-    def _follow_up_facts(self) -> dict[str, str]:
-        fit, specification = self._fitted, self._fitted.specification
-        facts = {"Baseline": specification.smooth.name if specification.smooth else "cox"}
-        if entry_col := specification.schema.entry_col:
-            facts["Delayed entry"] = f"column {entry_col}, truncation {specification.truncation}"
-        if follow_up_of(fit.fingerprints)["left"].mean:
-            facts["Event times"] = "interval-censored"
-        if fit.is_weighted:
-            reading = "sampling weights" if fit.se == "robust" else "frequencies"
-            total = _count(len(fit.subjects.ids) * fit.weights[0])
-            facts["Weights"] = f"sum to {total}, read as {reading}; the events above are weighted"
-        return facts
 
-    def _facts(self) -> dict[str, str]:
-        fit, specification = self._fitted, self._fitted.specification
-        n, counts = len(fit.subjects.ids), fit.events.by_process
-        censored = n * fit.weights[0] - counts[specification.processes.cause > 0].sum()
-        events = [
-            f"{name} {_count(count)}"
-            for name, count in zip(specification.processes.names, counts, strict=True)
-        ]
-        markers = zip(specification.markers, fit.n_measurements, strict=True)
-        strata = len(specification.strata.labels)
-        ending = "converged" if fit.converged else "DID NOT CONVERGE"
-        criteria = f"AIC {self.aic_:.2f}, BIC {self.bic_:.2f}"
-        return {
-            "Subjects": f"{n:,}" + (f" in {strata} strata" if strata else ""),
-            "Measurements": ", ".join(
-                f"{m.name} {count:,} ({m.response.family})" for m, count in markers
-            ),
-            "Events": ", ".join([*events, f"censored {_count(censored)}"]),
-            **self._follow_up_facts(),
-            "Fit": f"method {fit.method}, {ending} in {self.n_iter_} iterations"
-            + ", singular" * fit.singular,
-            "Log-likelihood": f"{self.log_likelihood_:.2f} ({criteria})",
-            "Standard errors": f"{fit.se}, with 95% intervals" if fit.se else "none",
-        }
+def _facts(model: InferenceMixin) -> dict[str, str]:
+    fit, specification = model._fitted, model._fitted.specification
+    n, counts = len(fit.subjects.ids), fit.events.by_process
+    censored = n * fit.weights[0] - counts[specification.processes.cause > 0].sum()
+    events = [
+        f"{name} {_count(count)}"
+        for name, count in zip(specification.processes.names, counts, strict=True)
+    ]
+    markers = zip(specification.markers, fit.n_measurements, strict=True)
+    strata = len(specification.strata.labels)
+    ending = "converged" if fit.converged else "DID NOT CONVERGE"
+    criteria = f"AIC {model.aic_:.2f}, BIC {model.bic_:.2f}"
+    return {
+        "Subjects": f"{n:,}" + (f" in {strata} strata" if strata else ""),
+        "Measurements": ", ".join(
+            f"{m.name} {count:,} ({m.response.family})" for m, count in markers
+        ),
+        "Events": ", ".join([*events, f"censored {_count(censored)}"]),
+        **_follow_up_facts(model),
+        "Fit": f"method {fit.method}, {ending} in {model.n_iter_} iterations"
+        + ", singular" * fit.singular,
+        "Log-likelihood": f"{model.log_likelihood_:.2f} ({criteria})",
+        "Standard errors": f"{fit.se}, with 95% intervals" if fit.se else "none",
+    }
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        summary = self.summary()
-        text = summary.map(_number).assign(
-            z=summary["z"].map("{:.2f}".format),
-            p=["<0.001" if p < 0.001 else f"{p:.3f}" for p in summary["p"]],
-        )
-        text = text if self._fitted.se else text[["estimate"]]
-        present = summary.index.unique("block")
-        tables = {
-            title: text.loc[block].rename_axis([None, None])
-            for block, title in _TITLES.items()
-            if block in present
-        }
-        covariance = self.random_effects_covariance_
-        if len(covariance):
-            deviations = np.sqrt(np.diag(covariance))
-            correlations = (covariance / np.outer(deviations, deviations)).map("{:.2f}".format)
-            table = correlations.where(np.tri(len(covariance), k=-1, dtype=bool), "").iloc[:, :-1]
-            table.columns = [f"({k + 1})" for k in range(table.shape[1])]
-            table.index = [f"({k + 1}) {name}" for k, name in enumerate(table.index)]
-            table.insert(0, "SD", [_number(value) for value in deviations])
-            tables["Random effects: standard deviations and correlations"] = table
-        return tables
 
-    def _notes(self) -> list[str]:
-        """Name the parameters whose robust and observed errors differ by half or more."""
-        fit = self._fitted
-        if fit.robust_ratios is None:
-            return []
-        ratios = fit.robust_ratios
-        differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))
-        if not len(differing):
-            return []
-        if fit.is_weighted:  # the two then differ in a true model too
-            advice = "Sampling weights need se='robust'; these errors read weights as frequencies."
-            return [] if fit.se == "robust" else [f"Note: {advice}"]
-        names = "; ".join(f"{fit.labels.describe(int(at))} ({ratios[at]:.2g})" for at in differing)
-        advice = "" if fit.se == "robust" else " se='robust' allows for that."
-        return [
-            "Note: robust and observed standard errors differ by half or more (robust over "
-            f"observed in brackets) for {names}. The model may not describe these data well, as "
-            f"with outliers or uneven variances.{advice}"
-        ]
+def _tables(model: InferenceMixin) -> dict[str, pd.DataFrame]:
+    summary = model.summary()
+    text = summary.map(_number).assign(
+        z=summary["z"].map("{:.2f}".format),
+        p=["<0.001" if p < 0.001 else f"{p:.3f}" for p in summary["p"]],
+    )
+    text = text if model._fitted.se else text[["estimate"]]
+    present = summary.index.unique("block")
+    tables = {
+        title: text.loc[block].rename_axis([None, None])
+        for block, title in _TITLES.items()
+        if block in present
+    }
+    covariance = model.random_effects_covariance_
+    if len(covariance):
+        deviations = np.sqrt(np.diag(covariance))
+        correlations = (covariance / np.outer(deviations, deviations)).map("{:.2f}".format)
+        table = correlations.where(np.tri(len(covariance), k=-1, dtype=bool), "").iloc[:, :-1]
+        table.columns = [f"({k + 1})" for k in range(table.shape[1])]
+        table.index = [f"({k + 1}) {name}" for k, name in enumerate(table.index)]
+        table.insert(0, "SD", [_number(value) for value in deviations])
+        tables["Random effects: standard deviations and correlations"] = table
+    return tables
 
-    def __str__(self) -> str:
-        if not self.__sklearn_is_fitted__():
-            return repr(self)
-        facts = "\n".join(f"{name:<17}{value}" for name, value in self._facts().items())
-        tables = [f"{title}\n{table.to_string()}" for title, table in self._tables().items()]
-        notes = [fill(note, 100) for note in self._notes()]
-        return "\n\n".join([f"{type(self).__name__}\n{facts}", *tables, *notes])
 
-    def _report_html(self) -> str:
-        facts = "".join(
-            f"<b>{name}:</b> {escape(value)}<br>" for name, value in self._facts().items()
-        )
-        tables = "".join(
-            f"<h5>{title}</h5>{table.to_html()}" for title, table in self._tables().items()
-        )
-        tables += "".join(f"<p>{escape(note)}</p>" for note in self._notes())
-        # The classes keep a notebook from typesetting labels that hold dollar signs.
-        body = f"<h4>{type(self).__name__}</h4><p>{facts}</p>{tables}"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+def _notes(model: InferenceMixin) -> list[str]:
+    """Name the parameters whose robust and observed errors differ by half or more."""
+    fit = model._fitted
+    if fit.robust_ratios is None:
+        return []
+    ratios = fit.robust_ratios
+    differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))
+    if not len(differing):
+        return []
+    if fit.is_weighted:  # the two then differ in a true model too
+        advice = "Sampling weights need se='robust'; these errors read weights as frequencies."
+        return [] if fit.se == "robust" else [f"Note: {advice}"]
+    names = "; ".join(f"{fit.labels.describe(int(at))} ({ratios[at]:.2g})" for at in differing)
+    advice = "" if fit.se == "robust" else " se='robust' allows for that."
+    return [
+        "Note: robust and observed standard errors differ by half or more (robust over "
+        f"observed in brackets) for {names}. The model may not describe these data well, as "
+        f"with outliers or uneven variances.{advice}"
+    ]
 
-    @property
-    def _repr_html_(self) -> Callable[[], str]:
-        if self.__sklearn_is_fitted__() and get_config()["display"] == "diagram":
-            return self._report_html
-        # Under display="text" this raises AttributeError, which tells a notebook to use text.
-        return super()._repr_html_  # type: ignore[misc]
 
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        if not self.__sklearn_is_fitted__():
-            return super()._repr_mimebundle_(**options)  # type: ignore[misc]
-        if get_config()["display"] != "diagram":
-            return {"text/plain": str(self)}
-        return {"text/plain": str(self), "text/html": self._report_html()}
+def report_text(model: InferenceMixin) -> str:
+    facts = "\n".join(f"{name:<17}{value}" for name, value in _facts(model).items())
+    tables = [f"{title}\n{table.to_string()}" for title, table in _tables(model).items()]
+    notes = [fill(note, 100) for note in _notes(model)]
+    return "\n\n".join([f"{type(model).__name__}\n{facts}", *tables, *notes])
+
+
+def report_html(model: InferenceMixin) -> str:
+    facts = "".join(f"<b>{name}:</b> {escape(value)}<br>" for name, value in _facts(model).items())
+    tables = "".join(
+        f"<h5>{title}</h5>{table.to_html()}" for title, table in _tables(model).items()
+    )
+    tables += "".join(f"<p>{escape(note)}</p>" for note in _notes(model))
+    # The classes keep a notebook from typesetting labels that hold dollar signs.
+    body = f"<h4>{type(model).__name__}</h4><p>{facts}</p>{tables}"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'

@@ -10,15 +10,14 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from skjoint._data.frequencies import are_counts
+from skjoint._data.frequencies import are_frequencies
 from skjoint._design.training import TrainingSet
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import fit_by_id, transform_with_outcomes, unwrap
 from skjoint._fitting.driver import Controls, solved
-from skjoint._fitting.fingerprints import compare_fingerprints, take_fingerprints
+from skjoint._fitting.fingerprints import Signature
 from skjoint._fitting.methods import draw_seed
-from skjoint._fitting.prepared import summarise_markers
-from skjoint._fitting.result import Fit, digest
+from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import judge
 from skjoint._messages import check_number, few, warn
 from skjoint._parallel import run_all
@@ -72,8 +71,8 @@ class BootstrapResult:
         DataFrame
             Laid out as the estimator's ``summary()``.
         """
-        errors = self.replicates.std(skipna=False).to_numpy()
-        table = wald_table(self.params.index, self.params.to_numpy(), errors, level)
+        se = self.replicates.std(skipna=False).to_numpy()
+        table = wald_table(self.params.index, self.params.to_numpy(), se, level)
         limits = self.replicates.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
         lower, upper = np.where(self.replicates.isna().any(), np.nan, limits)
         return table.assign(lower=lower, upper=upper)
@@ -85,7 +84,7 @@ class BootstrapResult:
 def _resample(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> TrainingSet:
     """Draw subjects who keep their weights, or draw from all those whom frequencies stand for."""
     weights = training.outcomes.weights
-    if fit.se == "robust" or not are_counts(weights) or weights.max() == 1:
+    if not are_frequencies(weights, fit.se) or weights.max() == 1:
         counted = np.flatnonzero(weights)
         return training.take(counted[np.sort(rng.integers(len(counted), size=len(counted)))])
     counts = rng.multinomial(round(weights.sum()), weights / weights.sum()).astype(float)
@@ -97,7 +96,8 @@ def _replicate(
     fit: Fit, training: TrainingSet, controls: Controls, seed: int, number: int
 ) -> Array | str:
     """Return one resample's estimates, or why there are none."""
-    rng, specification = np.random.default_rng([seed, number]), fit.specification
+    rng = np.random.default_rng([seed, number])
+    specification = fit.specification
     sample = _resample(fit, training, rng)
     cohort = sample.cohort(specification)
     events = specification.count_events(cohort)
@@ -110,13 +110,11 @@ def _replicate(
             return f"{marker.name} lacked a level or was constant"
     cohort = specification.for_fitting(cohort, sample.outcomes)
     controls = replace(controls, random_state=rng)
-    estimates, is_estimated = np.full(len(fit.vector), np.nan), np.ones(len(fit.vector), bool)
-    if specification.smooth:  # a stratum that drew no event has a hazard of zero, as under Cox's
-        smooth, is_kept = specification.smooth.with_events(events)
-        specification, is_estimated[-len(is_kept) :] = (
-            replace(specification, smooth=smooth),
-            is_kept,
-        )
+    # A stratum that drew no event has a hazard of zero, and no parameters.
+    smooth, is_kept = specification.baseline.with_events(events)
+    is_estimated = np.append(np.ones(specification.structure.n_parameters, bool), is_kept)
+    specification = replace(specification, smooth=smooth)
+    estimates = np.full(len(fit.vector), np.nan)
     try:
         with solved(specification, cohort, controls, fit) as (run, evaluation):
             verdict = judge(specification, run, evaluation)
@@ -192,24 +190,16 @@ def bootstrap(
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
     if len(fit.subjects.ids) < len(training.order):  # format 2 also kept those of weight 0
         training = training.counted()
-    if not fit.same_data(
-        digest(training.outcomes.time), *summarise_markers(training.cohort(specification))
-    ):
-        raise ValueError(
-            "The model was fitted to other data than X and y. Refit it, or pass a clone."
-        )
-    changed, rescaled = compare_fingerprints(
-        fit.fingerprints, take_fingerprints(specification, training)
+    in_subjects, changed, rescaled = fit.signature.differences(
+        Signature.of(specification, training)
     )
-    if changed or rescaled:
+    if in_subjects or changed or rescaled:
+        which = "" if in_subjects else f": the values of {few(changed + rescaled)} differ"
         raise ValueError(
-            f"The model was fitted to other data than X and y: the values of "
-            f"{few(changed + rescaled)} differ. Refit it, or pass a clone."
+            f"The model was fitted to other data than X and y{which}. Refit it, or pass a clone."
         )
-    controls, seed = (
-        replace(model._controls(), n_jobs=None, verbose=False, se=None),
-        draw_seed(random_state),
-    )
+    controls = replace(model._controls(), n_jobs=None, verbose=False, se=None)
+    seed = draw_seed(random_state)
     light = replace(fit, covariance=None, baseline_slopes=None)  # less to send to the workers
     tasks = [(light, training, controls, seed, number) for number in range(n_resamples)]
     results = dict(enumerate(run_all(_replicate, tasks, n_jobs, verbose, "fit")))

@@ -52,21 +52,21 @@ def unwrap(estimator: Any, *, fitted: bool = True) -> tuple[list[Any], JointMode
     return transformers, model
 
 
-def _switch_errors_off(part: Any) -> None:
+def _switch_se_off(part: Any) -> None:
     if isinstance(part, JointModel):
         part.se = None
     elif isinstance(part, (list, tuple, dict)):  # a Pipeline's steps, or a search's candidates
         for item in part.values() if isinstance(part, dict) else part:
-            _switch_errors_off(item)
+            _switch_se_off(item)
     # A frozen estimator is its own clone, so it is still the user's object.
     elif isinstance(part, BaseEstimator) and not isinstance(part, FrozenEstimator):
-        _switch_errors_off(part.get_params(deep=False))
+        _switch_se_off(part.get_params(deep=False))
 
 
-def clone_without_errors(estimator: Any) -> Any:
+def clone_without_se(estimator: Any) -> Any:
     """Return a clone in which every joint model, however deep, skips its standard errors."""
     copy = clone(estimator)
-    _switch_errors_off(copy)
+    _switch_se_off(copy)
     return copy
 
 
@@ -127,7 +127,8 @@ def _trial_reordering(estimator: Any, X: Any, y: Any) -> Reordering | None:
     transformers, model = unwrap_predictor(estimator, fitted=False)
     if not transformers or isinstance(estimator, FrozenEstimator):
         return None
-    table, id_col = X, model._id_column()
+    table = X
+    id_col = model._id_column()
     try:
         with warnings.catch_warnings(action="ignore"):
             for transformer in transformers:
@@ -140,7 +141,7 @@ def _trial_reordering(estimator: Any, X: Any, y: Any) -> Reordering | None:
 
 def fit_clone(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Any:
     """Fit a clone without standard errors, as ``fit_by_id`` does."""
-    return fit_by_id(clone_without_errors(estimator), X, y, sample_weight, **options)
+    return fit_by_id(clone_without_se(estimator), X, y, sample_weight, **options)
 
 
 def fit_by_id(estimator: Any, X: Any, y: Any, sample_weight: Any = None, **options: Any) -> Any:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from skjoint._fitting.result import Fit
 from skjoint._model.baselines.smooth import CurveBasis
-from skjoint._model.slots import Slots
+from skjoint._model.time.slots import Slots
 from skjoint._typing import Array
 
 
@@ -59,15 +59,16 @@ def log_smooth_hazard(
         changes = [centring(vector + e) - centring(vector - e) for e in np.eye(size)]
         slopes = np.array(changes) / 2
     shape = slots.n_strata, slots.n_processes, len(times)
-    logs, errors = np.full(shape, -np.inf), np.full(shape, np.nan)
+    logs, se = np.full(shape, -np.inf), np.full(shape, np.nan)
     first = size - fit.baseline.n_reported
     for curve in curves:
         columns = curve.basis.columns(times)
-        own, at = slice(first, first + columns.shape[1]), (curve.stratum, curve.process)
+        own = slice(first, first + columns.shape[1])
+        at = (curve.stratum, curve.process)
         gradient = np.tile(-slopes[:, curve.process], (len(times), 1))
         gradient[:, own], first = columns, own.stop
         used = gradient.any(axis=0)  # another parameter may lack an error
         variance = (gradient[:, used] @ covariance[used][:, used] * gradient[:, used]).sum(axis=1)
         logs[at] = columns @ vector[own] - centre[curve.process]
-        errors[at] = np.sqrt(np.maximum(variance, 0))
-    return logs, errors
+        se[at] = np.sqrt(np.maximum(variance, 0))
+    return logs, se

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skjoint._data.frequencies import are_counts
+from skjoint._data.frequencies import are_frequencies
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.information import covariances
@@ -24,19 +24,17 @@ from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.jump_noise import find_jump_noise
 from skjoint._fitting.methods import Method
 from skjoint._fitting.prepared import Prepared
-from skjoint._fitting.result import Fit, History, Subjects
+from skjoint._fitting.result import Fit, FittedSubjects, History
 from skjoint._fitting.verdict import judge
 from skjoint._model.cohort import Cohort
-from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import product
 from skjoint._model.parameters import Parameters
-from skjoint._parallel import count_threads
-from skjoint._progress_bar import tqdm
-from skjoint._threads import one_blas_thread
+from skjoint._model.time.grid import TimeGrid
+from skjoint._parallel import count_threads, one_blas_thread, tqdm
 from skjoint._typing import Array
 
 # Copies shrink the standard errors, so the integrals must be finer. This bounds the cost of that.
-_MOST_COPIES = 100
+_MOST_STOOD_FOR = 100
 
 
 @dataclass(frozen=True)
@@ -100,7 +98,7 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
         parameters = replace(parameters, root=parameters.root + 0.05 * np.eye(len(parameters.root)))
     old, new = previous.baseline.slots, problem.baseline.slots
     is_same = previous.specification is not specification and np.array_equal(old.curve, new.curve)
-    if is_same and not previous.baseline.n_reported and np.array_equal(old.time, new.time):
+    if is_same and not previous.baseline.is_smooth and np.array_equal(old.time, new.time):
         return parameters
     return carry_over(problem, parameters, old, previous.form.masses)
 
@@ -139,9 +137,10 @@ def solved(
 
 def _subjects(
     evaluation: Evaluation, cohort: Cohort, data: Prepared, specification: Specification
-) -> Subjects:
+) -> FittedSubjects:
     """Return what is kept of each subject, in order of first appearance."""
-    scaling, order = specification.effect_scaling, np.argsort(data.order)
+    scaling = specification.effect_scaling
+    order = np.argsort(data.order)
     factor = scaling @ evaluation.form.factor
     means = evaluation.by_subject("mean") @ scaling.T
     # The excess is E[u u'] - I, for the standard effects u that the factor turns into the user's.
@@ -151,7 +150,9 @@ def _subjects(
         average = cohort.copies.averaging(evaluation.by_subject("log_likelihood"))
         means, squares = average @ means, average @ squares
     deviations = np.sqrt(np.maximum(squares - means**2, 0))
-    return Subjects(data.ids[order], means[order], deviations[order], data.digests[order])
+    return FittedSubjects(
+        data.ids[order], means[order], deviations[order], data.signature.digests[order]
+    )
 
 
 def _history(run: Run, mean_weight: float) -> History:
@@ -163,10 +164,10 @@ def _history(run: Run, mean_weight: float) -> History:
     return History(mean_weight * log_likelihood, distance, n_nodes, values)
 
 
-def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit:
+def _with_covariance(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit:
     """The engine's weights average one, which matters to all but the robust errors."""
     problem, mean_weight = run.problem, fit.weights[0]
-    if not problem.baseline.n_reported:
+    if not problem.baseline.is_smooth:
         slopes = covariances.baseline_slopes(evaluation).astype(np.float32)
         fit = replace(fit, baseline_slopes=slopes)
     if fit.se == "empirical":
@@ -174,7 +175,7 @@ def _with_errors(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit
         return replace(fit, covariance=empirical / mean_weight)
     found = run.information or final_information(problem, evaluation, fit.se, run.asked)
     observed, robust, influence = covariances.observed_and_robust(problem, evaluation, found, held)
-    if fit.se == "robust" and fit.is_weighted and not problem.baseline.n_reported:
+    if fit.se == "robust" and fit.is_weighted and not problem.baseline.is_smooth:
         with suppress(np.linalg.LinAlgError):  # the scores of a fit that diverged may overflow
             noise = find_jump_noise(problem, evaluation, found.follow, influence)
             fit = replace(fit, jump_noise=noise)
@@ -201,11 +202,12 @@ def fit_model(
     specification: Specification, data: Prepared, controls: Controls, previous: Fit | None
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
-    if controls.se != "robust" and are_counts(data.weights):
-        controls = replace(controls, copies=min(float(data.weights.mean()), _MOST_COPIES))
+    if are_frequencies(data.weights, controls.se):
+        controls = replace(controls, copies=min(float(data.weights.mean()), _MOST_STOOD_FOR))
     with solved(specification, data.cohort, controls, previous) as (run, evaluation):
         verdict = judge(specification, run, evaluation)
-        singular, mean_weight = singular_effects(evaluation), float(data.weights.mean())
+        singular = singular_effects(evaluation)
+        mean_weight = float(data.weights.mean())
         baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
         fit = Fit(
             specification,
@@ -222,18 +224,19 @@ def fit_model(
             controls.se,
             _history(run, mean_weight),
             _subjects(evaluation, run.problem.cohort, data, specification),
-            *data.marker_summary,
+            data.signature.n_measurements,
+            data.signature.marker_sums,
             median_visit_time=data.median_visit_time,
             first_time=data.first_time,
-            fingerprints=data.fingerprints,
+            fingerprints=data.signature.fingerprints,
             weights=(mean_weight, float(np.mean(data.weights**2))),
         )
         reached = boundaries_reached(run.problem, evaluation)
         held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run, evaluation)])
-        without_errors = np.append(fit.labels.moved_by(held), verdict.undetermined)
-        if len(without_errors):
-            fit = replace(fit, on_boundary=without_errors)
+        without_se = np.append(fit.labels.moved_by(held), verdict.undetermined)
+        if len(without_se):
+            fit = replace(fit, on_boundary=without_se)
         if controls.se is not None:
-            fit = _with_errors(fit, run, evaluation, held)
+            fit = _with_covariance(fit, run, evaluation, held)
     warn_of_trouble(fit, verdict, run, evaluation, singular, reached)
     return fit

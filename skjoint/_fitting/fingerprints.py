@@ -1,4 +1,4 @@
-"""Recognising the columns that a fit saw, without keeping their values.
+"""Recognising the data that a fit saw, without keeping their values.
 
 A fingerprint is a few weighted sums. A row's weights come from its visit time and from its
 subject's follow-up and markers. So the order of the rows and the spelling of the ids do not matter,
@@ -7,12 +7,14 @@ but a value that moves to another subject does. The weights are smooth, to forgi
 
 import zlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skjoint._data.columns import Column, label_key
 from skjoint._data.targets import Outcomes
+from skjoint._data.visits import Visits
 from skjoint._design.markers import Response, measured_rows
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
@@ -150,11 +152,13 @@ def known_fingerprint(
     return _fingerprint(name, "known", value, _weights(value))
 
 
-def take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
+def _take_fingerprints(specification: Specification, training: TrainingSet) -> list[Fingerprint]:
     """Return the fingerprints of the outcomes and of every column that the model reads."""
     visits, event, ends = training.visits, training.outcomes.event, training.outcomes.time
-    span, n = specification.follow_up, len(ends)
-    subject_keys, is_measured = np.pi * ends / span, np.zeros(len(visits.time), bool)
+    span = specification.follow_up
+    n = len(ends)
+    subject_keys = np.pi * ends / span
+    is_measured = np.zeros(len(visits.time), bool)
     responses = []
     for marker in specification.markers:
         rows = measured_rows(marker.response.expression, visits, training.limits)
@@ -201,7 +205,7 @@ def take_fingerprints(specification: Specification, training: TrainingSet) -> li
     return taken
 
 
-def compare_fingerprints(
+def _compare(
     first: list[Fingerprint] | None, second: list[Fingerprint] | None
 ) -> tuple[list[str], list[str]]:
     """Return the shared columns that hold other data, and those that only have other units."""
@@ -222,3 +226,55 @@ def compare_fingerprints(
         else:
             changed.append(one.name)
     return changed, rescaled
+
+
+def digest(times: Array) -> Array:
+    """Hash times, so that they can be recognised without being kept."""
+    bits = (np.asarray(times, dtype=float) + 0.0).view(np.uint64)
+    mixed = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return (mixed >> np.uint64(32)).astype(np.uint32)
+
+
+def subject_digests(visits: Visits, ends: Array) -> Array:
+    """Return (subjects, 3) hashes of the end of follow-up, the first visit and the last."""
+    times = ends, visits.time[visits.first], visits.time[visits.last]
+    return np.column_stack([digest(values) for values in times])
+
+
+class Differences(NamedTuple):
+    """How two sets of data differ."""
+
+    in_subjects: bool  # or in their markers, which leaves the columns beyond judging
+    changed: list[str]
+    rescaled: list[str]  # covariates that only have other units
+
+
+class Signature(NamedTuple):
+    """All that is kept to recognise a training set. The oldest models lack the fingerprints."""
+
+    digests: Array  # as from ``subject_digests``, in any order
+    n_measurements: list[int]  # by marker, as is the next
+    marker_sums: list[float]
+    fingerprints: list[Fingerprint] | None
+
+    @classmethod
+    def of(cls, specification: Specification, training: TrainingSet) -> "Signature":
+        visits, limits = training.visits, training.limits
+        responses = [marker.response for marker in specification.markers]
+        values = [
+            one.values(visits, measured_rows(one.expression, visits, limits)) for one in responses
+        ]
+        return cls(
+            subject_digests(visits, training.outcomes.time),
+            [len(y) for y in values],
+            [float(np.abs(y).sum()) for y in values],
+            _take_fingerprints(specification, training),
+        )
+
+    def differences(self, other: "Signature") -> Differences:
+        is_alike = (
+            np.array_equal(np.sort(self.digests[:, 0]), np.sort(other.digests[:, 0]))
+            and sorted(self.n_measurements) == sorted(other.n_measurements)
+            and np.allclose(sorted(self.marker_sums), sorted(other.marker_sums), rtol=1e-6, atol=0)
+        )
+        return Differences(not is_alike, *_compare(self.fingerprints, other.fingerprints))

@@ -70,7 +70,8 @@ def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
 
 
 def _warn_of_families(fit: Fit, run: Run, evaluation: Evaluation) -> None:
-    specification, effects = fit.specification, evaluation.by_subject("mean")
+    specification = fit.specification
+    effects = evaluation.by_subject("mean")
     places, measurements = specification.structure.markers, run.problem.cohort.markers
     for marker, place, data in zip(specification.markers, places, measurements, strict=True):
         predictors = partial(place.predictors, data, fit.parameters.fixed, effects)
@@ -159,10 +160,10 @@ def warn_of_trouble(
         )
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)
-    _warn_of_missing_errors(fit)
+    _warn_of_missing_se(fit)
 
 
-def _warn_of_missing_errors(fit: Fit) -> None:
+def _warn_of_missing_se(fit: Fit) -> None:
     if not fit.converged or fit.user_covariance is None:
         return
     explained = np.zeros(0) if fit.on_boundary is None else fit.on_boundary

@@ -13,7 +13,7 @@ import numpy as np
 from skjoint._engine.information.subject_scores import BaselineScores, projected_scores
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
 from skjoint._engine.likelihood.reduction import WeightedSum, event_counts
-from skjoint._model.slots import Slots
+from skjoint._model.time.slots import Slots
 from skjoint._typing import Array
 
 _MOST_STRETCHES, _MOST_IN_A_CURVE = 48, 8  # each costs about as much as one more parameter
@@ -53,11 +53,13 @@ def find_jump_noise(
     problem: Problem, evaluation: Evaluation, follow: Array, influence: Array
 ) -> JumpNoise:
     """``influence`` takes a subject's ``projected_scores`` to its effect on the estimates."""
-    stretch, size = _stretches(problem.baseline.slots), len(influence)
+    stretch = _stretches(problem.baseline.slots)
+    size = len(influence)
     directions = 1.0 * (stretch[:, None] == 1 + np.arange(stretch.max()))
     # A subject moves a stretch's level by its events less those expected, over all the events.
     in_levels = BaselineScores(evaluation.form, directions / (evaluation.counts @ directions))
-    products, squares = np.zeros((size + stretch.max(),) * 2), []
+    products = np.zeros((size + stretch.max(),) * 2)
+    squares = []
     for scores, block, kept in zip(
         projected_scores(problem, evaluation, follow),
         evaluation.blocks,
@@ -65,7 +67,8 @@ def find_jump_noise(
         strict=True,
     ):
         levels = in_levels.by_process(block.hazard, kept.relative_hazard).sum(axis=1)
-        effects, total = np.hstack([scores @ influence.T, levels]), WeightedSum(kept.weight**2)
+        effects = np.hstack([scores @ influence.T, levels])
+        total = WeightedSum(kept.weight**2)
         products += total.outer(effects, effects)
         squares.append(total.events(block.hazard))
     scales = np.sqrt(np.diag(products)[:size]) + 1e-150

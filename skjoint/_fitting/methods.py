@@ -12,7 +12,7 @@ from skjoint._engine.likelihood.rules import MAX_NODES, MAX_ORDER, HermiteRule, 
 from skjoint._engine.optimise.approximate_em import Recipe, fit_by_approximate_em
 from skjoint._engine.optimise.exact import fit_by_rules
 from skjoint._engine.optimise.ladder import default_rules
-from skjoint._engine.optimise.mcem import Schedule, fit_by_sampling
+from skjoint._engine.optimise.mcem import DrawSchedule, fit_by_sampling
 from skjoint._engine.optimise.progress import Run
 from skjoint._messages import check_choice, check_number
 from skjoint._storage.stored import Stored
@@ -231,11 +231,12 @@ class MonteCarloEM(Method):
 
     def _run(self, run: Run, tol: float, random_state: Any) -> Evaluation:
         _refuse_copies(run, self._name)
-        structure, options = run.problem.structure, self.get_params()
+        structure = run.problem.structure
+        options = self.get_params()
         for name in ("n_draws", "burn_in"):
             if options[name] is None:
                 options[name] = 100 * len(structure.markers)
-        schedule = Schedule(**options)
+        schedule = DrawSchedule(**options)
         check_choice("draws", schedule.draws, ("antithetic", "plain", "sobol"))
         check_choice("stopping", schedule.stopping, ("mixed", "absolute", "relative"))
         check_choice("update", schedule.update, ("newton-raphson", "gauss-newton"))

@@ -17,7 +17,7 @@ from skjoint._messages import suggest
 _TRIAL_VALUES = np.array([0.03, 0.4, 1.0, 7.0, 900.0])
 
 
-class HazardTerm(NamedTuple):
+class RatioTerm(NamedTuple):
     """A row of the table of hazard ratios."""
 
     name: str
@@ -70,14 +70,14 @@ def _deviation(fit: Fit, formula: int, at: int) -> float | None:
     return float(np.linalg.norm(np.linalg.inv(curves.transform)[:, at]))
 
 
-def _covariate_terms(fit: Fit, formula: int) -> list[HazardTerm]:
+def _covariate_terms(fit: Fit, formula: int) -> list[RatioTerm]:
     design, terms = fit.specification.covariates[formula].design, []
     for at, (name, pairs) in enumerate(zip(design.names, design.columns, strict=True)):
         factor, rise = design.factors[pairs[0][0]], None
         if len(pairs) == 1 and factor.levels is None:
             rise = rise_on_doubling(factor.expression, factor.state)
         terms.append(
-            HazardTerm(
+            RatioTerm(
                 name,
                 None,
                 factor.expression.columns[0] if rise else None,
@@ -88,18 +88,18 @@ def _covariate_terms(fit: Fit, formula: int) -> list[HazardTerm]:
     return terms
 
 
-def _association_term(specification: Specification, term: AssociationTerm) -> HazardTerm:
+def _association_term(specification: Specification, term: AssociationTerm) -> RatioTerm:
     if term.in_dispersion or not 0 <= term.marker < len(specification.markers):
-        return HazardTerm(term.name, None)
+        return RatioTerm(term.name, None)
     marker = specification.markers[term.marker]
     if term.plain_name not in _level_names(marker.name, term):
-        return HazardTerm(term.name, None)
+        return RatioTerm(term.name, None)
     response, family = marker.response, marker.response.distribution
     if family.in_marker_units:
         rise = rise_on_doubling(response.expression, response.state)
     else:  # under a log link, it is the mean that doubles
         rise = None if family.is_bounded else float(np.log(2))
-    return HazardTerm(term.name, marker.name, response.expression.columns[0], rise)
+    return RatioTerm(term.name, marker.name, response.expression.columns[0], rise)
 
 
 def _level_names(marker: str, term: AssociationTerm) -> list[str]:
@@ -109,7 +109,7 @@ def _level_names(marker: str, term: AssociationTerm) -> list[str]:
     return [f"{marker}: {term.kind}", f"{marker}: Intercept"]
 
 
-def hazard_terms(fit: Fit) -> list[HazardTerm]:
+def hazard_terms(fit: Fit) -> list[RatioTerm]:
     """Describe the covariates' rows of the summary and then the associations', in its order."""
     specification, associations = fit.specification, fit.specification.associations
     covariates = [_covariate_terms(fit, at) for at in range(len(specification.covariates))]
@@ -129,7 +129,7 @@ def _check_unit(key: Any, unit: Any) -> None:
         )
 
 
-def read_units(per: str | Mapping[str, Any], terms: list[HazardTerm]) -> list[Any]:
+def read_units(per: str | Mapping[str, Any], terms: list[RatioTerm]) -> list[Any]:
     """Return each term's unit. A term's own name comes before its marker's or its column's."""
     if isinstance(per, str):
         if not any(term.doubling for term in terms):

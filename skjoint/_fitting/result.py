@@ -8,24 +8,17 @@ import numpy as np
 from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.likelihood.standard_form import StandardForm
-from skjoint._fitting.fingerprints import Fingerprint
+from skjoint._fitting.fingerprints import Fingerprint, Signature
 from skjoint._fitting.jump_noise import JumpNoise
 from skjoint._model.baselines import Baseline
-from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
-from skjoint._model.slots import EventCounts
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import EventCounts
 from skjoint._typing import Array
 
 
-def digest(times: Array) -> Array:
-    """Hash times, so that they can be recognised without being kept."""
-    bits = (np.asarray(times, dtype=float) + 0.0).view(np.uint64)
-    mixed = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    return (mixed >> np.uint64(32)).astype(np.uint32)
-
-
 @dataclass(frozen=True)
-class Subjects:
+class FittedSubjects:
     """The training subjects, in order of first appearance."""
 
     ids: Array
@@ -57,7 +50,7 @@ class Fit:
     method: str
     se: str | None
     history: History
-    subjects: Subjects
+    subjects: FittedSubjects
     n_measurements: list[int]
     marker_sums: list[float]  # to tell whether two fits saw the same data
     median_visit_time: float
@@ -68,7 +61,7 @@ class Fit:
     # open. Their errors read as NaN, whatever ``covariance`` holds for the sake of bands.
     on_boundary: Array | None = None
     first_time: float | None = None  # the earliest entry or visit, unless stored without it
-    with_weightless: Subjects | None = None  # ``subjects``, and any that had a weight of 0
+    with_weightless: FittedSubjects | None = None  # ``subjects``, and any that had a weight of 0
     jump_noise: JumpNoise | None = None  # of a Cox baseline under sampling weights
 
     @cached_property
@@ -94,6 +87,12 @@ class Fit:
         return converted
 
     @property
+    def signature(self) -> Signature:
+        return Signature(
+            self.subjects.digests, self.n_measurements, self.marker_sums, self.fingerprints
+        )
+
+    @property
     def is_weighted(self) -> bool:
         return tuple(self.weights) != (1, 1)
 
@@ -112,8 +111,7 @@ class Fit:
         """The estimates on a grid finer than the fit's, since new subjects may be steeper."""
         structure = self.specification.structure
         grid = TimeGrid(self.baseline.slots, self.panel_edges, structure.varies_in_time)
-        if smooth := self.specification.smooth:
-            grid = grid.reaching_back(smooth.start, smooth.end)
+        grid = self.specification.baseline.for_prediction(grid)
         return StandardForm(structure, self.parameters, self.baseline, grid.halved(~grid.is_exact))
 
     def form_covering(self, times: Array) -> StandardForm:
@@ -123,13 +121,3 @@ class Fit:
             return self.form
         grid = self.form.grid.moved_to(baseline.slots)
         return StandardForm(self.specification.structure, self.parameters, baseline, grid)
-
-    def same_data(
-        self, digests: Array, n_measurements: list[int], marker_sums: list[float]
-    ) -> bool:
-        """Say whether the fit saw these ends of follow-up and these measurements."""
-        return bool(
-            np.array_equal(np.sort(self.subjects.digests[:, 0]), np.sort(digests))
-            and sorted(self.n_measurements) == sorted(n_measurements)
-            and np.allclose(sorted(self.marker_sums), sorted(marker_sums), rtol=1e-6, atol=0)
-        )

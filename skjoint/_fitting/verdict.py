@@ -50,9 +50,8 @@ def _has_score(run: Run, evaluation: Evaluation) -> bool:
 def judge(specification: Specification, run: Run, evaluation: Evaluation) -> Verdict:
     """Return the verdict, or raise ``ValueError`` if the estimates describe no distribution."""
     problem = run.problem
-    if specification.smooth:
-        names = specification.processes.names, specification.strata.labels
-        specification.smooth.check(evaluation.parameters.baseline, *names)
+    names = specification.processes.names, specification.strata.labels
+    specification.baseline.check(evaluation.parameters.baseline, *names)
     if run.ending is Ending.DIVERGED:
         return Verdict(run.ending)
     is_open = open_in_baseline(problem, evaluation)

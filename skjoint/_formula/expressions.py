@@ -161,7 +161,8 @@ class _Renamer(ast.NodeTransformer):
         return node
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function, n_columns = node.func, len(self.columns)
+        function = node.func
+        n_columns = len(self.columns)
         if isinstance(function, ast.Name):
             return self._own_function(node, self.quoted.get(function.id, function.id))
         if isinstance(function, ast.Attribute):

@@ -12,7 +12,7 @@ from formulaic.transforms.contrasts import CustomContrasts, TreatmentContrasts
 from skjoint._data.columns import comparable, label_key
 from skjoint._formula.expressions import Expression, depends_on_other_rows
 from skjoint._formula.r_functions import Labelled
-from skjoint._formula.transforms import MAX_COLUMNS, Basis
+from skjoint._formula.transforms import MAX_COLUMNS, FrozenColumns
 from skjoint._messages import few, suggest
 from skjoint._typing import Array
 
@@ -25,14 +25,14 @@ def as_labels(result: Any) -> Labelled | None:
     """Return an expression's result as labels, or None if it is numbers."""
     if isinstance(result, Labelled):
         return result
-    if isinstance(result, Basis):
+    if isinstance(result, FrozenColumns):
         return None
     dtype = getattr(result, "dtype", np.dtype(float))
     return None if pd.api.types.is_numeric_dtype(dtype) else Labelled(result)
 
 
 def _as_columns(result: Any) -> Array:
-    values = np.asarray(result.values if isinstance(result, Basis) else result, dtype=float)
+    values = np.asarray(result.values if isinstance(result, FrozenColumns) else result, dtype=float)
     return values[:, None] if values.ndim == 1 else values
 
 
@@ -78,8 +78,8 @@ class Factor:
         columns = list(range(values.shape[1]))
         if np.ndim(getattr(result, "values", result)) == 1:
             return cls(expression, state, [expression.text], columns, None, None, None)
-        spans = isinstance(result, Basis) and result.spans_intercept
-        first = result.first_number if isinstance(result, Basis) else 1
+        spans = isinstance(result, FrozenColumns) and result.spans_intercept
+        first = result.first_number if isinstance(result, FrozenColumns) else 1
         names = [f"{expression.text}[{first + column}]" for column in columns]
         return cls(expression, state, names, columns, columns[1:] if spans else None, None, None)
 
@@ -110,7 +110,8 @@ class Factor:
             for reduced, coding in zip((False, True), codings, strict=True)
             for field in coding.columns
         ]
-        columns, n_full = list(range(len(names))), codings[0].shape[1]
+        columns = list(range(len(names)))
+        n_full = codings[0].shape[1]
         spans = contrasts.get_spans_intercept(levels, reduced_rank=False)
         return cls(
             expression,
@@ -125,7 +126,8 @@ class Factor:
     def _check_row_by_row(self, data: Data, whole: Array | None) -> None:
         """Refuse a factor such as ``x.rank()``, whose value would depend on the batch."""
         whole = self.evaluate(data) if whole is None else whole
-        names, every = self.expression.columns, np.arange(len(whole))
+        names = self.expression.columns
+        every = np.arange(len(whole))
         # A cap or a rank shows at the extremes; a lag or a running sum, in another order.
         ends = [comparable(data[name]) for name in names] + [whole[:, 0]]
         alone = {int(find(values)) for values in ends for find in (np.argmin, np.argmax)}

@@ -11,12 +11,12 @@ from formulaic import model_matrix
 
 from skjoint._formula.expressions import Expression
 from skjoint._formula.factors import Data, Factor
-from skjoint._formula.parser import Term
+from skjoint._formula.parser import FormulaTerm
 from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._typing import Array
 
 
-def _codings(terms: list[Term], factors: list[Factor]) -> list[list[list[tuple[int, bool]]]]:
+def _codings(terms: list[FormulaTerm], factors: list[Factor]) -> list[list[list[tuple[int, bool]]]]:
     """Return, for each term, its blocks of columns as (factor, use its reduced coding) pairs.
 
     Which codings keep the design at full rank is formulaic's decision, asked of a stand-in frame.
@@ -52,7 +52,7 @@ class Design:
     groups: list[int] | None = None  # by column, if some random effects are uncorrelated
 
     @classmethod
-    def fit(cls, terms: list[Term], fit_factor: Callable[[Expression], Factor]) -> "Design":
+    def fit(cls, terms: list[FormulaTerm], fit_factor: Callable[[Expression], Factor]) -> "Design":
         expressions = dict.fromkeys(factor for term in terms for factor in term.factors)
         factors = [fit_factor(expression) for expression in expressions]
         columns: list[list[list[int]]] = []

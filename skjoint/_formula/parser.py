@@ -20,7 +20,7 @@ _FACTOR_START = re.compile(rf"{STRING}|%in%|(?P<factor>`[^`]*`|{NAME}|(?=\{{))")
 
 
 @dataclass(frozen=True)
-class Term:
+class FormulaTerm:
     """A product of factors; the intercept has none."""
 
     factors: tuple[Expression, ...]
@@ -36,8 +36,8 @@ class MixedFormula:
 
     text: str
     response: Expression | None
-    fixed: list[Term]
-    random: list[Term]
+    fixed: list[FormulaTerm]
+    random: list[FormulaTerm]
     group: str | None
     option: str | None = None  # what follows the response and a bar: "trials" or "limits"
     known: tuple[tuple[str, Expression | float], ...] = ()  # its arguments, and the offsets
@@ -126,7 +126,7 @@ def _hide_factors(text: str) -> tuple[str, dict[str, Expression]]:
 
 
 @lru_cache(maxsize=1024)  # markers often share their terms, and refits share them all
-def _terms(text: str) -> tuple[Term, ...]:
+def _terms(text: str) -> tuple[FormulaTerm, ...]:
     plain, hidden = _hide_factors(text)
     try:
         parsed = Formula(plain)
@@ -148,7 +148,7 @@ def _terms(text: str) -> tuple[Term, ...]:
                 multiplier *= float(factor.expr)
             else:
                 raise _Malformed(f"{factor.expr} is not a term; quote column names in backticks")
-        terms.append(Term(tuple(factors), multiplier))
+        terms.append(FormulaTerm(tuple(factors), multiplier))
     return tuple(terms)
 
 
@@ -181,7 +181,7 @@ def lost_powers(text: str) -> list[str]:
     return [hidden[name].text for name in dict.fromkeys(lost)]
 
 
-def summands(text: str, argument: str) -> list[tuple[str, list[Term]]]:
+def summands(text: str, argument: str) -> list[tuple[str, list[FormulaTerm]]]:
     """Return the text and the terms of each part of a sum, in the order written."""
     try:
         parts = [part.strip() for part in _split(text.strip().removeprefix("~"), "+")]
@@ -194,7 +194,7 @@ def summands(text: str, argument: str) -> list[tuple[str, list[Term]]]:
         raise ValueError(f"Cannot read the {argument} formula {text!r}: {error}.") from None
 
 
-def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
+def _random_terms(parts: list[list[str]]) -> tuple[list[FormulaTerm], str | None]:
     if not parts:
         return [], None
     if any(part[1:-1] not in ([], [""]) for part in parts):
@@ -207,7 +207,7 @@ def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
         )
     if not re.fullmatch(r"`[^`]+`|[\w.]+", groups[0]):
         raise _Malformed("the | must be followed by the id column, as in (1 | id)")
-    terms: list[Term] = []
+    terms: list[FormulaTerm] = []
     for index, part in enumerate(parts):
         own = _terms(part[0]) if part[0].strip() else ()
         if not own:
@@ -217,7 +217,8 @@ def _random_terms(parts: list[list[str]]) -> tuple[list[Term], str | None]:
                 "two (terms | id) share a term. Each has an intercept unless it starts with 0, as "
                 "in (1 | id) + (0 + time | id)"
             )
-        first, is_split = len(terms), len(part) == 3
+        first = len(terms)
+        is_split = len(part) == 3
         terms += [replace(t, part=index, group=first + at * is_split) for at, t in enumerate(own)]
     return terms, groups[0].strip("`")
 
@@ -283,7 +284,7 @@ def _option(text: str, marker: Expression) -> tuple[str, dict[str, Expression | 
     return option, sources
 
 
-def _take_offsets(text: str) -> tuple[list[Term], list[Expression | float]]:
+def _take_offsets(text: str) -> tuple[list[FormulaTerm], list[Expression | float]]:
     """Separate the ``offset()`` terms from the others."""
     kept, offsets = [], []
     used = {factor for term in _terms(text) for factor in term.factors}

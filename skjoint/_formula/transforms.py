@@ -17,7 +17,7 @@ MAX_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
-class Basis:
+class FrozenColumns:
     """Several columns from one factor. If they span a constant, an intercept displaces one."""
 
     values: Array
@@ -53,7 +53,8 @@ def _spline_knots(
     if n_inner is not None and not 0 <= n_inner <= MAX_COLUMNS:
         raise ValueError("df is too small for this degree" if n_inner < 0 else "df is too large")
     if knots is None:
-        inside, shares = (x >= low) & (x <= high), np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]
+        inside = (x >= low) & (x <= high)
+        shares = np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]
         knots = quantiles(x[inside], shares, None if copies is None else copies[inside]).tolist()
     every = [float(knot) for knot in (low, *sorted(np.atleast_1d(knots)), high)]
     if not every[0] < every[1] or not every[-2] < every[-1]:
@@ -94,7 +95,7 @@ def bs(
     boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
     _copies: Array | None,
-) -> Basis:
+) -> FrozenColumns:
     """B-splines with formulaic's arguments, but continued past the boundary by default, as in R."""
     x = np.asarray(x, dtype=float)
     include_intercept = include_intercept or intercept
@@ -113,7 +114,7 @@ def bs(
     values = spline(inside if extrapolation == "clip" else x)
     if extrapolation == "zero":
         values[inside != x] = 0
-    return Basis(values, True, 0) if include_intercept else Basis(values[:, 1:])
+    return FrozenColumns(values, True, 0) if include_intercept else FrozenColumns(values[:, 1:])
 
 
 def ns(
@@ -127,7 +128,7 @@ def ns(
     boundary_knots: Sequence[float] | None = None,
     _state: dict[str, Any],
     _copies: Array | None,
-) -> Basis:
+) -> FrozenColumns:
     """Natural cubic splines, linear past the boundary knots, in the basis of R's ``ns``."""
     x = np.asarray(x, dtype=float)
     if "knots" not in _state:
@@ -140,7 +141,9 @@ def ns(
     every = _state["knots"]
     spline = BSpline(_padded(every, 3), _state["coefficients"], 3)
     inside = np.clip(x, every[0], every[-1])
-    return Basis(spline(inside) + (x - inside)[:, None] * spline(inside, nu=1), bool(intercept))
+    return FrozenColumns(
+        spline(inside) + (x - inside)[:, None] * spline(inside, nu=1), bool(intercept)
+    )
 
 
 def scale(
@@ -206,7 +209,7 @@ def _from_formulaic(name: str) -> Callable[..., Any]:
             return np.asarray(values)
         # Only cubic splines come as a dict, and their columns sum to one unless constrained.
         spans = options["_state"].get("constraints") is None
-        return Basis(np.column_stack(list(values.values())), spans)
+        return FrozenColumns(np.column_stack(list(values.values())), spans)
 
     return call
 

@@ -68,6 +68,31 @@ class Intervals(_Table):
         at_risk = None if self.at_risk is None else self.at_risk[rows]
         return Intervals(offsets, self.start[rows], self.stop[rows], self.stratum[rows], at_risk)
 
+    def clipped(self, entry: Array | None = None, ends: Array | None = None) -> "Intervals":
+        """Keep what lies between each subject's entry and end. Empty intervals stay in place."""
+        if entry is None and ends is None:
+            return self
+        low = -np.inf if entry is None else entry[self.subject]
+        high = np.inf if ends is None else ends[self.subject]
+        return replace(self, start=self.start.clip(low, high), stop=self.stop.clip(low, high))
+
+    def cut(self, subject: Array, times: Array) -> tuple["Intervals", Array]:
+        """Cut these subjects' follow-up at these times, and say whence each piece came."""
+        ends = self.stop[self.last]
+        inside = (times > self.start[self.offsets[subject]]) & (times < ends[subject])
+        if not inside.any():
+            return self, np.arange(len(self.start))
+        owner = np.append(self.subject, subject[inside])
+        start = np.append(self.start, times[inside])
+        order = np.lexsort((start, owner))  # stable: an interval comes before a cut at its start
+        is_original = order < len(self.start)
+        kept = is_original | (start[order] != np.roll(start[order], 1))
+        origin = (np.cumsum(is_original) - 1)[kept]
+        offsets, start = offsets_of(owner[order[kept]], len(ends)), start[order[kept]]
+        stop = np.roll(start, -1)
+        stop[offsets[1:] - 1] = ends
+        return replace(self.take(offsets, origin), start=start, stop=stop), origin
+
     def risks(self, n_processes: int) -> Array:
         """Flag the (processes, intervals) that are at risk."""
         flags = True if self.at_risk is None else self.at_risk.T
@@ -111,7 +136,8 @@ class Copies(NamedTuple):
     def shares(self, log_likelihood: Array) -> tuple[Array, Array]:
         """Return each copy's share of its mixture, and the log likelihood of that mixture."""
         first = np.flatnonzero(np.diff(self.mixture, prepend=-1))
-        sizes, values = np.diff(first, append=len(self.mixture)), log_likelihood + self.log_weight
+        sizes = np.diff(first, append=len(self.mixture))
+        values = log_likelihood + self.log_weight
         total = np.repeat(np.logaddexp.reduceat(values, first), sizes)
         return np.exp(values - total), total
 
@@ -184,6 +210,16 @@ class Cohort:
 def owners(offsets: Array) -> Array:
     """Return the group of each row, given where the groups start."""
     return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+
+
+def rows_before(subject: Array, time: Array, asking: Array, asked: Array, ties: bool) -> Array:
+    """Count the (subject, time) rows before each asked pair, and with ``ties`` those at it too."""
+    times, subjects = (np.append(*pair) for pair in ((time, asked), (subject, asking)))
+    is_row = np.arange(len(times)) < len(time)
+    order = np.lexsort((is_row != ties, times, subjects))
+    counts = np.empty(len(order), dtype=int)
+    counts[order] = np.cumsum(is_row[order])
+    return counts[len(time) :]
 
 
 def offsets_of(groups: Array, n_groups: int) -> Array:

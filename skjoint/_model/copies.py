@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, owners, ranges
+from skjoint._model.cohort import Cohort, Copies, Events, MarkerData, offsets_of, ranges
+from skjoint._model.time.quadrature import gauss_legendre, gauss_rules
 from skjoint._typing import Array
 
 _NARROW, _WIDEST = 0.06, 0.1  # of the time from the first entry to the last open interval's end
@@ -38,10 +39,8 @@ def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, ...
     stretch = np.cumsum((piece % _PIECES_IN_A_STRETCH == 0) | np.roll(kind == "from zero", 1))
     parts = []
     for name, (order, power) in _RULES.items():
-        own, (x, w) = kind == name, np.polynomial.legendre.leggauss(order)
-        x, w = (x + 1) / 2, w / 2
-        times = low[own, None] + np.outer(width[own], x**power)
-        weights = np.outer(width[own], w * power * x ** (power - 1))
+        own = kind == name
+        times, weights = gauss_legendre(low[own], width[own], order, power)
         # The first moments after 0 are a stretch of their own, since log t is steep there.
         stretches = 2 * stretch[own, None] + (times > (low + width)[own, None] / 16)
         parts.append((np.repeat(subject[own], order), *map(np.ravel, (times, weights, stretches))))
@@ -49,9 +48,7 @@ def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, ...
 
 
 def _ending_at(cohort: Cohort, ends: Array) -> Cohort:
-    intervals, own = cohort.intervals, ends[cohort.intervals.subject]
-    start, stop = np.minimum(intervals.start, own), np.minimum(intervals.stop, own)
-    return replace(cohort, intervals=replace(intervals, start=start, stop=stop))
+    return replace(cohort, intervals=cohort.intervals.clipped(ends=ends))
 
 
 def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array, curves: Array) -> Cohort:
@@ -75,32 +72,13 @@ def with_interval_censoring(cohort: Cohort, left: Array, breaks: Array, curves: 
         intervals.start < time[intervals.subject], intervals.offsets[:-1], dtype=int
     )
     last = events.offsets[moved + 1] - 1
-    events.time[last], events.interval[last] = (
-        time[moved],
-        (intervals.offsets[:-1] + n_begun - 1)[moved],
-    )
+    events.time[last] = time[moved]
+    events.interval[last] = (intervals.offsets[:-1] + n_begun - 1)[moved]
     copies = replace(copies, copies=Copies(owner, owner, np.log(weight), stretch))
     pairs = np.column_stack([events.process[last], intervals.stratum[events.interval[last]]])
     scale = [intervals.stratum.max() + curves.max() + 1, 1]
     impossible = moved[~np.isin(pairs @ scale, curves @ scale) & (copies.weights[moved] > 0)]
     return copies.take(np.delete(np.arange(len(owner)), impossible)) if len(impossible) else copies
-
-
-def _gauss_rules(points: Array, masses: Array, first: Array, order: int) -> tuple[Array, Array]:
-    """Return the Gauss rule of each run of weighted points, as (runs, order) points and masses.
-
-    This is Stieltjes's recurrence for the orthogonal polynomials, then Golub and Welsch's method.
-    """
-    run = owners(np.append(first, len(points)))
-    jacobi = np.zeros((len(first), order + 1, order + 1))
-    earlier, current = np.zeros_like(points), np.ones_like(points)
-    for k in range(order):
-        jacobi[:, k, k] = np.add.reduceat(masses * points * current**2, first)
-        later = (points - jacobi[run, k, k]) * current - jacobi[run, k, k - 1] * earlier
-        jacobi[:, k + 1, k] = np.sqrt(np.add.reduceat(masses * later**2, first))
-        earlier, current = current, later / jacobi[run, k + 1, k]
-    nodes, vectors = np.linalg.eigh(jacobi[:, :order, :order])
-    return nodes, vectors[:, 0] ** 2
 
 
 def with_fewer_times(cohort: Cohort, log_likelihood: Array, order: int) -> tuple[Cohort, Array]:
@@ -112,11 +90,12 @@ def with_fewer_times(cohort: Cohort, log_likelihood: Array, order: int) -> tuple
     assert cohort.copies is not None
     terms = cohort.copies.log_weight + log_likelihood
     _, first, sizes = np.unique(cohort.copies.stretch, return_index=True, return_counts=True)
-    totals, is_thinned = np.logaddexp.reduceat(terms, first), sizes > order
+    totals = np.logaddexp.reduceat(terms, first)
+    is_thinned = sizes > order
     rows, counts = ranges(first[is_thinned], sizes[is_thinned]), sizes[is_thinned]
     # No share may be zero, or a stretch could have fewer points than its rule needs.
     shares = np.exp(terms[rows] - np.repeat(totals[is_thinned], counts)) + 1e-9
-    nodes, masses = _gauss_rules(np.log(cohort.end[rows]), shares, counts.cumsum() - counts, order)
+    nodes, masses = gauss_rules(np.log(cohort.end[rows]), shares, counts.cumsum() - counts, order)
 
     # Each new copy is cut short from the last in its stretch.
     kept_sizes = np.minimum(sizes, order)

@@ -27,7 +27,8 @@ def _weights(entries: Entries) -> Array:
 
 def _trace_form(left: Array, right: Array, first: Entries, second: Entries) -> Array:
     """Return the matrix of ``(X, Y) -> trace(left X right Y)`` over symmetric X and Y."""
-    (i, j), (k, m) = (part[:, None] for part in first), second
+    i, j = (part[:, None] for part in first)
+    k, m = second
     total = left[i, k] * right[j, m] + left[i, m] * right[j, k]
     total += left[j, k] * right[i, m] + left[j, m] * right[i, k]
     return total * np.outer(_weights(first), _weights(second)) / 4
@@ -119,7 +120,9 @@ class CovariancePattern:
 
     def directions(self, root: Array) -> Array:
         """Return how R moves with each coordinate, as (coordinates, effects, effects)."""
-        free, tied, identity = self.free, self._tied, np.eye(len(root))
+        free = self.free
+        tied = self._tied
+        identity = np.eye(len(root))
         moves = np.zeros((len(self.weights), *root.shape))
         own = np.arange(len(moves))
         moves[own, free[0], free[1]] = moves[own, free[1], free[0]] = 1 / self.weights
@@ -145,7 +148,8 @@ class CovariancePattern:
 
     def curvature_of_ties(self, root: Array, gradient: Array) -> Array:
         """Return the information that ties add, as they make R curve with the coordinates."""
-        tied, multipliers = self._tied, np.zeros(root.shape)
+        tied = self._tied
+        multipliers = np.zeros(root.shape)
         if not len(tied[0]):
             return np.zeros((len(self.weights),) * 2)
         slopes = 2 * _trace_form(root, np.eye(len(root)), tied, tied)

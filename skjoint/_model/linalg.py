@@ -66,7 +66,9 @@ def transpose(matrices: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """Multiply (n or 1, a, k) by (n or 1, k, b). A plain matrix is shared too."""
     left, right = left[None] if left.ndim == 2 else left, right[None] if right.ndim == 2 else right
-    (_, a, k), b, n = left.shape, right.shape[2], max(len(left), len(right))
+    _, a, k = left.shape
+    b = right.shape[2]
+    n = max(len(left), len(right))
     if n < LONG_ENOUGH:
         return left @ right
     if len(right) == 1:

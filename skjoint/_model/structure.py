@@ -58,7 +58,8 @@ class MarkerStructure:
 
     def predictors(self, data: MarkerData, fixed: Array, effects: Array) -> Predictors:
         """Return each row's predictors, given (subjects, effects) or (subjects, effects, draws)."""
-        subject, rows = data.subject, (slice(None), *[None] * (effects.ndim - 2))
+        subject = data.subject
+        rows = (slice(None), *[None] * (effects.ndim - 2))
         given = {name: values[rows] for name, values in data.given.items()}
         eta = np.einsum("rk,rk...->r...", data.mean_random, effects[subject, self.mean_effects])
         zeta = np.einsum(

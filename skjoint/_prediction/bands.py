@@ -11,11 +11,11 @@ from skjoint._engine.likelihood.posterior import WeightedNodes
 from skjoint._engine.likelihood.rules import ModeRule, SobolRule
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
-from skjoint._messages import warn
+from skjoint._messages import DataWarning, subjects, warn
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import Structure, size_of
+from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
-from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 EFFECTS_PER_DRAW = 10
@@ -79,7 +79,8 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
     roots, axes = np.linalg.eigh(estimates.root)
     axes = axes[:, np.abs(roots) > _NO_SPREAD * fit.singular]
     old, new = (_term_sizes(structure, one, axes) for one in (estimates, drawn))
-    hazard, first = estimates.hazard.copy(), structure.n_covariates
+    hazard = estimates.hazard.copy()
+    first = structure.n_covariates
     hazard[:, :first] = drawn.hazard[:, :first]
     changes = (drawn.hazard - hazard)[:, first:] @ old
     for row, change, is_free in zip(
@@ -142,3 +143,32 @@ def simulate_band(
             start = np.nan_to_num(nodes.posterior.mean) if start is None else start
         parts.append(percentile_limits(np.concatenate(draws, axis=2), level))
     return histories.assemble(parts)
+
+
+# A fine grid always starts with a few times before the next event. Windows shorter than this share
+# of follow-up pass in silence, unless the whole curve is flat.
+_SHORT_WINDOW = 0.05
+
+
+def warn_if_no_events(histories: Histories, times: Array, outcome: int) -> None:
+    """Warn of bands that have no width, because the baseline has no mass after the landmark."""
+    specification, slots = histories.fit.specification, histories.fit.events.slots
+    intervals, landmarks = histories.cohort.intervals, histories.cohort.end[:, None]
+    stratum, start, end = intervals.stratum[intervals.last, None], landmarks, times
+    if specification.smooth:  # it has mass at all times, or in a stratum without events at none
+        start, end = np.full_like(start, -np.inf), np.full_like(end, np.inf)
+    at_start, at_end = (slots.position(stratum, slots.rank(t)) for t in (start, end))
+    has_none = at_end == at_start
+    has_none = has_none[specification.processes.ending_in(outcome)]
+    is_long = times - landmarks > _SHORT_WINDOW * specification.follow_up
+    empty = (times > landmarks) & has_none.all(axis=0) & (is_long | (times == times.max()))
+    if empty.any():
+        what = f"event of {specification.cause_names[outcome - 1]!r}" if outcome else "event"
+        warn(
+            f"The training data had no {what} between the landmark and time "
+            f"{times[empty.any(axis=0)].max():g} in the baseline of "
+            f"{subjects(histories.visits.ids[empty.any(axis=1)])}. The risk there is estimated as "
+            "0 and its band has no width, though the true risk is not 0. Use an earlier landmark "
+            "or a later time, or merge strata.",
+            DataWarning,
+        )

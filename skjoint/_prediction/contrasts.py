@@ -10,10 +10,10 @@ from skjoint._engine.likelihood.posterior import WeightedNodes
 from skjoint._engine.likelihood.rules import ModeRule, SobolRule
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._messages import subjects
+from skjoint._parallel import one_blas_thread
 from skjoint._prediction.bands import draw_deviations, drawn_form, percentile_limits
 from skjoint._prediction.curves import predict_curves, terminal_curves
 from skjoint._prediction.histories import Histories
-from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 _NODES = 64
@@ -50,7 +50,8 @@ def _risk_shifts(
     ]
 
     def curves_under(form: StandardForm) -> Array:
-        curves, parts = terminal_curves(histories, form, times, outcome > 0), []
+        curves = terminal_curves(histories, form, times, outcome > 0)
+        parts = []
         for block, start in zip(blocks, starts, strict=True):
             nodes = WeightedNodes.of(place_nodes(block, form, start), rule)
             own = np.arange(block.subjects.start, block.subjects.stop)
@@ -74,7 +75,8 @@ def risk_contrast(
     sign = 1 if outcome else -1  # the curve for any cause is survival
     estimate = sign * (first - second) + 0.0
     deviations = draw_deviations(pair[0].fit, np.random.default_rng(seed), n_draws)
-    size, limits = max(1, _MOST_VALUES // (len(times) * n_draws)), []
+    size = max(1, _MOST_VALUES // (len(times) * n_draws))
+    limits = []
     positions = [np.argsort(histories.order) for histories in pair]
     for start in range(0, len(estimate), size):
         own = slice(start, start + size)

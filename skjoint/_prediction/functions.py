@@ -55,13 +55,15 @@ class _Source:
 
     def __call__(self, subject: int, times: Array) -> Array:
         """Return one subject's (curves, times) values."""
-        key, n = times.tobytes(), len(self._positions)
+        key = times.tobytes()
+        n = len(self._positions)
         if subject in self._answers[key]:
             return self._answers[key][subject]
         if self._n_values > _MOST_REMEMBERED:
             self._answers.clear()
             self._n_values = 0
-        answers, chosen = self._answers[key], np.array([subject])
+        answers = self._answers[key]
+        chosen = np.array([subject])
         if len(answers) * _SUBJECTS_PER_CALL >= n:
             chosen = np.setdiff1d(np.arange(n), list(answers))
             chosen = chosen[np.argsort(self._positions[chosen])]

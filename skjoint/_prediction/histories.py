@@ -33,7 +33,8 @@ def read_landmarks(landmark: Any, visits: Visits, id_col: str) -> Array:
     if landmark is None:
         return visits.time[visits.last]
     if isinstance(landmark, (Mapping, pd.Series)):
-        series, ids = pd.Series(landmark), [label_key(label) for label in visits.ids]
+        series = pd.Series(landmark)
+        ids = [label_key(label) for label in visits.ids]
         lookup = dict(zip(map(label_key, series.index), series, strict=True))
         # Only a default index that is not the ids themselves says nothing about the subjects.
         is_default = series.index.equals(pd.RangeIndex(len(ids))) and set(lookup) != set(ids)
@@ -104,11 +105,8 @@ def _is_too_steep(posterior: Posterior) -> Array:
     grid, panel = placed.form.grid, placed.block.hazard.panel
     if grid.is_exact.all():
         return np.zeros(len(panel), bool)
-    by_cell = len(panel), -1, panel.shape[1], grid.n_points
-    masses = placed.hazard.term.weights.reshape(by_cell).sum(axis=3)
-    errors = grid.roughness(posterior.hazard_moments[:, :, 0].reshape(by_cell)) * masses
-    errors = np.where((masses > 0) & ~grid.is_exact[panel][:, None], errors, 0)
-    return ~(errors.sum(axis=(1, 2)) < _GRID_TOLERANCE)
+    errors = grid.cell_errors(posterior.hazard_moments[:, :, 0], placed.hazard.term.weights, panel)
+    return ~(errors.sum(axis=1) < _GRID_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -174,11 +172,10 @@ class Histories:
     @property
     def follow_up(self) -> Array:
         """For each subject, in the original order, how far its stratum's baseline is known."""
-        if self.fit.specification.smooth:  # it extrapolates
-            return np.full(len(self.order), np.inf)
         intervals = self.cohort.intervals
         stratum = intervals.stratum[intervals.last][np.argsort(self.order)]
-        return self.fit.specification.strata.follow_up[stratum]
+        specification = self.fit.specification
+        return specification.baseline.known_until(specification.strata.follow_up[stratum])
 
     def blocks(self, n_nodes: int, extra_rows: int = 0) -> Iterator[Block]:
         form = self.form

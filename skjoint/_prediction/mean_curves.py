@@ -39,7 +39,8 @@ def mean_columns(marker: Marker) -> list[str]:
 
 def read_covariates(fit: Fit, X: Any) -> Visits:
     """Read only what the means need. Without ids each row is a subject, and without times at 0."""
-    schema, frame = fit.specification.schema, as_pandas(X)
+    schema = fit.specification.schema
+    frame = as_pandas(X)
     present = {*frame.columns, *frame.index.names}
     if schema.id_col not in present:
         labels = frame.index if frame.index.is_unique else range(len(frame))

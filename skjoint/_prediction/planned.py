@@ -10,18 +10,14 @@ from skjoint._design.known import LIMITS, NEUTRAL, check_given, evaluate_source,
 from skjoint._design.markers import Marker, Response
 from skjoint._formula.factors import Factor
 from skjoint._messages import warn
-from skjoint._model.cohort import MarkerData
+from skjoint._model.cohort import MarkerData, rows_before
 from skjoint._typing import Array
 
 
 def latest_rows(visits: Visits, subject: Array, times: Array) -> Array:
     """Return each subject's last visit up to a time, or else its first."""
-    merged = np.lexsort(
-        (np.concatenate([visits.time, times]), np.concatenate([visits.subject, subject]))
-    )
-    latest = np.empty(len(merged), dtype=int)
-    latest[merged] = np.maximum.accumulate(np.where(merged < len(visits.time), merged, 0))
-    return np.asarray(np.maximum(latest[len(visits.time) :], visits.first[subject]))
+    latest = rows_before(visits.subject, visits.time, subject, times, ties=True) - 1
+    return np.asarray(np.maximum(latest, visits.first[subject]))
 
 
 def nearest_rows(visits: Visits, flags: Array, rows: Array, otherwise: Array | int) -> Array:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from skjoint._data.frequencies import one_subject, quantiles_of_copies
-from skjoint._fitting.result import Fit
 from skjoint._prediction.curves import predict_curves, predict_risk
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
@@ -11,15 +10,13 @@ from skjoint._typing import Array
 _RESOLUTION = 1e-6  # of the curves, which may be computed in single precision
 
 
-def _event_quantiles(fit: Fit, landmark: float, cause: int, shares: Array) -> Array:
-    """Return quantiles of the times of a cause's training events after the landmark."""
-    slots, counts = fit.events.slots, fit.events.counts
-    is_own = fit.specification.processes.ending_in(cause + 1)[slots.process]
-    later = is_own & (slots.time > landmark) & (counts > 0)
-    if not later.any():
-        return np.full(len(shares), landmark)
-    copies = counts[later] / one_subject(counts)
-    return quantiles_of_copies(slots.time[later], copies, shares, np.ceil)
+def event_quantiles(times: Array, counts: Array, landmark: float, shares: Array) -> Array:
+    """Return quantiles of the events after the landmark, or the landmark if there are none."""
+    is_later = times > landmark
+    if not counts[is_later].any():
+        return np.full(len(shares), landmark, float)
+    copies = counts[is_later] / one_subject(counts)
+    return quantiles_of_copies(times[is_later], copies, shares, np.ceil)
 
 
 def _ranks(values: Array, tolerance: float) -> Array:
@@ -29,7 +26,7 @@ def _ranks(values: Array, tolerance: float) -> Array:
 
 
 def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -> Array:
-    """Rank subjects by the incidence of a cause, counted from zero, at the horizon.
+    """Rank subjects by the incidence of the cause with this code, at the horizon.
 
     The default horizon is the upper quartile of the cause's training events after the landmark:
     late, since the concordance compares all follow-up, but short of the sparse tail. A steep hazard
@@ -37,10 +34,13 @@ def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -
     follow-up, and then by the log relative hazard.
     """
     shares = np.append(0.75, np.linspace(0, 1, 11))
-    times = _event_quantiles(histories.fit, histories.cohort.end.max(), cause, shares)
+    events = histories.fit.events
+    is_own = histories.fit.specification.processes.ending_in(cause)[events.slots.process]
+    seen = events.slots.time[is_own], events.counts[is_own]
+    times = event_quantiles(*seen, histories.cohort.end.max(), shares)
     if horizon is not None:
         times[0] = horizon
-    incidence = predict_curves(histories, times, cause + 1)
+    incidence = predict_curves(histories, times, cause)
     incidence = np.clip(incidence, _RESOLUTION, 1 - _RESOLUTION)
     # In a large cohort, real differences between neighbours are small too.
     tolerance = min(_RESOLUTION, 0.01 / len(incidence))

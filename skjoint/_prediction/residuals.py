@@ -12,12 +12,11 @@ from skjoint._engine.likelihood.rules import hermite
 from skjoint._engine.likelihood.scores import expected_events
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort, MarkerData
-from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import matvec
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import MarkerStructure
+from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
-from skjoint._threads import one_blas_thread
 from skjoint._typing import Array
 
 _ORDER = 31
@@ -25,46 +24,48 @@ _LEAST_TAIL = 2.0**-53  # the least that can be told from a probability of one
 
 
 def _cut_at(cohort: Cohort, entry: Array) -> Cohort:
-    """Cut every interval in two: interval 2k lies before entry, and 2k + 1 after it."""
-    old = cohort.intervals
-    middle = np.clip(entry[old.subject], old.start, old.stop)
-    start, stop = np.column_stack([old.start, middle]), np.column_stack([middle, old.stop])
-    doubled = old.take(2 * old.offsets, np.arange(start.size) // 2)
+    """Let no interval straddle entry. Each event is then in the last piece of its interval."""
+    intervals, origin = cohort.intervals.cut(np.arange(len(cohort)), entry)
+    holding = np.searchsorted(origin, cohort.events.interval, "right") - 1
     return replace(
         cohort,
-        intervals=replace(doubled, start=start.ravel(), stop=stop.ravel()),
-        events=replace(cohort.events, interval=2 * cohort.events.interval + 1),
-        hazard_design=lambda interval, times: cohort.hazard_design(interval // 2, times),
+        intervals=intervals,
+        events=replace(cohort.events, interval=holding),
+        hazard_design=lambda interval, times: cohort.hazard_design(origin[interval], times),
     )
 
 
-def _after_entry(cohort: Cohort, posterior: Posterior) -> Array:
+def _after_entry(cohort: Cohort, entry: Array | None, posterior: Posterior) -> Array | int:
     """Flag a block's (subjects, 1, points) that follow entry, in a cohort from ``_cut_at``."""
+    if entry is None:
+        return 1
     block, grid = posterior.placed.block, posterior.placed.form.grid
-    cells = grid.cells(cohort.take(np.arange(block.subjects.start, block.subjects.stop)).intervals)
+    intervals = cohort.take(np.arange(block.subjects.start, block.subjects.stop)).intervals
+    cells = grid.cells(intervals)
     flags = np.arange(block.hazard.panel.shape[1]) < np.diff(cells.offsets)[:, None]
-    flags[flags.copy()] = cells.interval % 2 == 1
+    is_after = intervals.stop > entry[block.subjects][intervals.subject]
+    flags[flags.copy()] = is_after[cells.interval]
     return flags.repeat(grid.n_points, axis=1)[:, None]
 
 
-def _posteriors(fit: Fit, training: TrainingSet, cohort: Cohort) -> Iterator[WeightedNodes]:
+def posteriors_of(fit: Fit, training: TrainingSet, cohort: Cohort) -> Iterator[WeightedNodes]:
     visits = training.visits.of_subjects(cohort.owner)
     histories = Histories(fit, visits, cohort, np.arange(len(cohort)))
     return (nodes for _, nodes in histories.posteriors())
 
 
-def _with_unseen_times(fit: Fit, training: TrainingSet) -> Cohort:
+def with_unseen_times(fit: Fit, training: TrainingSet) -> Cohort:
     specification = fit.specification
     return specification.with_unseen_times(training.cohort(specification), training.outcomes)
 
 
-def _split_at_entry(fit: Fit, training: TrainingSet) -> tuple[Cohort, bool]:
-    """Return the cohort, and whether it has time before entry that ``_after_entry`` must mask."""
-    cohort, entry = _with_unseen_times(fit, training), training.outcomes.entry
+def _split_at_entry(fit: Fit, training: TrainingSet) -> tuple[Cohort, Array | None]:
+    """Return the cohort, and its entries if ``_after_entry`` must mask the time before them."""
+    cohort, entry = with_unseen_times(fit, training), training.outcomes.entry
     # In a truncated population the hazard before entry informs the posterior, but is not counted.
     if entry is None or fit.specification.truncation != "population":
-        return cohort, False
-    return _cut_at(cohort, entry[cohort.owner]), True
+        return cohort, None
+    return _cut_at(cohort, entry[cohort.owner]), entry[cohort.owner]
 
 
 def _draw_unseen_times(cohort: Cohort, log_likelihood: Array, rng: np.random.Generator) -> Array:
@@ -83,11 +84,11 @@ def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
 
     Both are averaged over the unseen time of an interval-censored event.
     """
-    cohort, is_cut = _split_at_entry(fit, training)
+    cohort, entry = _split_at_entry(fit, training)
     parts = []
-    for nodes in _posteriors(fit, training, cohort):
+    for nodes in posteriors_of(fit, training, cohort):
         posterior = nodes.posterior
-        expected = expected_events(posterior) * (_after_entry(cohort, posterior) if is_cut else 1)
+        expected = expected_events(posterior) * _after_entry(cohort, entry, posterior)
         parts.append((posterior.mean, expected.sum(axis=2), posterior.log_likelihood))
     effects, hazards, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
     if cohort.copies:
@@ -99,10 +100,10 @@ def posterior_summaries(fit: Fit, training: TrainingSet) -> tuple[Array, Array]:
 @one_blas_thread()
 def draw_effects(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> Array:
     """Draw each subject's effects once from its posterior, in the training set's order."""
-    cohort = _with_unseen_times(fit, training)
+    cohort = with_unseen_times(fit, training)
     parts = [
         (nodes.draw_independently(rng), nodes.posterior.log_likelihood)
-        for nodes in _posteriors(fit, training, cohort)
+        for nodes in posteriors_of(fit, training, cohort)
     ]
     effects, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
     return np.asarray(effects[_draw_unseen_times(cohort, log_likelihood, rng)])
@@ -114,32 +115,18 @@ def draw_hazards(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> A
 
     Under a true model these are censored unit exponentials, which their posterior means are not.
     """
-    cohort, is_cut = _split_at_entry(fit, training)
+    cohort, entry = _split_at_entry(fit, training)
     parts = []
-    for nodes in _posteriors(fit, training, cohort):
+    for nodes in posteriors_of(fit, training, cohort):
         posterior = nodes.posterior
         form = posterior.placed.form
         u = matvec(form.inverse_factor[form.n_closed :], nodes.draw_independently(rng))
         increments = posterior.placed.hazard.term.increments(u)
         increments = increments.reshape(len(u), form.structure.n_processes, -1)
-        increments = increments * (_after_entry(cohort, posterior) if is_cut else 1)
+        increments = increments * _after_entry(cohort, entry, posterior)
         parts.append((increments.sum(axis=2), posterior.log_likelihood))
     hazards, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
     return np.asarray(hazards[_draw_unseen_times(cohort, log_likelihood, rng)])
-
-
-@one_blas_thread()
-def process_scores(histories: Histories, process: int) -> Array:
-    """Return a process's expected log relative hazard at the landmarks, whatever the state."""
-    fit, cohort = histories.fit, histories.cohort
-    parts = []
-    for block, nodes in histories.posteriors():
-        last = cohort.intervals.last[block.subjects, None]
-        points = cohort.hazard_design(last, histories.landmarks[block.subjects, None])
-        offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
-        random = (loadings[:, :, process, 0] * nodes.posterior.mean).sum(axis=1)
-        parts.append(offset[:, process, 0] + random)
-    return histories.assemble(parts)
 
 
 def normal_scores(

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from skjoint._model.time.quadrature import areas_from
 from skjoint._prediction.curves import predict_curves
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
@@ -11,10 +12,6 @@ from skjoint._typing import Array
 _MOST_VALUES = 2**22  # of curves held at once
 _MOST_SMOOTH, _MOST_STARTS = 2000, 32  # subjects, and their distinct starts, that share pieces
 _FIRST_PIECES = 16
-_TOLERANCE = 1e-7  # of one piece's error, as a share of the whole area
-_POINTS = np.linspace(0, 1, 5)
-_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
-_ERROR = np.array([1, -4, 6, -4, 1]) / 180  # of Simpson's rule, which is cruder than Boole's
 
 
 def _area_under_steps(histories: Histories, horizon: float) -> Array:
@@ -26,21 +23,11 @@ def _area_under_steps(histories: Histories, horizon: float) -> Array:
 
 
 def _area_under_smooth(histories: Histories, horizon: float, jumps: Array) -> Array:
-    """Integrate over pieces in which no curve has a corner, quartering those that need it."""
+    """Integrate over pieces in which no curve has a corner."""
     starts = histories.cohort.end
     edges = np.concatenate([np.linspace(starts.min(), horizon, _FIRST_PIECES + 1), starts, jumps])
     edges = np.unique(edges.clip(starts.min(), horizon))
-    low, width, area = edges[:-1], np.diff(edges), np.zeros(len(starts))
-    while len(low):
-        points = low[:, None] + np.outer(width, _POINTS)
-        times, place = np.unique(points.ravel(), return_inverse=True)
-        survival = predict_curves(histories, times, 0)[:, place.reshape(points.shape)]
-        counted = width * (low >= starts[:, None])
-        parts, errors = survival @ _BOOLE * counted, np.abs(survival @ _ERROR) * counted
-        is_rough = (errors > _TOLERANCE * (area + parts.sum(axis=1))[:, None]).any(axis=0)
-        area += parts[:, ~is_rough].sum(axis=1)
-        low, width = points[is_rough, :-1].ravel(), np.repeat(width[is_rough] / 4, 4)
-    return area
+    return areas_from(lambda times: predict_curves(histories, times, 0), starts, edges)
 
 
 def restricted_mean(histories: Histories, horizon: float) -> Array:

@@ -13,7 +13,8 @@ import numpy as np
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.processes import NO_STATE, Processes
-from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, even_cuts, on_finer_grid
+from skjoint._model.time.slots import even_cuts
+from skjoint._prediction.steps import EXACT_UP_TO, PIECE, Steps, on_finer_grid
 from skjoint._typing import Array
 
 _STEPS = 128  # where there are too many times for each to be one
@@ -111,12 +112,11 @@ class Paths:
         form = self.form
         first = int(form.grid.slots.rank(self.cohort.end.min()))
         last = max(first, int(self.wanted.max()))
-        if not form.baseline.n_reported:
+        if not form.baseline.is_smooth:
             cuts = self._cuts_among_jumps()
         elif last - first > _SMOOTH_TIMES:
-            times = form.grid.slots.times[first:last]
-            clock = np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)
-            cuts = first + np.searchsorted(clock, np.linspace(0, 2, _STEPS))
+            even = even_cuts(form.grid.slots.times[first:last], _STEPS - 1)
+            cuts = np.append(first + even, last - 1)
         else:
             cuts = None
         if cuts is None:
@@ -132,12 +132,12 @@ class Paths:
         if len(slots.times) <= (EXACT_UP_TO if self._is_random else _CHEAP_TIMES):
             return None
         largest = slots.time_index[np.argsort(self.form.masses)[-_LARGEST_JUMPS:]]
-        return np.concatenate([even_cuts(slots, _STEPS), largest, largest + 1])
+        return np.concatenate([even_cuts(slots.times, _STEPS), largest, largest + 1])
 
     @cached_property
     def _is_jump(self) -> Array:
         """Flag the steps that are one jump of a Cox baseline."""
-        return (np.diff(self._steps.cuts) == 1) & (not self.form.baseline.n_reported)
+        return (np.diff(self._steps.cuts) == 1) & (not self.form.baseline.is_smooth)
 
     def _transitions(self, hazards: Array, is_jump: Array) -> Array:
         """Turn (processes, steps, ...) hazards into (steps, states, states + causes, ...)."""
@@ -165,7 +165,8 @@ class Paths:
         for part in steps.increments(self.cohort, subjects, effects):
             is_jump = self._is_jump[part.steps]
             matrices = self._transitions(part.hazards, is_jump)
-            values, alive = np.zeros((len(matrices), shape[1], n, n_nodes)), now.sum(axis=0)
+            values = np.zeros((len(matrices), shape[1], n, n_nodes))
+            alive = now.sum(axis=0)
             for matrix, own in zip(matrices, values, strict=True):
                 now = np.einsum("snm,sknm->knm", now, matrix, out=own[:-1])[:n_states]
             if self.processes.has_frailty:
@@ -185,7 +186,8 @@ class Paths:
     def __call__(self, subjects: Array, effects: Array, weights: Array | None) -> Array:
         """Return (subjects, quantities, times, nodes) values, averaged if there are weights."""
         if weights is not None and not self._is_random:  # every node gives the same
-            effects, weights = effects[:, :, :1], np.ones((len(subjects), 1))
+            effects = effects[:, :, :1]
+            weights = np.ones((len(subjects), 1))
         cuts, n_nodes = self._steps.cuts, effects.shape[2]
         at = np.searchsorted(cuts, np.clip(self.wanted, cuts[0], cuts[-1]))
         kept = len(cuts) * (n_nodes if weights is None else 1)

@@ -13,10 +13,10 @@ import numpy as np
 
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
-from skjoint._model.grid import TimeGrid
-from skjoint._model.hazard import log_relative_hazard
 from skjoint._model.linalg import safe_exp
-from skjoint._model.slots import NO_SLOT, Slots
+from skjoint._model.parameters import log_relative_hazard
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import NO_SLOT
 from skjoint._typing import Array
 
 EXACT_UP_TO = 1000  # events; in a study this small, every event time is a step
@@ -41,13 +41,6 @@ def _rank_weights(form: StandardForm) -> Array:
         moments = form.masses * (form.grid.slots.time_index + 0.5)
         _TABLES[form] = form.grid.cumulative_weights(moments[:, None])
     return _TABLES[form]
-
-
-def even_cuts(slots: Slots, n_steps: int) -> Array:
-    """Return ranks that cut the times into steps, none long in either time or count."""
-    times = slots.times
-    clock = np.linspace(0, 1, len(times)) + (times - times[0]) / (times[-1] - times[0] or 1)
-    return np.searchsorted(clock, np.linspace(0, 2, n_steps, endpoint=False))
 
 
 class Increments(NamedTuple):
@@ -107,7 +100,8 @@ class Steps:
         offset, loadings = log_relative_hazard(self.form.structure, self.form.parameters, design)
         n = max(len(offset), len(loadings))
         maps = np.empty((n, offset.shape[1], len(times), 1 + loadings.shape[1]))
-        maps[..., 0], maps[..., 1:] = offset, loadings.transpose(0, 2, 3, 1)
+        maps[..., 0] = offset
+        maps[..., 1:] = loadings.transpose(0, 2, 3, 1)
         return maps[:, : self.n_processes]
 
     def increments(

@@ -8,7 +8,7 @@ from sksurv.functions import StepFunction
 from skjoint._data.columns import check_not_dates
 from skjoint._data.nested import object_column
 from skjoint._data.ties import snap, time_scale
-from skjoint._messages import warn
+from skjoint._messages import check_number, subjects, warn
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
 
@@ -24,13 +24,38 @@ def read_times(times: Any, argument: str = "times") -> Array:
     return values
 
 
+def check_horizon(
+    horizon: float, landmarks: Any, ids: Array | None = None, *, may_be_endless: bool = False
+) -> None:
+    """Refuse a horizon that is not after one landmark, or after those of the subjects with ids."""
+    check_not_dates("horizon", horizon)
+    check_number("horizon", horizon, -1e300, np.inf if may_be_endless else 1e300)
+    if np.any(is_late := landmarks >= horizon):
+        fault = f"must be after the landmark ({np.max(landmarks):g})"
+        if ids is not None:
+            fault = f"is not after the landmark of {subjects(ids[is_late])}"
+        raise ValueError(
+            f"The horizon ({horizon:g}) {fault}. Both are times on the study's clock: give a "
+            "later horizon or an earlier landmark."
+        )
+
+
+def check_window(landmark: float, horizon: float) -> None:
+    """Refuse a window that is not a span of time. It may have no end."""
+    check_not_dates("landmark", landmark)
+    check_number("landmark", landmark, -1e300, 1e300)
+    check_horizon(horizon, landmark, may_be_endless=True)
+
+
 def usual_span(histories: Histories) -> tuple[float, float]:
     """Return the times between which curves are shown, unless others are asked for.
 
     With late entry, as on an age scale, they start when the first of these subjects is seen.
     """
     specification, visits = histories.fit.specification, histories.visits
-    start, end, latest = 0.0, specification.follow_up, float(histories.cohort.end.max())
+    start = 0.0
+    end = specification.follow_up
+    latest = float(histories.cohort.end.max())
     if entry_col := specification.schema.entry_col:
         seen = [visits.time, histories.landmarks, np.asarray(visits.columns[entry_col])]
         start = max(float(np.nanmin(np.concatenate(seen))), 0)
@@ -59,7 +84,8 @@ class _Curve(StepFunction):
     def __init__(self, x: Array, y: Array, follow_up: Array | None) -> None:
         # The parent's checks are skipped: they would take most of a large prediction's time.
         self.x, self.y, self.a, self.b = x, y, 1.0, 0.0
-        self._domain, self._follow_up = (float(x[0]), float(x[-1])), follow_up
+        self._domain = (float(x[0]), float(x[-1]))
+        self._follow_up = follow_up
 
     def __call__(self, x: Any) -> Any:
         # The last point may be the end of follow-up, which must not set the scale.

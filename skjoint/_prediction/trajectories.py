@@ -72,7 +72,8 @@ def expected_trajectories(histories: Histories, times: dict[int, Array]) -> Arra
 
     Only Gaussian markers have effects outside the nodes, and their means are linear in them.
     """
-    trajectories, parts = Trajectories(histories, times), []
+    trajectories = Trajectories(histories, times)
+    parts = []
     names = histories.fit.specification.forecast_names
     size = sum(len(own) * len(names[index]) for index, own in times.items())
     for block, nodes in histories.posteriors(extra_rows=size):

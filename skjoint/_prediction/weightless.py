@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from skjoint._design.training import TrainingSet
-from skjoint._fitting.result import Fit, Subjects
+from skjoint._fitting.result import Fit, FittedSubjects
 from skjoint._messages import holding_warnings
-from skjoint._prediction.histories import Histories
+from skjoint._prediction.residuals import posteriors_of, with_unseen_times
 from skjoint._typing import Array
 
 
@@ -17,11 +17,10 @@ def _posterior_moments(fit: Fit, training: TrainingSet) -> Array:
     specification = fit.specification
     if training.outcomes.event.max() > len(specification.cause_names):
         raise ValueError("The fit has no hazard for their cause.")
-    cohort = specification.with_unseen_times(training.cohort(specification), training.outcomes)
-    histories = Histories(fit, training.visits.of_subjects(cohort.owner), cohort, cohort.owner)
+    cohort = with_unseen_times(fit, training)
     parts = [
         (*nodes.posterior.moments_of(specification.effect_scaling), nodes.posterior.log_likelihood)
-        for _, nodes in histories.posteriors()
+        for nodes in posteriors_of(fit, training, cohort)
     ]
     means, variances, log_likelihood = map(np.concatenate, zip(*parts, strict=True))
     if cohort.copies:
@@ -40,4 +39,6 @@ def with_weightless(fit: Fit, everyone: TrainingSet) -> Fit:
     with holding_warnings(), suppress(ValueError):
         moments[:, others.order] = _posterior_moments(fit, others)
     ids = everyone.restore(everyone.visits.ids)
-    return replace(fit, with_weightless=Subjects(ids, moments[0], moments[1], np.zeros((0, 3))))
+    return replace(
+        fit, with_weightless=FittedSubjects(ids, moments[0], moments[1], np.zeros((0, 3)))
+    )

@@ -112,7 +112,8 @@ def migrate(state: State) -> State:
     if found not in range(1, FORMAT + 1):
         raise ValueError(
             f"This model was stored in format {found!r}, and this skjoint reads formats up to "
-            f"{FORMAT}. It comes from a newer version: upgrade skjoint to load it."
+            f"{FORMAT}. It comes from a newer version: upgrade skjoint to "
+            f"{state.get('skjoint_version', 'the latest')} to load it."
         )
     if found == 1:
         state = read_format_1(state)

@@ -21,12 +21,12 @@ RECORDS: dict[str, tuple[str, str]] = {
     ),
     "JumpNoise": ("_fitting.jump_noise:JumpNoise", "counts stretch response root"),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
-    "Subjects": ("_fitting.result:Subjects", "ids effects deviations digests"),
+    "Subjects": ("_fitting.result:FittedSubjects", "ids effects deviations digests"),
     "Fingerprint": ("_fitting.fingerprints:Fingerprint", "name role mean deviation pattern"),
     # The estimates
     "Parameters": ("_model.parameters:Parameters", "fixed hazard root baseline"),
-    "Slots": ("_model.slots:Slots", "times process stratum time_index n_processes n_strata"),
-    "EventCounts": ("_model.slots:EventCounts", "slots counts"),
+    "Slots": ("_model.time.slots:Slots", "times process stratum time_index n_processes n_strata"),
+    "EventCounts": ("_model.time.slots:EventCounts", "slots counts"),
     "Breslow": ("_model.baselines.breslow:Breslow", "slots counts"),
     # Smooth baselines
     "SmoothDesign": ("_design.baselines:SmoothDesign", "name curves start end"),

@@ -51,7 +51,7 @@ def _coefficients(defaults: Mapping[str, tuple[float, ...]], **given: ByProcess)
 
 
 @dataclass(frozen=True)
-class _Subjects:
+class _Draws:
     x: Array
     effects: Array
     censored_at: Array
@@ -59,7 +59,7 @@ class _Subjects:
     @classmethod
     def draw(
         cls, rng: np.random.Generator, size: int, censoring: float, follow_up: float
-    ) -> "_Subjects":
+    ) -> "_Draws":
         check_number("n_subjects", size, 1, whole=True)
         check_number("censoring", censoring, 0)
         check_number("follow_up", follow_up, 1e-300, 1e4)
@@ -85,7 +85,7 @@ def _waits(log_hazard: Array, growth: Array, rng: np.random.Generator) -> Array:
 
 
 def _follow(
-    subjects: _Subjects,
+    subjects: _Draws,
     table: pd.DataFrame,
     moves: list[tuple[int, int]],
     shifts: Array | float,
@@ -95,7 +95,8 @@ def _follow(
 
     A process leads from one state to another or to the same, or to -1 for death.
     """
-    (baseline, effect, association), (origin, target) = table.to_numpy().T, np.transpose(moves)
+    baseline, effect, association = table.to_numpy().T
+    origin, target = np.transpose(moves)
     at_zero = np.log(baseline) + np.outer(subjects.x, effect) + shifts
     at_zero += np.outer(subjects.level, association)
     growth, size = np.outer(subjects.slope, association), len(subjects.x)
@@ -121,7 +122,7 @@ def _follow(
 
 
 def _rows(
-    subjects: _Subjects, ends: Array, events: pd.DataFrame, rng: np.random.Generator
+    subjects: _Draws, ends: Array, events: pd.DataFrame, rng: np.random.Generator
 ) -> tuple[pd.DataFrame, Array, pd.Series]:
     """Return the visits and events in order, their subjects, and the state after each event."""
     counts = np.ceil(ends / _VISIT_GAP).astype(int)
@@ -137,7 +138,7 @@ def _rows(
 
 
 def _truth(
-    subjects: _Subjects,
+    subjects: _Draws,
     table: pd.DataFrame,
     frailty: Mapping[tuple[str, str, str], float],
     **arguments: Any,
@@ -224,12 +225,13 @@ def make_recurrent_data(
     check_number("frailty_variance", frailty_variance, 0, 1e6)
     check_number("frailty_association", frailty_association, -1e6, 1e6)
     rng = np.random.default_rng(draw_seed(random_state))
-    subjects = _Subjects.draw(rng, n_subjects, censoring, follow_up)
+    subjects = _Draws.draw(rng, n_subjects, censoring, follow_up)
     frailty = np.sqrt(frailty_variance) * rng.standard_normal(n_subjects)
     shifts = np.outer(frailty, [frailty_association, 1])
     died, ends, events = _follow(subjects, table, [(0, -1), (0, 0)], shifts, rng)
     X, own, state = _rows(subjects, ends, events, rng)
-    X[_RELAPSE], y = state.notna().astype(int), make_target(died, ends)[own]
+    X[_RELAPSE] = state.notna().astype(int)
+    y = make_target(died, ends)[own]
     if not return_truth:
         return X, y
     name = f"{_RELAPSE}: frailty"
@@ -299,7 +301,7 @@ def make_illness_death_data(
     codes = {name: code for code, name in enumerate([_DEATH, *_STATES], -1)}
     moves = [(codes[start], codes[end]) for start, end in (name.split(ARROW) for name in defaults)]
     rng = np.random.default_rng(draw_seed(random_state))
-    subjects = _Subjects.draw(rng, n_subjects, censoring, follow_up)
+    subjects = _Draws.draw(rng, n_subjects, censoring, follow_up)
     died, ends, events = _follow(subjects, table, moves, 0.0, rng)
     X, own, state = _rows(subjects, ends, events, rng)
     X["state"] = np.array(_STATES)[state.groupby(own).ffill().fillna(0).astype(int)]

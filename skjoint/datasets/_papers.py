@@ -10,7 +10,9 @@ from skjoint._typing import Array
 from skjoint.datasets._simulate import make_joint_data
 
 _WITH_SLOPE = "~ time + x1 + x2 + (1 + time | id)"
-_GOMPERTZ_SLOPE, _CENSORING_RATE, _FOLLOW_UP = 0.1, np.exp(-3), 5.1
+_GOMPERTZ_SLOPE = 0.1
+_CENSORING_RATE = np.exp(-3)
+_FOLLOW_UP = 5.1
 
 
 def make_hickey_data(
@@ -64,7 +66,8 @@ def make_hickey_data(
 
 def _gompertz_level(failure_rate: float, association: Array, covariance: Array) -> float:
     """Find the log hazard at time 0 under which this share of subjects is seen to fail."""
-    rng, width = np.random.default_rng(0), _FOLLOW_UP / 40
+    rng = np.random.default_rng(0)
+    width = _FOLLOW_UP / 40
     times = (np.arange(40) + 0.5) * width
     effects = rng.multivariate_normal(
         np.zeros(len(covariance)), covariance, 2000, method="cholesky"
@@ -126,10 +129,13 @@ def make_murray_philipson_data(
     check_number("failure_rate", failure_rate, 0.01, 0.95)
     usual = np.array([2, -0.1, 0.1, -0.2])
     if scenario == 1:
-        families, means, association = ["gaussian", "poisson"], [usual] * 2, [0.5, -0.5, 0.5]
+        families = ["gaussian", "poisson"]
+        means = [usual] * 2
+        association = [0.5, -0.5, 0.5]
         variances, between = [0.25, 0.09, 0.5, 0.1, 2], 0.25
     else:
-        families, means = ["gaussian"] * 2 + ["poisson"] * 2, [usual, -usual, usual, usual]
+        families = ["gaussian"] * 2 + ["poisson"] * 2
+        means = [usual, -usual, usual, usual]
         association = [0.25, -0.25, 0.25, -0.25, 0.3]
         variances, between = [0.25, 0.09, 0.3, 0.06, 0.2, 0.04, 0.5, 0.09, 2], 0.125
     covariance = np.zeros((len(variances),) * 2)

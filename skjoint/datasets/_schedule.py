@@ -27,7 +27,7 @@ def _draw(distribution: str | Sampler, rng: np.random.Generator, size: int) -> A
 
 
 @dataclass(frozen=True)
-class Schedule:
+class VisitPlan:
     times: Array
     irregular: bool
     covariates: Mapping[str, str | Sampler]

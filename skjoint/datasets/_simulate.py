@@ -23,9 +23,9 @@ from skjoint._messages import check_choice, check_number, few
 from skjoint._model.families import FAMILIES
 from skjoint._model.linalg import safe_exp
 from skjoint._model.parameters import Parameters
-from skjoint._prediction.simulation import draw_failures, draw_marker, found_at_visits
+from skjoint._simulation.draws import draw_failures, draw_marker, found_at_visits
 from skjoint._typing import Array
-from skjoint.datasets._schedule import Sampler, Schedule
+from skjoint.datasets._schedule import Sampler, VisitPlan
 
 Hazard = float | Callable[[Array], Array]
 
@@ -56,9 +56,10 @@ def _count_thresholds(request: Request, shape: Any) -> dict[int, int]:
     return dict.fromkeys(graded, max((len(_flatten(shape)) - sum(others)) // len(graded), 1))
 
 
-def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int, shape: Any) -> Specification:
+def _freeze(model: GLMMJointModel, schedule: VisitPlan, n_causes: int, shape: Any) -> Specification:
     """Build the model's designs on a stand-in cohort, so that terms are ordered as a fit's are."""
-    rng, request = np.random.default_rng(0), model._request()
+    rng = np.random.default_rng(0)
+    request = model._request()
     frame = schedule.frame(rng, np.arange(_TEMPLATE_SUBJECTS))
     n_thresholds = _count_thresholds(request, shape)
     for index, marker in enumerate(request.markers):
@@ -75,7 +76,8 @@ def _freeze(model: GLMMJointModel, schedule: Schedule, n_causes: int, shape: Any
     # The stand-in values know nothing of trials or limits, so those are added afterwards.
     bare = [replace(m, mean=replace(m.mean, option=None, known=())) for m in request.markers]
     specification = fit_specification(replace(request, markers=bare), training, schema, "keep")
-    markers, rows = [], np.arange(len(training.visits.time))
+    markers = []
+    rows = np.arange(len(training.visits.time))
     for frozen, asked in zip(specification.markers, request.markers, strict=True):
         known = Known.fit(asked.mean, training.visits, rows)
         markers.append(replace(frozen, response=replace(frozen.response, known=known)))
@@ -115,7 +117,8 @@ def _true_values(
     for block, entry in given.items():
         if block == "covariance":
             entry = _triangle(specification, entry)
-        numbers, own = _flatten(entry), blocks == block
+        numbers = _flatten(entry)
+        own = blocks == block
         if len(numbers) != own.sum() or not np.isfinite(numbers).all():
             raise ValueError(
                 f"params[{block!r}] needs {own.sum()} finite values, for "
@@ -129,7 +132,8 @@ def _true_values(
 
 
 def _triangle(specification: Specification, entry: ArrayLike) -> Array:
-    matrix, names = np.asarray(entry, dtype=float), specification.effect_names
+    matrix = np.asarray(entry, dtype=float)
+    names = specification.effect_names
     matrix = np.diag(np.atleast_1d(matrix)) if matrix.ndim < 2 else matrix
     if (
         matrix.shape != (len(names),) * 2
@@ -146,7 +150,7 @@ def _triangle(specification: Specification, entry: ArrayLike) -> Array:
 class _Simulator:
     specification: Specification
     parameters: Parameters
-    schedule: Schedule
+    schedule: VisitPlan
     baselines: Sequence[Hazard]
     effects_df: float | None
 
@@ -195,7 +199,8 @@ class _Simulator:
         time = (1 - share) * edges[row, step] + share * edges[row, step + 1]
         cause[time > ends] = 0
         time = np.where(cause > 0, time, ends)
-        entry, outcomes = schedule.entries(rng, len(ids)), Outcomes(cause, time)
+        entry = schedule.entries(rng, len(ids))
+        outcomes = Outcomes(cause, time)
         if schedule.entry is not None:
             frame["entry"] = entry[visits.subject]
         if schedule.interval_censored:
@@ -341,7 +346,7 @@ def make_joint_data(
     if effects_df is not None:
         check_number("effects_df", effects_df, 2.001)
     covariates = {"x1": "normal", "x2": "binary"} if covariates is None else covariates
-    schedule = Schedule(
+    schedule = VisitPlan(
         np.asarray(visits, dtype=float),
         irregular,
         covariates,

@@ -1,14 +1,9 @@
 """Accuracy of dynamic predictions, for one event or for competing risks."""
 
-from skjoint.metrics._auc import auc_score
-from skjoint.metrics._brier import brier_score
+from skjoint.metrics._calibration import ici_score, mape_score
 from skjoint.metrics._compare import compare_risks
-from skjoint.metrics._concordance import concordance_score
-from skjoint.metrics._ici import ici_score
-from skjoint.metrics._integrated_brier import integrated_brier_score
-from skjoint.metrics._log_loss import log_loss_score
-from skjoint.metrics._mape import mape_score
-from skjoint.metrics._roc import roc_curve
+from skjoint.metrics._discrimination import auc_score, concordance_score, roc_curve
+from skjoint.metrics._losses import brier_score, integrated_brier_score, log_loss_score
 from skjoint.metrics._scorers import (
     auc_scorer,
     brier_scorer,

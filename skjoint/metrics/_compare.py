@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from skjoint._concordance import count_pairs, undefined
+from skjoint._data.causes import CauseNames, cause_code
 from skjoint._data.frequencies import are_counts
 from skjoint._estimators.inference import check_level
 from skjoint._messages import warn
 from skjoint._typing import Array
-from skjoint.metrics._causes import CauseNames, cause_code
-from skjoint.metrics._follow_up import read_follow_up
+from skjoint.metrics._inputs import read_follow_up
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "difference", "difference_se", "p"]
@@ -71,13 +71,16 @@ def _rows(metric: str, windows: list[Window], copies: Array, level: float) -> Ar
     if fewest < 2:
         undefined(f"The {name}'s standard error", "it would rest on a single case or control")
         return rows
-    errors = _standard_errors(window, np.vstack([slopes, slopes[1:] - slopes[0]]), copies)
-    se, difference_se = np.split(errors, [len(windows)])
+    both = _standard_errors(window, np.vstack([slopes, slopes[1:] - slopes[0]]), copies)
+    se, difference_se = np.split(both, [len(windows)])
     margin = ndtri((1 + level) / 2) * se
-    rows[:, 1], rows[:, 2], rows[:, 3] = se, estimates - margin, estimates + margin
+    rows[:, 1] = se
+    rows[:, 2] = estimates - margin
+    rows[:, 3] = estimates + margin
     rows[:, 2:4] = rows[:, 2:4].clip(0, 1)
     z = np.abs(difference) / np.maximum(difference_se, _ROUNDING)
-    rows[1:, 5], rows[1:, 6] = difference_se, 2 * ndtr(-z * (np.abs(difference) > _ROUNDING))
+    rows[1:, 5] = difference_se
+    rows[1:, 6] = 2 * ndtr(-z * (np.abs(difference) > _ROUNDING))
     return rows
 
 
@@ -140,7 +143,8 @@ def compare_risks(
             "{'landmark': risk_a, 'joint': risk_b}, with at least one model."
         )
     check_level(level)
-    code, outcomes = cause_code(cause, cause_names), read_follow_up(y, entry, sample_weight)
+    code = cause_code(cause, cause_names)
+    outcomes = read_follow_up(y, entry, sample_weight)
     follow_up = landmark, horizon, code, entry, sample_weight
     windows = [
         Window.of(y, risk, *follow_up, probability=True, name=f"risks[{name!r}]")

@@ -61,11 +61,13 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
     n_cells, last = len(edges) - 1, _cell_of(edges, outcomes.time)
     first = np.minimum(np.searchsorted(edges, outcomes.earliest, "right") - 1, last)
     subject = np.repeat(np.arange(len(last)), last - first + 1)
-    cell, own = ranges(first, last - first + 1), outcomes.take(subject)
+    cell = ranges(first, last - first + 1)
+    own = outcomes.take(subject)
     start, stop = np.maximum(own.earliest, edges[cell]), np.minimum(own.time, edges[cell + 1])
     time, length = (start + stop) / 2, np.where(own.earliest < own.time, stop - start, 1)
 
-    straddles, reach = outcomes.earliest < window[0], np.inf
+    straddles = outcomes.earliest < window[0]
+    reach = np.inf
     if straddles.any():
         widths, sizes = (outcomes.time - outcomes.earliest)[straddles], outcomes.weights[straddles]
         reach = np.quantile(widths, 0.5, method="inverted_cdf", weights=sizes)
@@ -82,7 +84,8 @@ def share_out(outcomes: Outcomes, landmark: float, horizon: float) -> tuple[Arra
         cumulative = np.append(0, np.cumsum(hazards.sum(axis=0) * np.diff(edges)))
         spent = np.interp(time, edges, cumulative) - np.interp(own.earliest, edges, cumulative)
         mass = length * (hazards.ravel()[slot] * np.exp(-spent) + 1e-100)
-        previous, share = share, mass / np.bincount(subject, mass)[subject]
+        previous = share
+        share = mass / np.bincount(subject, mass)[subject]
         if np.abs(share - previous).max() < _TOLERANCE:
             break
     kept = share > _TOLERANCE

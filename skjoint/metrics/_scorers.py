@@ -9,14 +9,11 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skjoint._estimators.holdout import Holdout
 from skjoint._messages import check_number
-from skjoint.metrics._auc import auc_score
-from skjoint.metrics._brier import brier_score
-from skjoint.metrics._concordance import concordance_score
-from skjoint.metrics._ici import ici_score
-from skjoint.metrics._integrated_brier import integrated_brier_score
-from skjoint.metrics._log_loss import log_loss_score
-from skjoint.metrics._mape import mape_score
-from skjoint.metrics._window import check_window
+from skjoint._prediction.times import check_window
+from skjoint._typing import Array
+from skjoint.metrics._calibration import ici_score, mape_score
+from skjoint.metrics._discrimination import auc_score, concordance_score
+from skjoint.metrics._losses import brier_score, integrated_brier_score, log_loss_score
 
 # Each metric, with the sign that makes higher better.
 METRICS: dict[str, tuple[Callable[..., float], int]] = {
@@ -27,6 +24,25 @@ METRICS: dict[str, tuple[Callable[..., float], int]] = {
     "auc": (auc_score, 1),
     "concordance": (concordance_score, 1),
 }
+_N_TIMES = 20
+
+
+def _integrated_brier(
+    holdout: Holdout, landmark: float, horizon: float, cause: int, n_times: int
+) -> float:
+    times = np.linspace(landmark, horizon, n_times + 1)
+    later = holdout.risks(landmark, list(times[1:]), [cause])[:, 0]
+    risk = np.column_stack([np.zeros(len(later)), later])
+    return integrated_brier_score(
+        holdout.y, risk, landmark=landmark, times=times, cause=cause, **holdout.follow_up
+    )
+
+
+def held_out_score(metric: str, holdout: Holdout, risk: Array, **window: Any) -> float:
+    """Return a metric of one window and cause, given the risks at its horizon."""
+    if metric == "integrated_brier":
+        return _integrated_brier(holdout, **window, n_times=_N_TIMES)
+    return METRICS[metric][0](holdout.y, risk, **window, **holdout.follow_up)
 
 
 @dataclass(frozen=True)
@@ -43,7 +59,7 @@ class _WindowScorer:
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         holdout = Holdout(estimator, X, y, sample_weight)
-        return self._score(holdout, holdout.cause_code(self.cause))
+        return self._score(holdout, holdout.model._code(self.cause))
 
     def _score(self, holdout: Holdout, cause: int) -> float:
         risk = holdout.risks(self.landmark, [self.horizon], [cause])[:, 0, 0]
@@ -72,15 +88,10 @@ class _WindowScorer:
 
 @dataclass(frozen=True)
 class _IntegratedBrierScorer(_WindowScorer):
-    n_times: int = 20
+    n_times: int = _N_TIMES
 
     def _score(self, holdout: Holdout, cause: int) -> float:
-        times = np.linspace(self.landmark, self.horizon, self.n_times + 1)
-        later = holdout.risks(self.landmark, list(times[1:]), [cause])[:, 0]
-        risk = np.column_stack([np.zeros(len(later)), later])
-        return -integrated_brier_score(
-            holdout.y, risk, landmark=self.landmark, times=times, cause=cause, **holdout.follow_up
-        )
+        return -_integrated_brier(holdout, self.landmark, self.horizon, cause, self.n_times)
 
 
 def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _WindowScorer:
@@ -88,16 +99,13 @@ def mape4_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Wind
 
     Parameters
     ----------
-    landmark, horizon : float
-        Histories are cut at the landmark, and those still at risk are scored on
-        (landmark, horizon].
-    cause : int or str, default=1
-        The cause, by code or by name.
+    landmark, horizon, cause
+        As in :func:`brier_scorer`.
 
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+        Called as that of :func:`brier_scorer` is.
 
     Examples
     --------
@@ -148,16 +156,13 @@ def auc_scorer(landmark: float, horizon: float, cause: int | str = 1) -> _Window
 
     Parameters
     ----------
-    landmark, horizon : float
-        Histories are cut at the landmark, and those still at risk are scored on
-        (landmark, horizon].
-    cause : int or str, default=1
-        The cause, by code or by name.
+    landmark, horizon, cause
+        As in :func:`brier_scorer`.
 
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+        Called as that of :func:`brier_scorer` is.
 
     Examples
     --------
@@ -178,16 +183,13 @@ def concordance_scorer(landmark: float, horizon: float, cause: int | str = 1) ->
 
     Parameters
     ----------
-    landmark, horizon : float
-        Histories are cut at the landmark, and those still at risk are scored on
-        (landmark, horizon].
-    cause : int or str, default=1
-        The cause, by code or by name.
+    landmark, horizon, cause
+        As in :func:`brier_scorer`.
 
     Returns
     -------
     callable
-        Takes a fitted joint model, Pipeline or search, then ``X``, ``y`` and any ``sample_weight``.
+        Called as that of :func:`brier_scorer` is.
 
     Examples
     --------

@@ -7,39 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skjoint._data.columns import check_not_dates
 from skjoint._data.frequencies import are_counts, one_subject
 from skjoint._data.targets import MAX_CAUSES
 from skjoint._data.ties import same_time
 from skjoint._messages import DataWarning, check_number, few, warn
+from skjoint._prediction.times import check_window
 from skjoint._typing import Array
-from skjoint.metrics._follow_up import aligned, read_follow_up
+from skjoint.metrics._inputs import aligned, read_follow_up
 from skjoint.metrics._intervals import share_out
+from skjoint.metrics._product_limit import product_before, risk_table
 
 NO_ONE_AT_RISK = "no one is at risk at the landmark"
-
-
-def check_window(landmark: float, horizon: float) -> None:
-    check_not_dates("landmark", landmark)
-    check_not_dates("horizon", horizon)
-    check_number("landmark", landmark, -1e300, 1e300)
-    check_number("horizon", horizon, -1e300)
-    if horizon <= landmark:
-        raise ValueError(
-            f"The horizon ({horizon}) must be after the landmark ({landmark}). Both are times on "
-            "the study's clock."
-        )
-
-
-def risk_table(time: Array, size: Array | None = None) -> tuple[Array, Array]:
-    """Return each subject's rank among the distinct times, and the number at risk at each."""
-    rank = np.unique(time, return_inverse=True)[1]
-    return rank, np.bincount(rank, size)[::-1].cumsum()[::-1]
-
-
-def product_before(factors: Array) -> Array:
-    """Return the product of the factors before each position, and of them all at the end."""
-    return np.cumprod(np.concatenate([[1.0], factors]))
 
 
 @dataclass(frozen=True)
@@ -76,7 +54,8 @@ class Window:
         check_window(landmark, horizon)
         check_number("cause", cause, 1, MAX_CAUSES, whole=True)
         outcomes = read_follow_up(y, entry, sample_weight)
-        values, size = np.asarray(aligned(name, risk, y), dtype=float), outcomes.weights
+        values = np.asarray(aligned(name, risk, y), dtype=float)
+        size = outcomes.weights
         event, time = outcomes.event, outcomes.time
         time = np.where(same_time(time, horizon, outcomes.scale), horizon, time)
         if values.shape not in (time.shape, (len(time), 1)):
@@ -84,7 +63,8 @@ class Window:
                 f"{name} has shape {values.shape}, but y has {len(time)} records. Give one risk "
                 "and one record for each subject, whether or not it is at risk at the landmark."
             )
-        at_risk, values = outcomes.at_risk(landmark) & (size > 0), values.ravel()
+        at_risk = outcomes.at_risk(landmark) & (size > 0)
+        values = values.ravel()
         valid = (values >= -1e-9) & (values <= 1 + 1e-9) if probability else np.isfinite(values)
         if (at_risk & ~valid).any():
             bad = np.flatnonzero(at_risk & ~valid)

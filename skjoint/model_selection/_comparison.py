@@ -1,6 +1,6 @@
 """Several dynamic predictors on the same folds."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,14 @@ from skjoint._messages import subjects
 from skjoint._parallel import run_all
 from skjoint._typing import Array
 from skjoint.metrics import compare_risks
-from skjoint.model_selection._validation import _fold, _Plan, _plan, _predictions, fold_tasks
+from skjoint.model_selection._validation import (
+    Causes,
+    _fold,
+    _Plan,
+    _plan,
+    _predictions,
+    fold_tasks,
+)
 
 _WINDOW = ["landmark", "horizon", "cause"]
 
@@ -94,7 +101,8 @@ def compare_dynamic(
     landmarks: ArrayLike,
     horizons: ArrayLike | None = None,
     windows: ArrayLike | None = None,
-    causes: int | str | Sequence[int | str] | None = None,
+    causes: Causes = None,
+    cause: Causes = None,
     cv: Any = 4,
     groups: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
@@ -113,7 +121,7 @@ def compare_dynamic(
     estimators : dict
         Joint models, landmark models or stacks by name, each perhaps in a Pipeline or a search.
         Differences are from the first.
-    X, y, landmarks, horizons, windows, causes, cv, groups, sample_weight, n_jobs, verbose
+    X, y, landmarks, horizons, windows, causes, cause, cv, groups, sample_weight, n_jobs, verbose
         As in :func:`cross_validate_dynamic`. No subject may be held out twice.
     level : float, default=0.95
         Coverage of the intervals.
@@ -136,7 +144,8 @@ def compare_dynamic(
     4
     """
     check_level(level)
-    plan, named = _plan(landmarks, horizons, windows, causes), by_name(estimators)
+    plan = _plan(landmarks, horizons, windows, causes, cause)
+    named = by_name(estimators)
     tables = [
         compare_risks(one.y, one.risks, **one.window, **one.follow_up, level=level)
         .reset_index()

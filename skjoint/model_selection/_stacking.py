@@ -15,7 +15,7 @@ from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Rows, Visits
 from skjoint._estimators.at_landmarks import AtLandmarks
 from skjoint._estimators.dynamic import Overview
-from skjoint._estimators.holdout import Holdout, Subjects
+from skjoint._estimators.holdout import Holdout, NewSubjects
 from skjoint._estimators.wrappers import fit_clone, unwrap_predictor
 from skjoint._messages import suggest
 from skjoint._parallel import run_all
@@ -186,10 +186,8 @@ class StackedModel(AtLandmarks):
             The fitted estimator.
         """
         named = by_name(self.estimators)
-        plan, residuals = (
-            _plan(self.landmarks, self.horizons, self.windows, None),
-            defaultdict(list),
-        )
+        plan = _plan(self.landmarks, self.horizons, self.windows)
+        residuals = defaultdict(list)
         options = self.cv, groups, sample_weight, self.n_jobs, False
         for held in held_out_risks(named, X, y, plan, *options):
             residuals[held.window["landmark"]].append(_residuals(held))
@@ -217,8 +215,8 @@ class StackedModel(AtLandmarks):
             is_smooth=any(one.is_smooth for one in members),
         )
 
-    def _first(self, X: Any) -> Subjects:
-        return Subjects(next(iter(self.estimators_.values())), X)
+    def _first(self, X: Any) -> NewSubjects:
+        return NewSubjects(next(iter(self.estimators_.values())), X)
 
     def _read(self, X: Any) -> tuple[Visits, Rows]:
         return self._first(X).read()
@@ -229,7 +227,7 @@ class StackedModel(AtLandmarks):
     def _incidences(self, X: Any, chosen: Array, landmark: float, times: Array) -> Array:
         landmark = self._fitted_landmark(landmark)
         parts = [
-            weight * Subjects(self.estimators_[name], X).incidences(chosen, landmark, times)
+            weight * NewSubjects(self.estimators_[name], X).incidences(chosen, landmark, times)
             for name, weight in self.weights_.loc[landmark].items()
             if weight > 0
         ]

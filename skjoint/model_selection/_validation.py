@@ -18,9 +18,10 @@ from skjoint._messages import check_choice
 from skjoint._parallel import run_all
 from skjoint._prediction.times import read_times
 from skjoint._typing import Array
-from skjoint.metrics._scorers import METRICS
-from skjoint.model_selection._folds import make_folds, read_groups, takes_groups
-from skjoint.model_selection._split import rows_of
+from skjoint.metrics._scorers import METRICS, held_out_score
+from skjoint.model_selection._split import make_folds, read_groups, rows_of, takes_groups
+
+Causes = int | str | Sequence[int | str] | None
 
 
 class _Plan(NamedTuple):
@@ -30,7 +31,7 @@ class _Plan(NamedTuple):
     def risks(self, holdout: Holdout) -> Iterator[tuple[dict[str, Any], Array]]:
         """Yield each landmark, horizon and cause with its risks."""
         every = range(1, len(holdout.overview.cause_names) + 1)
-        codes = [holdout.cause_code(cause) for cause in self.causes or every]
+        codes = [holdout.model._code(cause) for cause in self.causes or every]
         for landmark, horizons in self.horizons.items():
             risks = holdout.risks(landmark, horizons, codes)
             for h, horizon in enumerate(horizons):
@@ -39,8 +40,15 @@ class _Plan(NamedTuple):
 
 
 def _plan(
-    landmarks: ArrayLike, horizons: ArrayLike | None, windows: ArrayLike | None, causes: Any
+    landmarks: ArrayLike,
+    horizons: ArrayLike | None,
+    windows: ArrayLike | None,
+    causes: Causes = None,
+    cause: Causes = None,
 ) -> _Plan:
+    if causes is not None and cause is not None:
+        raise ValueError("Give causes or cause, not both: they mean the same.")
+    causes = cause if causes is None else causes
     if (horizons is None) == (windows is None):
         raise ValueError(
             "Give either horizons, as times, or windows, as lengths after each landmark."
@@ -135,7 +143,7 @@ def _scores(plan: _Plan, metrics: Sequence[str], holdout: Holdout) -> pd.DataFra
         {
             "metric": metric,
             **window,
-            "score": METRICS[metric][0](holdout.y, risk, **window, **holdout.follow_up),
+            "score": held_out_score(metric, holdout, risk, **window),
             "n_at_risk": int(np.isfinite(risk).sum()),
             "converged": holdout.overview.converged,
         }
@@ -165,7 +173,8 @@ def cross_validate_dynamic(
     landmarks: ArrayLike,
     horizons: ArrayLike | None = None,
     windows: ArrayLike | None = None,
-    causes: int | str | Sequence[int | str] | None = None,
+    causes: Causes = None,
+    cause: Causes = None,
     metrics: str | Sequence[str] = ("mape", "brier", "auc", "concordance"),
     cv: Any = 4,
     groups: ArrayLike | None = None,
@@ -187,10 +196,11 @@ def cross_validate_dynamic(
         Times on the study's clock; each landmark is paired with those after it.
     windows : float or array-like, optional
         Instead of `horizons`: lengths of time after each landmark.
-    causes : int, str or list, optional
-        By code or name; by default all.
+    causes, cause : int, str or list, optional
+        By code or name; by default all. The two mean the same.
     metrics : str or list of str, default=("mape", "brier", "auc", "concordance")
-        Which of :mod:`skjoint.metrics` to compute.
+        Any of these, ``"log_loss"``, ``"ici"`` and ``"integrated_brier"``. The last is the mean
+        Brier score over each window, as from :func:`skjoint.metrics.integrated_brier_scorer`.
     cv : int or splitter, default=4
         A number means :class:`SubjectKFold`, or with `groups` scikit-learn's ``GroupKFold``.
     groups : array-like, optional
@@ -222,8 +232,8 @@ def cross_validate_dynamic(
     """
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     for metric in metrics:
-        check_choice("metric", metric, METRICS)
-    tabulate = partial(_scores, _plan(landmarks, horizons, windows, causes), metrics)
+        check_choice("metric", metric, [*METRICS, "integrated_brier"])
+    tabulate = partial(_scores, _plan(landmarks, horizons, windows, causes, cause), metrics)
     frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)
     return frame.reset_index(drop=True)
 
@@ -236,7 +246,8 @@ def cross_val_predict_dynamic(
     landmarks: ArrayLike,
     horizons: ArrayLike | None = None,
     windows: ArrayLike | None = None,
-    causes: int | str | Sequence[int | str] | None = None,
+    causes: Causes = None,
+    cause: Causes = None,
     cv: Any = 4,
     groups: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
@@ -247,7 +258,7 @@ def cross_val_predict_dynamic(
 
     Parameters
     ----------
-    estimator, X, y, landmarks, horizons, windows, causes, cv, groups, sample_weight
+    estimator, X, y, landmarks, horizons, windows, causes, cause, cv, groups, sample_weight
         As in :func:`cross_validate_dynamic`.
     n_jobs, verbose
         As in :func:`cross_validate_dynamic`.
@@ -271,6 +282,6 @@ def cross_val_predict_dynamic(
     >>> risks["risk"].shape  # one for each subject at risk at the landmark
     (278,)
     """
-    tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes))
+    tabulate = partial(_predictions, _plan(landmarks, horizons, windows, causes, cause))
     frame = _by_fold(tabulate, estimator, X, y, cv, groups, sample_weight, n_jobs, verbose)
     return frame.dropna(subset="risk").sort_values(["landmark", "horizon", "cause"], kind="stable")

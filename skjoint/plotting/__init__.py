@@ -7,7 +7,7 @@ except ImportError as _error:
         "skjoint.plotting needs matplotlib: install it, or skjoint's 'plot' extra."
     ) from _error
 
-from skjoint.plotting._accuracy import plot_accuracy, plot_calibration
+from skjoint.plotting._accuracy import plot_accuracy, plot_calibration, plot_roc_curve
 from skjoint.plotting._associations import plot_association_hazard_ratios
 from skjoint.plotting._checks import plot_predictive_check
 from skjoint.plotting._estimates import (
@@ -19,7 +19,6 @@ from skjoint.plotting._estimates import (
 from skjoint.plotting._events import plot_expected_events, plot_state_probabilities
 from skjoint.plotting._means import plot_mean_trajectories
 from skjoint.plotting._residuals import plot_residuals
-from skjoint.plotting._roc import plot_roc_curve
 from skjoint.plotting._subjects import plot_dynamic_prediction, plot_risk_updates, plot_trajectories
 
 __all__ = [

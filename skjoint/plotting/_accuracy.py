@@ -9,10 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
+from scipy.integrate import trapezoid
 
+from skjoint._data.causes import CauseNames, cause_code
 from skjoint._messages import check_choice, check_number, few
-from skjoint.metrics._causes import CauseNames, cause_code
-from skjoint.metrics._mape import calibration
+from skjoint.metrics._calibration import calibration
+from skjoint.metrics._discrimination import roc_curve
 from skjoint.metrics._scorers import METRICS
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 from skjoint.plotting._style import GREY, finish, one_axes, plain, style
@@ -20,6 +22,7 @@ from skjoint.plotting._style import GREY, finish, one_axes, plain, style
 _NAMES = {
     "mape": "MAPE",
     "brier": "Brier score",
+    "integrated_brier": "integrated Brier score",
     "auc": "AUC",
     "concordance": "concordance",
     "log_loss": "log loss",
@@ -75,13 +78,14 @@ def plot_calibration(
         raise ValueError(f"There is nothing to draw: {NO_ONE_AT_RISK}.")
     window.warn_if_unobserved()
     predicted, observed, variance = calibration(window, n_groups).T
-    margin, ax = 1.96 * np.sqrt(variance), one_axes(ax)
+    margin = 1.96 * np.sqrt(variance)
+    ax = one_axes(ax)
     if not ax.containers:
         ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1)
-    errors = np.minimum(margin, observed), np.minimum(margin, np.maximum(1 - observed, 0))
+    bars = np.minimum(margin, observed), np.minimum(margin, np.maximum(1 - observed, 0))
     name = None if label is None else plain(label)
     ax.errorbar(
-        predicted, observed, errors, marker="o", capsize=3, label=name, **style(len(ax.containers))
+        predicted, observed, bars, marker="o", capsize=3, label=name, **style(len(ax.containers))
     )
     return finish(
         ax,
@@ -158,8 +162,8 @@ def plot_accuracy(
     results : DataFrame, or dict from a model's name to one
         From ``compare_dynamic``, when the bars are its intervals from ``lower`` to ``upper``, or
         from ``cross_validate_dynamic``, when they are one standard error of the folds each way.
-    metric : {"brier", "auc", "concordance", "mape", "log_loss", "ici"}, default="brier"
-        What to draw.
+    metric : str, default="brier"
+        What to draw: any metric of :func:`skjoint.model_selection.cross_validate_dynamic`.
     cause : int or str, default=1
         The cause, by code, or by name if the table has a ``cause_name``.
     ax : Axes, optional
@@ -186,7 +190,9 @@ def plot_accuracy(
     table = pd.concat([_points(name, frame, metric, cause) for name, frame in named.items()])
     models, landmarks = list(table["model"].unique()), sorted(table["landmark"].unique())
     is_sliding = not table.duplicated(["model", "landmark"]).any()
-    ax, handles, lines = one_axes(ax), [], []
+    ax = one_axes(ax)
+    handles = []
+    lines = []
     for index, model in enumerate(models):
         own = table[table["model"] == model].sort_values(["landmark", "horizon"])
         look: dict[str, Any] = style(index) | {"marker": "osD^v"[index % 5], "markersize": 4}
@@ -205,9 +211,9 @@ def plot_accuracy(
         ]
     shifts = (np.arange(len(lines)) - (len(lines) - 1) / 2) * min(4, 24 / len(lines))  # in points
     for (part, label, look), shift in zip(lines, shifts, strict=True):
-        errors = part["estimate"] - part["lower"], part["upper"] - part["estimate"]
+        bars = part["estimate"] - part["lower"], part["upper"] - part["estimate"]
         drawn = ax.errorbar(
-            part["horizon"], part["estimate"], errors, elinewidth=0.8, label=label, **look
+            part["horizon"], part["estimate"], bars, elinewidth=0.8, label=label, **look
         )
         if len(part) == 1:  # there is no line to show the landmark's dashes
             drawn[2][0].set_linestyle(look["linestyle"])
@@ -229,3 +235,62 @@ def plot_accuracy(
     finish(ax, "horizon", f"{_NAMES[metric]}\n({better} is better)")
     _legend_above(ax, handles)
     return ax
+
+
+def plot_roc_curve(
+    y: Any,
+    risk: ArrayLike,
+    *,
+    landmark: float,
+    horizon: float,
+    cause: int | str = 1,
+    cause_names: CauseNames = None,
+    entry: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the time-dependent ROC curve, with its area in the legend.
+
+    Parameters
+    ----------
+    y, risk, landmark, horizon, cause, cause_names, entry, sample_weight
+        As in :func:`skjoint.metrics.roc_curve`.
+    label : str, optional
+        The model's name in the legend. Call again on the same axes to add another.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import make_target
+    >>> from skjoint.plotting import plot_roc_curve
+    >>> y = make_target([1, 1, 0, 1, 0, 0, 0, 0], [2, 3, 4, 4.5, 6, 7, 8, 9])
+    >>> risk = [0.9, 0.7, 0.5, 0.35, 0.4, 0.3, 0.2, 0.1]
+    >>> ax = plot_roc_curve(y, risk, landmark=1, horizon=5)
+    """
+    false_positive, true_positive, _ = roc_curve(
+        y,
+        risk,
+        landmark=landmark,
+        horizon=horizon,
+        cause=cause,
+        cause_names=cause_names,
+        entry=entry,
+        sample_weight=sample_weight,
+    )
+    ax = one_axes(ax)
+    earlier = len(ax.get_legend_handles_labels()[0])
+    area = f"AUC {trapezoid(true_positive, false_positive):.2f}"
+    name = area if label is None else plain(f"{label} ({area})")
+    ax.plot(false_positive, true_positive, label=name, **style(earlier))
+    if not earlier:
+        ax.plot([0, 1], [0, 1], color=GREY, linestyle=":", linewidth=1, zorder=1)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
+    ax.legend(loc="lower right", fontsize="small", frameon=False, borderaxespad=0)
+    return finish(ax, "1 - specificity", "sensitivity")

@@ -13,11 +13,11 @@ from skjoint._estimators.wrappers import transform_with_outcomes, unwrap
 from skjoint._fitting.methods import draw_seed
 from skjoint._messages import check_choice, check_number
 from skjoint._prediction.marker_times import MarkerTimes
-from skjoint._prediction.replicas import Measurements, draw_replica
+from skjoint._simulation.replicas import Measurements, draw_replica
 from skjoint._typing import Array
-from skjoint.plotting._censored import draw_censored
+from skjoint.metrics._product_limit import ProductLimit
 from skjoint.plotting._copies import as_copies
-from skjoint.plotting._scales import marker_position, on_own_levels, tick_levels
+from skjoint.plotting._scales import draw_censored, marker_position, on_own_levels, tick_levels
 from skjoint.plotting._style import COLOURS, finish, one_axes
 
 _POINTS = 200
@@ -26,20 +26,10 @@ _MOST_PERIODS, _PER_PERIOD = 10, 40
 
 def _product_limit(outcomes: Outcomes, real: Outcomes, times: Array, cause: int) -> Array:
     """Return Kaplan and Meier's survival, or Aalen and Johansen's incidence of a cause."""
-    weights, entry = real.weights, real.entry
-    jumps, rank = np.unique(outcomes.time, return_inverse=True)
-    at_risk = np.bincount(rank, weights)[::-1].cumsum()[::-1]
-    if entry is not None:  # less those who have yet to enter
-        late = np.bincount(np.searchsorted(jumps, entry, "right"), weights, len(jumps) + 1)
-        at_risk = at_risk - late[::-1].cumsum()[::-1][1:]
-    at_risk = np.where(at_risk > 1e-9 * weights.mean(), at_risk, np.inf)
-    curve = np.cumprod(
-        np.append(1, 1 - np.bincount(rank, weights * (outcomes.event > 0)) / at_risk)
-    )
-    if cause:
-        hazard = np.bincount(rank, weights * (outcomes.event == cause)) / at_risk
-        curve = np.append(0, np.cumsum(curve[:-1] * hazard))
-    return np.asarray(curve[np.searchsorted(jumps, times, "right")])
+    event = outcomes.event
+    estimate = ProductLimit.of(outcomes.time, event > 0, event == cause, real.weights, real.entry)
+    curve = estimate.incidence if cause else estimate.survival
+    return np.asarray(curve[np.searchsorted(estimate.times, times, "right")])
 
 
 def _period_ends(times: Array) -> Array:
@@ -89,7 +79,9 @@ def _marker_summary(
     edges = np.unique(real.time)[:-1] if by_visit else _period_ends(real.time)
 
     def means(one: Measurements, values: Array) -> Array:
-        period, own, size = np.searchsorted(edges, one.time), weights[one.subject], len(edges) + 1
+        period = np.searchsorted(edges, one.time)
+        own = weights[one.subject]
+        size = len(edges) + 1
         with np.errstate(invalid="ignore"):
             return np.bincount(period, own * values, size) / np.bincount(period, own, size)
 
@@ -172,10 +164,12 @@ def plot_predictive_check(
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
     training, variance_ratio = as_copies(fit, training)
     specification, seen, visits = fit.specification, training.outcomes, training.visits
-    rng, x_label = np.random.default_rng(draw_seed(random_state)), specification.schema.time_col
+    rng = np.random.default_rng(draw_seed(random_state))
+    x_label = specification.schema.time_col
     replicas = (draw_replica(fit, training, rng) for _ in range(n_replicates))
     if kind == "survival":
-        code, start = model._outcome(cause), 0 if seen.entry is None else seen.entry.min()
+        code = model._outcome(cause)
+        start = 0 if seen.entry is None else seen.entry.min()
         jumps = np.unique(seen.time[seen.event > 0])
         axis = np.union1d(
             np.linspace(start, seen.time.max(), _POINTS), jumps[:: 1 + len(jumps) // 1000]
@@ -215,7 +209,8 @@ def plot_predictive_check(
     shares = [(1 - level) / 2, 0.5, (1 + level) / 2]
     narrowed = _narrowed(copies[:, is_reached], variance_ratio)
     quantiles[:, is_reached] = np.nanquantile(narrowed, shares, axis=0)
-    ax, has_steps = one_axes(ax), kind in ("distribution", "survival")
+    ax = one_axes(ax)
+    has_steps = kind in ("distribution", "survival")
     steps, dots = ("steps-post", "") if has_steps else ("default", "o")
     ax.plot(axis, observed, f"k-{dots}", drawstyle=steps, lw=1.2, ms=3, zorder=3, label="observed")
     ax.plot(axis, middle, "--", drawstyle=steps, color=COLOURS[0], label="simulated")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skjoint._data.frequencies import are_counts
+from skjoint._data.frequencies import are_frequencies
 from skjoint._design.training import TrainingSet
 from skjoint._fitting.result import Fit
 
@@ -20,7 +20,7 @@ def as_copies(fit: Fit, training: TrainingSet) -> tuple[TrainingSet, float]:
     """
     training = training.counted()
     weights = training.outcomes.weights
-    if fit.se == "robust" or not are_counts(weights):
+    if not are_frequencies(weights, fit.se):
         return training, 1.0
     weights = np.rint(weights)
     most = max(_MOST_COPIES, _MOST_PER_SUBJECT * len(weights))

@@ -156,12 +156,11 @@ def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = 
         raise ValueError("The model has no random effects.")
     name = effect if isinstance(effect, str) else names[effect]
     check_choice("effect", name, names)
-    means, margins = (
-        model.random_effects_[name].to_numpy(),
-        1.96 * model.random_effects_sd_[name].to_numpy(),
-    )
+    means = model.random_effects_[name].to_numpy()
+    margins = 1.96 * model.random_effects_sd_[name].to_numpy()
     ranks = np.arange(0, len(means), 1 + len(means) // 2000)  # more lines would only overlap
-    shown, ax = np.argsort(means)[ranks], one_axes(ax)
+    shown = np.argsort(means)[ranks]
+    ax = one_axes(ax)
     ax.vlines(
         ranks + 1,
         (means - margins)[shown],
@@ -270,7 +269,8 @@ def plot_baseline_hazards(
     model = unwrap(model)[1]
     fit, table = model._fitted, cumulative_baseline(model._fitted)
     is_moderate = table.max().between(1 / _LARGEST_BASELINE, _LARGEST_BASELINE).all()
-    typical, ax = typical or not (is_moderate and is_representable(fit, table)), one_axes(ax)
+    typical = typical or not (is_moderate and is_representable(fit, table))
+    ax = one_axes(ax)
     label = (
         _draw_cumulative(ax, fit, typical)
         if cumulative
@@ -305,7 +305,9 @@ def plot_convergence(model: Any, *, axes: Sequence[Axes] | None = None) -> Array
     >>> axes = plot_convergence(model)
     """
     model = unwrap(model)[1]
-    history, summary, panels = model.history_, model.summary(), stacked_axes(axes, 3)
+    history = model.history_
+    summary = model.summary()
+    panels = stacked_axes(axes, 3)
     panels[0].plot(history["log_likelihood"], ".-", color=COLOURS[0])
     panels[0].ticklabel_format(axis="y", useOffset=False)
     panels[1].semilogy(history["score"], ".-", color=COLOURS[0])

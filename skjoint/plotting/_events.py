@@ -10,12 +10,19 @@ from skjoint._data.follow_up import entry_times
 from skjoint._data.interim import read_interim, state_codes
 from skjoint._estimators.wrappers import transform, unwrap
 from skjoint._model.processes import NO_STATE
-from skjoint._prediction.times import usual_span
+from skjoint._prediction.times import check_window, usual_span
 from skjoint._typing import Array
-from skjoint.metrics._window import check_window
-from skjoint.plotting._style import COLOURS, GREY, finish, legend_above, one_axes, plain, set_title
-
-_MOST_TIMES = 300
+from skjoint.plotting._style import (
+    COLOURS,
+    DRAWSTYLES,
+    GREY,
+    finish,
+    legend_above,
+    one_axes,
+    plain,
+    set_title,
+    trace,
+)
 
 
 class _Patient(NamedTuple):
@@ -26,10 +33,7 @@ class _Patient(NamedTuple):
     histories: Any
     start: float
     times: Array  # from the landmark to the horizon
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.model._fitted.specification.smooth is not None
+    step: str | None  # as Matplotlib takes it
 
     def finish(self, ax: Axes, y_label: str) -> Axes:
         landmark, time_col = self.times[0], self.model._fitted.specification.schema.time_col
@@ -42,16 +46,15 @@ class _Patient(NamedTuple):
 def _read_patient(model: Any, X: Any, landmark: float | None, horizon: float | None) -> _Patient:
     transformers, model = unwrap(model)
     X = transform(transformers, X)
-    histories, smooth = model._histories(X, landmark), model._fitted.specification.smooth
+    histories = model._histories(X, landmark)
     if len(histories.ids) != 1:
         raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
     landmark, (start, end) = float(histories.landmarks[0]), usual_span(histories)
     horizon = min(float(histories.follow_up[0]), end) if horizon is None else horizon
     check_window(landmark, horizon)
-    inner = np.linspace(landmark, horizon, _MOST_TIMES // 2) if smooth else model.unique_times_
-    inner = inner[(inner > landmark) & (inner < horizon)]
-    times = np.union1d(inner[:: 1 + len(inner) // _MOST_TIMES], [landmark, horizon])
-    return _Patient(model, X, histories, min(start, landmark), times)
+    return _Patient(
+        model, X, histories, min(start, landmark), *trace(model._fitted, landmark, horizon)
+    )
 
 
 def plot_state_probabilities(
@@ -98,13 +101,13 @@ def plot_state_probabilities(
         colours = [*colormaps["turbo"](np.linspace(0.1, 0.9, len(states)))]
     colours += [*colormaps["Greys"](np.linspace(0.6, 0.25, n_causes))]
 
-    ax, codes = one_axes(ax), state_codes(visits, specification.schema.state_col, states)
+    ax = one_axes(ax)
+    codes = state_codes(visits, specification.schema.state_col, states)
     changes = np.flatnonzero(np.diff(codes, prepend=NO_STATE))
     edges = np.concatenate([[patient.start], visits.time[changes[1:]], times[:1]])
     for code, begin, end in zip(codes[changes], edges[:-1], edges[1:], strict=True):
         ax.axvspan(begin, end, color=colours[code], alpha=0.45, linewidth=0)
-    step = None if patient.is_smooth else "post"
-    areas = ax.stackplot(times, chances, colors=colours, step=step, linewidth=0)
+    areas = ax.stackplot(times, chances, colors=colours, step=patient.step, linewidth=0)
     ax.set_ylim(0, 1)
     patient.finish(ax, "probability")
     legend_above(ax, 3, list(areas)[::-1], [plain(name) for name in model.states_[::-1]])
@@ -151,11 +154,17 @@ def plot_expected_events(
     events = read_interim(visits, schema, processes.states, entry, times[:1])
     seen = events.time[events.target == NO_STATE]
 
-    ax, count = one_axes(ax), len(seen)
+    ax = one_axes(ax)
+    count = len(seen)
     so_far = np.concatenate([[patient.start], seen, times[:1]]), np.r_[: count + 1, count]
     ax.step(*so_far, "o-", where="post", color=GREY, markevery=slice(1, -1), label="so far")
-    steps = "default" if patient.is_smooth else "steps-post"
-    ax.plot(times, count + expected, drawstyle=steps, color=COLOURS[1], label="expected")
+    ax.plot(
+        times,
+        count + expected,
+        drawstyle=DRAWSTYLES[patient.step],
+        color=COLOURS[1],
+        label="expected",
+    )
     ax.yaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     legend_above(patient.finish(ax, f"{schema.recurrent} (cumulative count)"), 2)
     return ax

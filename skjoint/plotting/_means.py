@@ -96,7 +96,8 @@ def plot_mean_trajectories(
     >>> ax = plot_mean_trajectories(model, X, by="drug")
     """
     transformers, model = unwrap(model)
-    X, specification = as_pandas(transform(transformers, X)), model._fitted.specification
+    X = as_pandas(transform(transformers, X))
+    specification = model._fitted.specification
     forecasts, time_col = specification.forecast_names, specification.schema.time_col
     owners = [at for at, own in enumerate(forecasts) if marker in own]
     position = owners[0] if owners else marker_position(specification, marker)
@@ -119,7 +120,8 @@ def plot_mean_trajectories(
     axis = model._marker_times(times, mean_span(model._fitted))[position]
     table = model._mean_course(visits, {position: axis}, level).xs(name, level="marker")
     has_few_times = MarkerTimes(specification.markers[position], time_col).seen is not None
-    scale, ax = MarkerScale.of(specification, position, original_scale), one_axes(ax)
+    scale = MarkerScale.of(specification, position, original_scale)
+    ax = one_axes(ax)
     table = table.apply(scale)
     for index, key in enumerate(ids):
         own, text = table.xs(key).sort_index(), str(key)

@@ -7,19 +7,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from skjoint._data.causes import cause_code
 from skjoint._data.follow_up import read_weights
 from skjoint._data.visits import Visits, read_visits
-from skjoint._design.arguments import cause_index
 from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 from skjoint._estimators.wrappers import transform_with_outcomes, unwrap
 from skjoint._messages import check_choice
-from skjoint._prediction.curves import predict_risk
-from skjoint._prediction.residuals import draw_hazards, process_scores
+from skjoint._prediction.curves import predict_risk, process_scores
+from skjoint._prediction.residuals import draw_hazards
 from skjoint._typing import Array
-from skjoint.plotting._censored import draw_censored
+from skjoint.metrics._product_limit import ProductLimit
 from skjoint.plotting._copies import as_copies
-from skjoint.plotting._scales import marker_position
+from skjoint.plotting._scales import draw_censored, marker_position
 from skjoint.plotting._style import COLOURS, GREY, binned_means, finish, one_axes
 
 _DOTS: dict[str, Any] = {
@@ -59,7 +59,8 @@ def _against_standard_normal(
     ax: Axes, values: Array, weights: Array, sides: Array, label: str
 ) -> Axes:
     """Draw a Q-Q plot, with the band in which each standard normal order statistic lies."""
-    order, size = np.argsort(values), weights.sum() ** 2 / (weights**2).sum()
+    order = np.argsort(values)
+    size = weights.sum() ** 2 / (weights**2).sum()
     shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     expected, rank = special.ndtri(shares), size * shares + 0.5
     shown = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 200)))
@@ -95,8 +96,8 @@ def _read_event(specification: Specification, cause: int | str | None) -> _Event
     if isinstance(cause, str) and cause not in causes and not processes.is_plain:
         check_choice("cause", cause, list(dict.fromkeys([*causes, *processes.names])))
         return _Event(cause, np.array(processes.names) == cause, None)
-    position = cause_index(cause, causes)
-    return _Event(causes[position], processes.ending_in(position + 1), position + 1)
+    code = cause_code(cause, causes, are_all=True)
+    return _Event(causes[code - 1], processes.ending_in(code), code)
 
 
 def _cox_snell(
@@ -110,11 +111,13 @@ def _cox_snell(
         )
     training, _ = as_copies(fit, training)
     hazards = draw_hazards(fit, training, model._residual_generator(random_state))
-    values, rank = np.unique(hazards[:, event.processes].sum(axis=1), return_inverse=True)
-    events, weights = training.cohort(fit.specification).events, training.outcomes.weights
-    failed = events.subject[event.processes[events.process]]
-    at_risk = np.bincount(rank, weights)[::-1].cumsum()[::-1]
-    hazard = np.cumsum(np.bincount(rank[failed], weights[failed], len(values)) / at_risk)
+    events = training.cohort(fit.specification).events
+    failed = np.isin(np.arange(len(hazards)), events.subject[event.processes[events.process]])
+    residuals = hazards[:, event.processes].sum(axis=1)
+    values, at_risk, failing, _ = ProductLimit.of(
+        residuals, failed, failed, training.outcomes.weights
+    )
+    hazard = np.cumsum(failing / at_risk)
     ax = one_axes(ax)
     ax.step(values, hazard, where="post", color=COLOURS[0], label="Nelson-Aalen estimate")
     ax.axline((0, 0), slope=1, color=GREY, linestyle=":", linewidth=1, label="unit exponential")
@@ -129,9 +132,10 @@ def _martingale(
         table[column].to_numpy().reshape(len(weights), -1)[:, event.processes].sum(axis=1)
         for column in ("martingale", "cox_snell")
     )
-    histories, shown = model._histories(X, visits.time[visits.first]), weights > 0
+    histories = model._histories(X, visits.time[visits.first])
+    shown = weights > 0
     if event.code is None:
-        risk = process_scores(histories, int(event.processes.argmax()))
+        risk = process_scores(histories)[:, event.processes.argmax()]
         shown &= (hazards > 0) | (residuals != 0)  # others were never in the state that it leaves
         if not shown.any():
             raise ValueError(f"Nobody in X was ever at risk of {event.name!r}.")
@@ -235,7 +239,8 @@ def plot_residuals(
         draw = _normal_quantiles if is_pearson else _against_standard_normal
         return draw(one_axes(ax), values, own, sides, label)
     if kind == "time":
-        x, x_label = table.index.get_level_values(-1), specification.schema.time_col
+        x = table.index.get_level_values(-1)
+        x_label = specification.schema.time_col
     else:
         x, x_label = table["fitted"], f"fitted {name}"
     return _scatter(one_axes(ax), x.to_numpy(), values, own, sides, x_label, label)

@@ -1,6 +1,7 @@
 """Drawing a marker on the scale of its formula, or on that of its column."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +12,7 @@ from skjoint._design.markers import Response
 from skjoint._design.specification import Specification
 from skjoint._fitting.ratio_units import rise_on_doubling
 from skjoint._messages import check_choice, warn
-from skjoint._prediction.inversion import invert, transformed
+from skjoint._simulation.columns import invert, transformed
 from skjoint._typing import Array
 from skjoint.plotting._style import keep_curves_readable, log_axis, plain
 
@@ -91,3 +92,24 @@ class MarkerScale:
             low, high, reach = shown.min(), shown.max(), np.ptp(shown) or 1
             low, high = max(limits.min(), low - reach), min(limits.max(), high + reach / 2)
             ax.set_ylim(min(low, shown.min()) - reach / 10, max(high, shown.max()) + reach / 10)
+
+
+_SIDES = {-1: ("v<", "censored at lower limit"), 1: ("^>", "censored at upper limit")}
+_LOOK: dict[str, Any] = {"color": "black", "markersize": 6, "markeredgewidth": 0.8, "zorder": 3}
+
+
+def draw_censored(
+    ax: Axes, x: Array, y: Array, sides: Array, is_along_x: bool = False, **look: Any
+) -> None:
+    """Draw the points whose side is -1 or 1 as hollow triangles that point past the limit."""
+    for side, (symbols, label) in _SIDES.items():
+        if (own := sides == side).any():
+            ax.plot(
+                x[own],
+                y[own],
+                symbols[is_along_x],
+                markerfacecolor="none",
+                label=label,
+                rasterized=own.sum() > 5000,
+                **_LOOK | look,
+            )

@@ -10,6 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from skjoint._data.frequencies import are_counts, copies_of, quantiles
+from skjoint._fitting.result import Fit
 from skjoint._typing import Array
 
 # Okabe and Ito's palette, which stays distinct under the common forms of colour blindness.
@@ -135,3 +136,14 @@ def binned_means(
     group = np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
     totals = np.bincount(group, weights)
     return np.bincount(group, weights * x) / totals, np.bincount(group, weights * y) / totals
+
+
+DRAWSTYLES = {None: "default", "post": "steps-post"}
+
+
+def trace(fit: Fit, start: float, end: float) -> tuple[Array, Any]:
+    """Return up to about 300 times at which to draw a fit's curves, and their kind of step."""
+    baseline = fit.specification.baseline
+    inner = baseline.trace(start, end, fit.unique_times)
+    times = np.union1d(inner[:: 1 + len(inner) // 300], [start, end])
+    return times, None if baseline.is_smooth else "post"

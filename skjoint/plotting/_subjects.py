@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
+from skjoint._data.causes import CauseNames, default_cause_names, names_by_code
 from skjoint._data.columns import label_key
 from skjoint._data.frames import as_pandas
 from skjoint._data.targets import match_outcomes
 from skjoint._data.visits import Rows, Schema, Visits, read_visits
-from skjoint._design.arguments import default_cause_names
 from skjoint._design.known import Known, is_given_once
 from skjoint._design.markers import Response, measured_rows
 from skjoint._estimators.wrappers import transform, unwrap
@@ -26,14 +26,18 @@ from skjoint._formula.parser import parse
 from skjoint._model.families import DEFAULT_FAMILY, FAMILIES
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.marker_times import MarkerTimes
-from skjoint._prediction.times import read_times, usual_span
+from skjoint._prediction.times import check_window, read_times, usual_span
 from skjoint._typing import Array
-from skjoint.metrics._causes import CauseNames, names_by_code
-from skjoint.metrics._window import check_window
-from skjoint.plotting._censored import draw_censored
-from skjoint.plotting._scales import MarkerScale, marker_position, on_own_levels, tick_levels
+from skjoint.plotting._scales import (
+    MarkerScale,
+    draw_censored,
+    marker_position,
+    on_own_levels,
+    tick_levels,
+)
 from skjoint.plotting._style import (
     COLOURS,
+    DRAWSTYLES,
     GREY,
     binned_means,
     finish,
@@ -44,6 +48,7 @@ from skjoint.plotting._style import (
     set_title,
     stacked_axes,
     style,
+    trace,
     wrapped,
 )
 
@@ -130,13 +135,10 @@ def _draw_prediction(
     look: dict[str, Any],
 ) -> Artist:
     """Draw survival or an incidence over a window, and return its band."""
-    (landmark, horizon), smooth = window, model._fitted.specification.smooth
-    jumps = np.append(np.linspace(*window, 100), smooth.jumps) if smooth else model.unique_times_
-    jumps = jumps[(jumps > landmark) & (jumps < horizon)]
-    times = np.union1d(jumps[:: 1 + len(jumps) // 300], window)
-    curve = model.predict_interval(X, landmark=landmark, times=times, cause=cause, level=level)
-    ax.plot(times, curve["estimate"], drawstyle="default" if smooth else "steps-post", **look)
-    band: dict[str, Any] = {"step": None if smooth else "post", "color": look["color"], "lw": 0}
+    times, step = trace(model._fitted, *window)
+    curve = model.predict_interval(X, landmark=window[0], times=times, cause=cause, level=level)
+    ax.plot(times, curve["estimate"], drawstyle=DRAWSTYLES[step], **look)
+    band: dict[str, Any] = {"step": step, "color": look["color"], "lw": 0}
     return ax.fill_between(times, curve["lower"], curve["upper"], alpha=0.15, **band)
 
 
@@ -299,7 +301,8 @@ def plot_risk_updates(
     if horizon is not None and window is not None:
         raise ValueError("Give horizon or window, not both.")
     transformers, model = unwrap(model)
-    X, starts = transform(transformers, X), np.unique(read_times(landmarks, "landmarks"))
+    X = transform(transformers, X)
+    starts = np.unique(read_times(landmarks, "landmarks"))
     histories, specification = model._histories(X, starts[-1]), model._fitted.specification
     if len(histories.ids) != 1:
         raise ValueError(f"X has {len(histories.ids)} subjects. Pass the visits of one.")
@@ -308,7 +311,8 @@ def plot_risk_updates(
     windows = [(start, horizon if window is None else start + window) for start in starts]
     check_window(*windows[-1])
     position, time_col = marker_position(specification, marker), specification.schema.time_col
-    scale, visits = MarkerScale.of(specification, position, original_scale), histories.visits
+    scale = MarkerScale.of(specification, position, original_scale)
+    visits = histories.visits
     top, bottom = panels = stacked_axes(axes, 2)
 
     values = _draw_measurements(top, histories, position, scale)
@@ -429,7 +433,8 @@ def plot_trajectories(
     values = response.values(visits, measured)
     sides = response.distribution.censoring(values, response.given(visits, measured))
     points = np.column_stack([visits.time[measured], on_own_levels(response, values)])
-    subject, ax = visits.subject[measured], one_axes(ax)
+    subject = visits.subject[measured]
+    ax = one_axes(ax)
     names = dict(enumerate(["censored", *default_cause_names(event.max())]))
     names |= names_by_code(cause_names)
     is_shown = np.zeros(len(subject), bool)

@@ -83,6 +83,7 @@ def test_twenty_thousand_subjects_take_that_path_unaided(monkeypatch):
     assert_same_fit(Fitted.to(PLAIN, study), large)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levels",
     [

@@ -10,6 +10,7 @@ from tests.conformance.plan import trials, violations
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trial", trials(), ids=lambda trial: trial.name)
 def test_the_laws_hold(trial):
     found = list(violations(trial))

@@ -121,12 +121,14 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("change", CHANGES)
 def test_the_same_answer_as_the_clean_frame(name, change):
     assert_clean(name, *split(CHANGES[change](table())))
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("unit", [365.25, 365.25 * 86400])
 def test_time_in_days_or_seconds(name, unit):
@@ -141,6 +143,7 @@ def test_polars(name):
     assert_clean(name, pl.from_pandas(X).with_columns(pl.col("female").cast(pl.Categorical)), y)
 
 
+@pytest.mark.slow
 @every_model
 def test_the_forms_of_y(name):
     frame = CHANGES["shuffled"](table())
@@ -151,6 +154,7 @@ def test_the_forms_of_y(name):
         assert_clean(name, X, y)
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize(
     "names",
@@ -241,6 +245,7 @@ def test_ordered_categories_keep_their_order(form):
         model.predict(one.assign(grade="high"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_unused_lists_and_records_do_no_harm(form):
     X, y = split(table())

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skjoint import MultivariateJointModel, make_target
 from skjoint._data.ties import merge_times, time_scale
-from skjoint._design.calculus import adaptive_mesh, integral
+from skjoint._model.time.quadrature import adaptive_mesh, integral
 from skjoint.datasets import load_pbc
 from skjoint.metrics import auc_score, auc_scorer, brier_score, concordance_score, mape_score
 from skjoint.model_selection import cross_validate_dynamic

@@ -89,6 +89,7 @@ def test_dispersion_with_a_random_effect_is_recovered(family):
     )
 
 
+@pytest.mark.slow
 def test_every_corner_at_once_is_recovered():
     data = make_joint_data(
         1200,

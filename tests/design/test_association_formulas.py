@@ -65,6 +65,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Time 9 is beyond")
 @pytest.mark.parametrize("association", CASES)
 def test_a_formula_equals_a_brute_force_integral(pbc, association):

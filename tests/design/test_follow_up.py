@@ -20,8 +20,8 @@ from skjoint import (
 )
 from skjoint._model.baselines import SMOOTH_FORMS
 from skjoint._model.baselines.smooth import Basis, SmoothForm
-from skjoint._storage.records import record_names
 from skjoint._storage.schema import RECORDS
+from skjoint._storage.stored import record_names
 from skjoint.model_selection import SubjectKFold
 from tests.cases import BILIRUBIN, by_subject, shift_in_se
 
@@ -171,6 +171,7 @@ def brute_force(X, y, knots, is_population):
     return log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "knots", "truncation"),
     [

@@ -6,9 +6,7 @@ import pytest
 from sklearn.base import clone
 from statsmodels.duration.hazard_regression import PHReg
 
-from skjoint import (
-    MultivariateJointModel,
-)
+from skjoint import MultivariateJointModel
 from skjoint.datasets import make_joint_data
 from tests.cases import BILIRUBIN, assert_recovers, first_subjects
 from tests.engine.test_brute_force import assert_matches_oracle, bilirubin, by_age
@@ -147,6 +145,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Time 9 is beyond")
 @pytest.mark.parametrize("case", CASES)
 def test_likelihood_and_predictions_equal_a_brute_force_integral(case, pbc):
@@ -158,6 +157,7 @@ def test_likelihood_and_predictions_equal_a_brute_force_integral(case, pbc):
     )
 
 
+@pytest.mark.slow
 def test_the_slope_and_area_of_a_natural_spline_are_recovered():
     spline = "ns(time, knots=[2], lower_bound=0, upper_bound=5)"
     data = make_joint_data(

@@ -84,6 +84,7 @@ def test_a_series_by_id_is_never_read_by_position(pbc):
         model.fit(X, y, by_id.set_axis(pd.Index([f"p{label}" for label in range(60)])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.01, 0.15])
 def test_cox_bands_under_sampling_weights_are_as_wide_as_the_estimates_vary(rate):
     rng = np.random.default_rng(0)

@@ -95,6 +95,7 @@ def assert_matches_oracle(model, oracle, X, y):
         np.testing.assert_allclose(predicted, oracle.probabilities(visits, 2, [1, 4, 9]), atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_likelihood_and_predictions(case, competing):
     X, y = first_subjects(competing, 110)

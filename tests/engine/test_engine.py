@@ -13,9 +13,9 @@ from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.rules import HermiteRule
 from skjoint._engine.optimise.start import rough_parameters
 from skjoint._model.baselines import Breslow
-from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import inverse_root
-from skjoint._model.slots import EventCounts
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import EventCounts
 from tests.cases import ALBUMIN, BILIRUBIN, TRIVARIATE, placebo, rows, shift_in_se
 
 
@@ -36,6 +36,7 @@ def make_problem(model, X, y):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -101,6 +102,7 @@ def test_score_and_information_are_the_numerical_derivatives(model, competing):
     np.testing.assert_allclose(found.follow, follow, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [None, "sick", "site", "stage"])
 def test_the_baseline_is_profiled_out_exactly_at_a_strong_association(strata, pbc):
     X, y = rows(pbc, pbc[0]["id"] % 3 == 0)

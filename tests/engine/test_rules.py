@@ -30,7 +30,7 @@ from skjoint._engine.likelihood.tailoring import (
     least_normal_axes,
 )
 from skjoint._fitting.prepared import Prepared
-from skjoint._model.grid import TimeGrid
+from skjoint._model.time.grid import TimeGrid
 from skjoint.datasets import load_pbc
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -66,7 +66,7 @@ def test_each_axis_is_exact_to_its_own_order():
 
 @pytest.mark.parametrize(("n_dimensions", "n_nodes"), [(2, 9), (3, 19), (4, 25)])
 def test_the_first_rule_is_exact_to_the_fifth_degree(n_dimensions, n_nodes):
-    nodes = FifthDegreeRule(n_dimensions).nodes(slice(0, 1))
+    nodes = FifthDegreeRule((3,) * n_dimensions).nodes(slice(0, 1))
     z = nodes.points[0, 1:]
     weights = np.exp(nodes.log_weights[0] - 0.5 * (z**2).sum(axis=0))
     along = np.random.default_rng(0).normal(size=n_dimensions)
@@ -136,6 +136,7 @@ def test_nesting_makes_the_inner_axes_exact_without_an_association():
     assert gaps.max() < 0.02  # a frame whose coupling was damped is not quite centred
 
 
+@pytest.mark.slow
 def test_stretched_points_beat_as_many_plain_ones():
     markers = [CURVED, "spiders ~ time + (time | id)", "hepato ~ time + (1 | id)"]
     families = ["gaussian", "binomial", "binomial"]
@@ -149,6 +150,7 @@ def test_stretched_points_beat_as_many_plain_ones():
     assert np.std(stretched - exact) < 0.7 * np.std(plain - exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -8,9 +8,9 @@ from skjoint import GLMMJointModel
 from skjoint._engine.likelihood import evaluation
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
 from skjoint._engine.optimise import exact, thinning
-from skjoint._model.copies import _gauss_rules
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
-from skjoint._model.families.gammas import digamma, gammaln, trigamma
+from skjoint._model.families.special import digamma, gammaln, trigamma
+from skjoint._model.time.quadrature import gauss_rules
 from skjoint.datasets import make_joint_data
 from tests.cases import shift_in_se
 
@@ -99,7 +99,7 @@ def test_gauss_rules_keep_the_moments_of_each_run():
     points, first = rng.normal(size=30), np.array([0, 4, 19])
     masses = rng.random(30)
     masses /= np.repeat(np.add.reduceat(masses, first), [4, 15, 11])
-    nodes, weights = _gauss_rules(points, masses, first, 3)
+    nodes, weights = gauss_rules(points, masses, first, 3)
     for power in range(6):
         wanted = np.add.reduceat(masses * points**power, first)
         np.testing.assert_allclose((weights * nodes**power).sum(axis=1), wanted, atol=1e-11)

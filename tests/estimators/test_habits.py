@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneGroupOut, 
 from sklearn.pipeline import Pipeline, make_pipeline
 
 from skjoint import MultivariateJointModel, bootstrap
-from skjoint._estimators.wrappers import clone_without_errors
+from skjoint._estimators.wrappers import clone_without_se
 from skjoint._parallel import count_threads, run_all
 from skjoint.metrics import auc_scorer
 from skjoint.model_selection import SubjectKFold, cross_val_predict_dynamic, cross_validate_dynamic
@@ -71,7 +71,7 @@ def test_folds_skip_the_errors_at_any_depth(pbc):
     search = GridSearchCV(Pipeline([("model", model)]), {"model": [model]}, cv=SubjectKFold(2))
     cross_validate_dynamic(search, *pbc, **WINDOW, cv=2)
     assert seen == [None] * 6
-    assert clone_without_errors(model).se is None
+    assert clone_without_se(model).se is None
     assert model.se is not None
 
 

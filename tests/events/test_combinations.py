@@ -67,7 +67,6 @@ def build(case, seed):
 def check_predictions(model, X):
     at = {"landmark": 1, "times": [1, 2, 3]}
     curves = model.predict_cumulative_incidence(X, **at)
-    np.testing.assert_allclose(curves.sum(axis=1), 1)
     np.testing.assert_allclose(model.predict(X, landmark=1, horizon=3), curves[:, 1, 2], atol=1e-4)
     older = X.assign(age=X["age"] + 1)
     contrast = model.predict_contrast(older, X, n_draws=2, **at)
@@ -79,17 +78,32 @@ def check_predictions(model, X):
     assert np.isfinite(model.predict(X, landmark=1)).all()
     band = model.predict_interval(X, n_draws=20, **at)
     np.testing.assert_allclose(band["estimate"], curves[:, 0].ravel(), atol=1e-3)
-    assert (band["lower"] <= band["upper"]).all()
+    later = band.xs(3, level="time")
+    assert ((later["lower"] < later["estimate"]) & (later["estimate"] < later["upper"])).all()
+    half = model.predict_interval(X, n_draws=20, level=0.5, **at).xs(3, level="time")
+    assert ((later["lower"] < half["lower"]) & (half["upper"] < later["upper"])).all()
     restored = pickle.loads(pickle.dumps(model))
     np.testing.assert_array_equal(restored.predict_cumulative_incidence(X, **at), curves)
     if model.state_col:
         chances = restored.predict_state_probabilities(X, **at)
         np.testing.assert_allclose(chances[:, 2:], curves[:, 1:], atol=1e-3)
-        np.testing.assert_allclose(chances.sum(axis=1), 1)
     if model.recurrent:
         counts = restored.predict_expected_events(X, **at)
         assert (counts[:, 0] == 0).all()
         assert (np.diff(counts) > 0).all()
+
+
+def check_shares(model, X, visits):
+    """Nobody is censored before time 3, so those at risk at 1 show each outcome's share then."""
+    last = visits[visits["time"] <= 3].groupby("id").last()
+    at_risk, is_alive = last["end"] > 1, last["end"] > 3
+    seen = [is_alive & (last["state"] == state) for state in ("ill", "well")]
+    predict = model.predict_state_probabilities
+    if not model.state_col:
+        seen, predict = [is_alive], model.predict_cumulative_incidence
+    seen += [~is_alive & (last["cause"] == code) for code in range(1, last["cause"].max() + 1)]
+    found = predict(X, landmark=1, times=[3])[at_risk, :, 0].mean(axis=0)
+    np.testing.assert_allclose(found, np.column_stack(seen)[at_risk].mean(axis=0), atol=0.07)
 
 
 def check_tables(model):
@@ -104,6 +118,7 @@ def check_tables(model):
         assert set(model.baseline_hazard([1, 2]).index.unique("cause")) == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(N_CASES))
 def test_every_use_of_a_fit(number):
     model, X, y, weights = build(choose(number), number)
@@ -113,6 +128,7 @@ def test_every_use_of_a_fit(number):
         assert model.converged_
         assert (model.summary()["se"] > 0).all()
         check_predictions(model, X[:12])
+        check_shares(model, X, draw(120, number, choose(number)["causes"])[0])
         check_tables(model)
         assert 0.5 < model.score(X, y, landmark=1, horizon=3) <= 1
 

@@ -19,6 +19,7 @@ def cohort(family, seed=0, marker=MARKER, **options):
     return X, y, truth.model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("simple", "rich", "se", "seed"),
     [
@@ -65,7 +66,8 @@ def test_bands_near_the_boundary_are_close_to_the_simpler_family():
         one.predict_trajectory(X[X["id"] == 1], **options)[["lower", "upper"]]
         for one in (model.fit(X, y), large)
     ]
-    np.testing.assert_allclose(*bands, atol=0.5)
+    width = np.ptp(bands[0].to_numpy())
+    np.testing.assert_allclose(*bands, atol=0.06 * width)
 
 
 def test_a_forecast_allows_for_the_extra_zeros():

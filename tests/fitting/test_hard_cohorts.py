@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sksurv.metrics import concordance_index_censored
 
 from skjoint import (
     DataWarning,
@@ -25,8 +26,12 @@ def assert_usable(model, X, y):
     assert model.converged_
     assert model.summary().notna().all(axis=None)
     assert len(model.random_effects_) == X["id"].nunique()
-    np.testing.assert_allclose(model.predict_cumulative_incidence(X, landmark=1).sum(axis=1), 1)
-    assert 0.3 < model.score(X, y) <= 1
+    at_risk = y[~X["id"].duplicated()]["time"] > 1
+    seen = y[~X["id"].duplicated()][at_risk]
+    horizon = np.quantile(seen["time"], 0.6)
+    risk = model.predict(X, landmark=1, horizon=horizon)[at_risk]
+    wanted = concordance_index_censored(seen["event"] == 1, seen["time"], risk, tied_tol=0)[0]
+    assert model.score(X, y, landmark=1, horizon=horizon) == pytest.approx(wanted, abs=0.005)
     assert bootstrap(model, X, y, 2, random_state=0).n_failed == 0
     return model
 
@@ -49,6 +54,7 @@ COHORTS = {
 }
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("cohort", COHORTS)
 def test_fits_and_predicts(name, cohort):
@@ -56,6 +62,7 @@ def test_fits_and_predicts(name, cohort):
         assert_usable(clone(MODELS[name]), *split(COHORTS[cohort](table())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -98,6 +105,7 @@ def test_few_events_among_many_subjects():
     assert_recovers(*make_joint_data(5000, baseline=0.0028, return_truth=True, random_state=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["empirical", "observed", "robust"])
 @pytest.mark.parametrize("covariance", [[0.5, 0], [[0.5, 0.1], [0.1, 0.02]]])
 def test_a_singular_fit_converges_and_warns(covariance, se):

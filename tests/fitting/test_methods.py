@@ -19,6 +19,7 @@ from tests.cases import BILIRUBIN, TRIVARIATE, placebo, shift_in_se
 SHORT = {"burn_in": 40, "absolute_tol": 0.01, "relative_tol": 0.01}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -41,6 +42,7 @@ def test_monte_carlo_em_finds_the_exact_fit(options, model, pbc):
     np.testing.assert_allclose(sampled.summary()["se"], model.summary()["se"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_monte_carlo_em_with_three_markers(pbc):
     exact = MultivariateJointModel(TRIVARIATE, "age").fit(*placebo(pbc))
     sampled = clone(exact).set_params(method="mcem", random_state=0).fit(*placebo(pbc))
@@ -106,6 +108,7 @@ def test_one_step_of_the_approximate_em_by_hand(marker, family, algorithm):
     np.testing.assert_allclose(after, [*(beta + step), np.mean(modes**2 + spread)], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_laplace_meets_table_2_of_murray_and_philipson():
     # The exact fit is unbiased, so on the same data the gap to it is the bias, with little noise.
     gaps = []
@@ -182,6 +185,7 @@ def test_bad_options(method, message, pbc):
         MultivariateJointModel(BILIRUBIN, method=method).fit(*pbc)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["laplace", "auto"])
 def test_table_3_of_murray_and_philipson(method, pbc):
     X, y = pbc

@@ -17,6 +17,7 @@ def fit(model, X, y):
     return model, caught
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_a_fit_converges_or_warns_and_gives_probabilities(seed):
     X, y, model = random_cohort(seed, (40, 90))

@@ -23,6 +23,7 @@ def fit_case(case, **options):
     return getattr(skjoint, case["estimator"])(**case["arguments"], **options).fit(X, y), X
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXACT)
 def test_exact_fits_of_a_separate_program(name):
     case = EXACT[name]

@@ -10,6 +10,7 @@ from skjoint._engine.optimise import progress, ridges
 from tests.cases import shift_in_se
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fit is singular")
 def test_a_fit_stopped_on_a_ridge_is_as_good_as_one_far_along_it(monkeypatch):
     X, y, model = random_cohort(244, (80, 401), with_options=True)

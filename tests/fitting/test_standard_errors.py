@@ -44,6 +44,7 @@ def test_the_report_notes_where_robust_and_observed_errors_differ(model):
     assert "Note" not in str(truth.model.fit(X, y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("se", ["observed", "robust"])
 def test_bands_of_a_singular_fit_stay_near_those_of_the_simpler_model(se):
     X, y = make_joint_data(

@@ -193,6 +193,7 @@ def test_a_stratum_that_draws_no_event_does_not_fail_a_replicate(pbc):
     assert table["lower"].isna().equals(is_lost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("association", "baseline"),
     [
@@ -292,6 +293,7 @@ def test_replicates_that_fit_would_refuse_fail():
     assert result.replicates["baseline"].iloc[:, 1].min() > -10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_labels", [False, True])
 def test_a_rare_grade_stops_neither_folds_nor_replicates(pbc, as_labels):
     X, y = pbc

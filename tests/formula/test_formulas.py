@@ -124,6 +124,7 @@ TOKENS = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1500, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(["", "y ~ ", "y ~ x + ("]), st.lists(st.sampled_from(TOKENS), max_size=9))
 def test_any_text_parses_or_gets_a_clear_error(start, tokens):

@@ -47,6 +47,7 @@ def test_errors_are_those_of_numerical_influences(metric, tied):
     np.testing.assert_allclose([*table["se"], table["difference_se"]["noisy"]], expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_nominal_rate():
     truth = compare_risks(*cohort(200_000, censoring=1e-9), **WINDOW)
     tables = np.array([compare_risks(*cohort(400, seed), **WINDOW) for seed in range(1, 401)])

@@ -55,6 +55,7 @@ def test_weights_are_copies_and_late_entrants_are_left_out(metric, kind):
         metric(y, risk, entry=y["time"], **WINDOW)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_intervals_score_nearly_as_the_unseen_exact_times(metric):
     exact, coarse, risk = cohort(20_000)

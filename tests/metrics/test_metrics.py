@@ -7,7 +7,7 @@ from sksurv.nonparametric import cumulative_incidence_competing_risks
 
 from skjoint import make_target
 from skjoint.metrics import auc_score, brier_score, concordance_score, mape_score
-from skjoint.metrics._mape import calibration
+from skjoint.metrics._calibration import calibration
 from skjoint.metrics._window import Window
 
 METRICS = [mape_score, brier_score, auc_score, concordance_score]

@@ -10,8 +10,8 @@ from scipy import integrate, special
 
 from skjoint import GLMMJointModel
 from skjoint._model.families import FAMILIES, Predictors
-from skjoint._model.families.gammas import trigamma
 from skjoint._model.families.gaussian import Gaussian
+from skjoint._model.families.special import trigamma
 from tests.cases import first_subjects
 from tests.oracle import LOG_DENSITY
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
-from skjoint._model.families.gammas import rising_derivatives
+from skjoint._model.families.special import rising_derivatives
 
 LIMITS = {"lower": np.array(-0.5), "upper": np.array(1.0)}
 TRIALS = {"trials": np.array(12.0)}

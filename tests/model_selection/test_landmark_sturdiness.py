@@ -104,7 +104,7 @@ def test_whole_weights_equal_copies(estimator):
     copied = clone(weighted).fit(*copies(y, WEIGHTS))
     np.testing.assert_allclose(weighted.predict(X, horizon=6), copied.predict(X, horizon=6), 1e-6)
     np.testing.assert_array_equal(weighted.unique_times_, copied.unique_times_)
-    assert weighted._horizon(None, 2, 1) == copied._horizon(None, 2, 1)
+    assert weighted._usual_horizon(2, 1) == copied._usual_horizon(2, 1)
 
 
 @pytest.mark.parametrize("estimator", [BOOSTING, FOREST, FastSurvivalSVM(random_state=0)])

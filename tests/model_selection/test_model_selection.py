@@ -88,6 +88,7 @@ def test_a_moved_cell_keeps_its_own_visit_times(model, pbc):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("nested", [False, True])
 def test_pipelines_in_cross_validation(model, pbc, routing, nested):
@@ -106,6 +107,7 @@ def test_pipelines_in_cross_validation(model, pbc, routing, nested):
     assert (bare["test_auc_scorer"] > 0.8).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("routing", [False, True])
 def test_grid_search(pbc, routing):
     grid = [
@@ -127,6 +129,7 @@ def test_grid_search(pbc, routing):
         )
 
 
+@pytest.mark.slow
 def test_tools_that_need_a_row_per_subject(model, pbc):
     Xs, ys = nest_visits(*pbc)
     model = clone(model).set_params(landmark=0)
@@ -148,6 +151,7 @@ def test_tools_that_need_a_row_per_subject(model, pbc):
         assert importance["albumin"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True])
 def test_nothing_after_the_landmark_changes_a_score(model, pbc, nested):
     X, y = rows(pbc, (pbc[0]["time"] > 2) | (pbc[0]["id"] % 7 > 0))
@@ -169,6 +173,7 @@ def test_nothing_after_the_landmark_changes_a_score(model, pbc, nested):
     assert model.score(changed, y, landmark=2) == model.score(X, y, landmark=2)
 
 
+@pytest.mark.slow
 def test_dynamic_cross_validation_agrees_with_scorers_and_predictions(competing_model, competing):
     X, y = competing
     options = {"landmarks": [2, 4], "horizons": [4, 7], "cv": 3}

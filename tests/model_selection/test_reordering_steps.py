@@ -122,6 +122,7 @@ def test_features_belong_to_the_right_subjects():
     np.testing.assert_allclose(got, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True])
 def test_cross_validation_and_stacks_are_unchanged(nested):
     data, target = nest_visits(MIXED, MIXED_Y) if nested else (MIXED, MIXED_Y)

@@ -117,6 +117,7 @@ def test_the_mean_course_starts_when_the_first_subject_is_seen(X):
     assert model.predict_mean_trajectory(X[:1]).index[0][-1] == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("none", [np.nan, -np.inf])
 def test_a_row_without_a_limit_is_like_one_with_a_limit_out_of_reach(X, none):
     X["low"] = np.where(X.index % 2, none, X.index % 3 / 4)

@@ -42,6 +42,7 @@ def test_expected_events(both):
         plotting.plot_expected_events(both, X[X["id"] < 2])
 
 
+@pytest.mark.slow
 def test_the_other_figures_name_each_process(both):
     for plot in plotting.plot_hazard_ratios, plotting.plot_baseline_hazards:
         assert set(legend(plot(both))) == set(both.processes_)

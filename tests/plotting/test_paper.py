@@ -32,6 +32,7 @@ def test_mean_trajectories_by_group_on_the_original_scale(named, pbc):
         plotting.plot_mean_trajectories(named, pbc[0], "drug", marker="clotting")
 
 
+@pytest.mark.slow
 def test_risk_updates(named, pbc):
     patient = pbc[0].query("id == 2")
     top, bottom = plotting.plot_risk_updates(

@@ -20,6 +20,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "options"),
     [

@@ -30,6 +30,7 @@ def test_gaussian_residuals_in_closed_form(model, pbc):
     )
 
 
+@pytest.mark.slow
 def test_population_residuals_of_a_true_model_are_standardised():
     X, y, truth = make_joint_data(
         1500,
@@ -60,6 +61,7 @@ def test_event_residuals(competing_model, competing, pbc):
     np.testing.assert_allclose(separate.event_residuals(*pbc)["cox_snell"], breslow, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_simulated_cohort_resembles_the_data_and_gives_the_fit_back():
     X, y, truth = make_joint_data(
         2000,
@@ -79,6 +81,7 @@ def test_a_simulated_cohort_resembles_the_data_and_gives_the_fit_back():
     assert shift_in_se(clone(model).fit(*copies[0]), model) < 3.5
 
 
+@pytest.mark.slow
 def test_simulation_keeps_labels_strata_and_changing_covariates(pbc):
     X = pbc[0].assign(hepato=pbc[0]["hepato"].map({0: "no", 1: "yes"}))
     model = GLMMJointModel(

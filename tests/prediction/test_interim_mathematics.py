@@ -208,6 +208,7 @@ def frailty_model(**arguments):
     return MultivariateJointModel(MARKER, "x", recurrent="relapse", **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "entrants", "population", "intervals"])
 def test_the_frailty_likelihood_is_the_brute_force_integral(case):
     X, y = make_recurrent_data(60, baseline={"death": 0.15}, random_state=4)
@@ -269,6 +270,7 @@ def large(request):
     return X, y, truth, truth.model.fit(X, y), name
 
 
+@pytest.mark.slow
 def test_the_simulators_parameters_are_recovered(large):
     X, _, truth, model, _ = large
     table = model.summary()
@@ -280,6 +282,7 @@ def test_the_simulators_parameters_are_recovered(large):
         assert np.corrcoef(found["mean"][name], effects)[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_predictions_match_the_frequencies(large):
     X, y, _, model, name = large
     rows = X.assign(end=y["time"]).query("end > 1.5 and id <= 600")

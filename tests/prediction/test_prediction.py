@@ -58,6 +58,7 @@ def large_model(request):
     return MultivariateJointModel(BILIRUBIN, "age", se=None, **request.param).fit(copies, outcomes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [[3, 12, 0.5, 6], None])
 @pytest.mark.parametrize("landmark", [1, np.linspace(0, 4, 10)])
 def test_short_cuts_agree_with_every_event_time(large_model, pbc, monkeypatch, times, landmark):

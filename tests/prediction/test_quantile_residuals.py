@@ -23,6 +23,7 @@ def assert_standard_normal(residuals):
     assert abs(pairs.corr().iloc[0, 1]) < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_standard_normal_in_every_family(family):
     left = "y | trials(7)" if family == "betabinomial" else "y"

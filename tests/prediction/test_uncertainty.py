@@ -14,6 +14,7 @@ from skjoint.model_selection import cross_validate_dynamic
 from tests.cases import BILIRUBIN, by_subject, first_subjects
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_observed_standard_errors():
     X, y, truth = make_joint_data(
         400, markers="y ~ time + (1 | id)", survival="x1", return_truth=True, random_state=0
@@ -28,6 +29,7 @@ def test_bootstrap_agrees_with_observed_standard_errors():
     assert (np.abs(table["lower"] - wald["lower"]) < 0.8 * wald["se"]).all()
 
 
+@pytest.mark.slow
 def test_any_backend_gives_the_same_result(model, pbc):
     def run(n_jobs):
         scores = cross_validate_dynamic(model, *pbc, landmarks=2, windows=4, cv=2, n_jobs=n_jobs)
@@ -81,6 +83,7 @@ def share_covered(seed):
     return [np.mean((frame["lower"] < true) & (true < frame["upper"])) for frame, true in pairs]
 
 
+@pytest.mark.slow
 def test_bands_cover_the_true_curves():
     # Subjects share their fit's errors, so coverage is an average over fits too.
     np.testing.assert_allclose(
@@ -88,6 +91,7 @@ def test_bands_cover_the_true_curves():
     )
 
 
+@pytest.mark.slow
 def test_without_covariates_the_band_is_kaplan_meiers(pbc):
     X, y = pbc
     model = MultivariateJointModel(BILIRUBIN, association=None).fit(X, y)

@@ -29,6 +29,7 @@ def assert_as_stored(results, path):
         np.testing.assert_allclose(values, expected[name], rtol=1e-4, atol=atol, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
 def test_a_model_gives_what_it_gave(path):
     model = PublicOnly(io.BytesIO(path.read_bytes())).load()
@@ -76,6 +77,7 @@ def test_the_private_names_in_stored_files_are_listed():
         assert getattr(sys.modules[f"skjoint.{module}"], name) is resolve_name(f"skjoint.{new}")
 
 
+@pytest.mark.slow
 def test_a_moved_name_is_found_before_skjoint_is_imported():
     code = "import pickle; pickle.loads(b'cskjoint._design.nested\\nmake_cell\\n.')"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

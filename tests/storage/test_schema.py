@@ -5,8 +5,8 @@ from typing import get_args, get_type_hints
 
 import pytest
 
-from skjoint._storage.records import from_plain, record_names, to_plain
 from skjoint._storage.schema import RECORDS
+from skjoint._storage.stored import from_plain, record_names, to_plain
 
 
 @pytest.mark.parametrize(("kind", "name"), record_names().items(), ids=list(RECORDS))

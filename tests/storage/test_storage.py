@@ -93,6 +93,11 @@ def test_an_unfitted_model_round_trips():
     assert vars(pickle.loads(pickle.dumps(model))) == vars(model)
 
 
+def test_a_model_records_the_version_that_stored_it(model):
+    assert model.__getstate__()["skjoint_version"] == skjoint.__version__
+    assert skjoint.__version__.encode() in pickle.dumps(model)
+
+
 def test_a_newer_format_is_refused(model):
     with pytest.raises(ValueError, match="newer version: upgrade skjoint"):
         MultivariateJointModel().__setstate__(model.__getstate__() | {"skjoint_format": 99})

@@ -1,16 +1,12 @@
-"""The ways in which a marker can enter the hazard, one file each, and their registry."""
+"""The ways in which a marker can enter the hazard, and their registry."""
 
 import ast
 from dataclasses import fields
 from math import isfinite
 
-from skjoint._design.associations.area import Area
-from skjoint._design.associations.average import Average
 from skjoint._design.associations.base import Association
-from skjoint._design.associations.latent import Latent
-from skjoint._design.associations.shared import Shared
-from skjoint._design.associations.slope import Slope
-from skjoint._design.associations.value import Value
+from skjoint._design.associations.cumulative import Area, Average
+from skjoint._design.associations.current import Latent, Shared, Slope, Value
 from skjoint._messages import check_choice
 
 ASSOCIATIONS: dict[str, type[Association]] = {

@@ -11,9 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skjoint._design.associations.base import CONSTANT, Association, Signal
+from skjoint._design.associations.current import Shared, Value
 from skjoint._design.associations.modifiers import Modified, check_modifiers, usual_values
-from skjoint._design.associations.shared import Shared
-from skjoint._design.associations.value import Value
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
 from skjoint._design.scaling import root_mean_squares, untangling
@@ -210,7 +209,8 @@ def _candidates(
             modifier = replace(modifier, shift=probe.mean(modifier))
         size = float(root_mean_squares(probe.sample(modifier))[0]) if modifier else 1.0
         unit = signal.unit * size * probe.follow_up**association.time_power
-        curves, fixed = None, np.zeros((0, n_fixed))
+        curves = None
+        fixed = np.zeros((0, n_fixed))
         if signal.fixed is not None:
             predictor = marker.dispersion if signal.in_dispersion else marker.mean
             span = place.dispersion if signal.in_dispersion else place.mean
@@ -339,7 +339,10 @@ def fit_associations(
     probe: Probe,
 ) -> Associations:
     """Build each group's terms, marker by marker. A frailty comes after them all."""
-    columns, last, kept, members = _RandomColumns(probe), places[-1], [], []
+    columns = _RandomColumns(probe)
+    last = places[-1]
+    kept = []
+    members = []
     for group in groups:
         candidates = []
         for index, (marker, entries) in enumerate(zip(markers, group.entries, strict=True)):

@@ -7,7 +7,7 @@ from typing import Any
 from skjoint._design.associations import ASSOCIATIONS, read_association
 from skjoint._design.associations.base import Association
 from skjoint._formula.expressions import Expression
-from skjoint._formula.parser import Term, lost_powers, summands
+from skjoint._formula.parser import FormulaTerm, lost_powers, summands
 from skjoint._messages import check_choice, warn
 
 
@@ -16,7 +16,7 @@ class RequestedTerm:
     """An association times a product of covariates and functions of time, which may be empty."""
 
     association: Association
-    modifier: Term
+    modifier: FormulaTerm
     is_crossed: bool = False  # written with *, which implies a main effect of the modifier
 
     @property
@@ -29,7 +29,7 @@ def _is_association(factor: Expression) -> bool:
     return match is not None and match[1] in ASSOCIATIONS
 
 
-def _read_summand(text: str, terms: list[Term]) -> list[RequestedTerm]:
+def _read_summand(text: str, terms: list[FormulaTerm]) -> list[RequestedTerm]:
     """Read what stands between two plus signs, which * or brackets may make several terms."""
     found, bare = [], []
     for term in terms:
@@ -42,7 +42,7 @@ def _read_summand(text: str, terms: list[Term]) -> list[RequestedTerm]:
         if term.multiplier != 1:
             raise ValueError(f"The association {text!r} has a number as a factor. Remove it.")
         if kinds:
-            modifier = Term(tuple(factor for factor in term.factors if factor not in kinds))
+            modifier = FormulaTerm(tuple(factor for factor in term.factors if factor not in kinds))
             found.append((read_association(kinds[0].text), modifier))
         elif term.factors:
             bare.append(term.factors)

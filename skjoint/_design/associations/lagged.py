@@ -39,7 +39,8 @@ class Lagged(Association):
         moments, rank = np.unique(felt_from(intervals.start, self.lag), return_inverse=True)
         # One sorted key for subject and time lets a single search serve all the subjects.
         first_key = intervals.subject * (len(moments) + 1)
-        keys, opening = first_key + rank, np.nextafter(intervals.start, np.inf)
+        keys = first_key + rank
+        opening = np.nextafter(intervals.start, np.inf)
 
         def lagged(interval: Array, times: Array) -> Array:
             # The time grid also looks outside an interval, and must find no jump there.

@@ -24,7 +24,8 @@ from skjoint._engine.optimise.update import Update
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
 # The first try and the second. A sandwich magnifies the errors too, and starts finer.
-_TOLERANCES, _DRAWS = np.array([0.004, 0.0005]), (128, 512)
+_TOLERANCES = np.array([0.004, 0.0005])
+_DRAWS = (128, 512)
 _MANY_DIMENSIONS = 8  # beyond which the second try takes twice the draws
 # A variance over the one that ignores the links between blocks, beyond which to try again.
 _INFLATED, _INFLATED_WHEN_SAMPLED = 25, 4

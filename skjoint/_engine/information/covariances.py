@@ -95,7 +95,8 @@ def observed_and_robust(
     in_baseline = found.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
     profiled = _holding(found.profile, held, lambda matrix: _invert(_without_noise(matrix)))
     inverse = block_diag(profiled, in_baseline)
-    products, blocks = np.zeros(inverse.shape), projected_scores(problem, evaluation, found.follow)
+    products = np.zeros(inverse.shape)
+    blocks = projected_scores(problem, evaluation, found.follow)
     for scores, weights in by_real_subject(problem, evaluation, blocks):
         products += WeightedSum(weights**2).outer(scores, scores)
     sandwich = np.nan_to_num(inverse) @ products @ np.nan_to_num(inverse)

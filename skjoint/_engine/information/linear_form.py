@@ -96,7 +96,8 @@ class LinearForm:
         information = self.jacobian.T @ linear @ self.jacobian
         in_columns = hazard_scores[:, structure.in_hazard.shape[1] :]
         for at, c, a in zip(self._associations, self._process, self._term, strict=True):
-            second, spans = np.zeros(len(information)), structure.spans
+            second = np.zeros(len(information))
+            spans = structure.spans
             in_root = structure.random_loadings[a].T @ channel_scores[self.own_channels[c]]
             second[spans.fixed] = in_columns[c] @ structure.fixed_loadings[a]
             second[spans.covariance] = np.tensordot(self._directions, in_root, 2)

@@ -53,7 +53,7 @@ class _Effects(NamedTuple):
     closed: Array  # its covariance given z
 
 
-class _Term(NamedTuple):
+class _Differentiated(NamedTuple):
     """A term's derivatives, and the places of its theta and its channels."""
 
     own: slice
@@ -113,19 +113,21 @@ def _posterior(
 
 def _terms(
     placed: Placement, linear: LinearForm, relative: Array, over: Expectation
-) -> list[_Term]:
+) -> list[_Differentiated]:
     terms = []
     for at, marker in enumerate(placed.form.structure.markers):
         term = placed.conjugate[at] if marker.is_conjugate else placed.markers[at]
-        terms.append(_Term(marker.fixed, marker.effects, term.derivatives(marker, over)))
+        terms.append(_Differentiated(marker.fixed, marker.effects, term.derivatives(marker, over)))
     for c, places in enumerate(zip(linear.own, linear.own_channels, strict=True)):
         derivatives = placed.hazard.derivatives(placed.block.hazard, c, relative[:, c], over)
-        terms.append(_Term(*places, derivatives))
+        terms.append(_Differentiated(*places, derivatives))
     return terms
 
 
-def _movement(linear: LinearForm, terms: list[_Term], over: Expectation) -> _Movement:
-    n, loadings, (size, q) = len(over.weights), linear.channels, linear.channels.shape
+def _movement(linear: LinearForm, terms: list[_Differentiated], over: Expectation) -> _Movement:
+    n = len(over.weights)
+    loadings = linear.channels
+    size, q = linear.channels.shape
     cross, in_channels = np.zeros((n, linear.n_own, size)), np.zeros((n, size, size))
     for own, channels, part in terms:
         h = part.in_channels
@@ -148,7 +150,7 @@ class _Identity:
     linear: LinearForm
     over: Expectation
     e: _Effects
-    terms: list[_Term]
+    terms: list[_Differentiated]
     move: _Movement
 
     def channel_gradient(self) -> Array:
@@ -177,7 +179,10 @@ class _Identity:
         The second derivatives of c and of the log Jacobian of the change of variable are part of h.
         """
         linear, move, e, over = self.linear, self.move, self.e, self.over
-        total, n, (size, q), cast = over.total, len(gradient), linear.channels.shape, over.cast
+        total = over.total
+        n = len(gradient)
+        size, q = linear.channels.shape
+        cast = over.cast
         shifts, w = linear.channels @ move.by_own, transpose(move.by_channels)
         own = -total.products(move.cross, transpose(shifts))
         second = e.spread + e.closed + e.mean * transpose(e.mean)
@@ -223,7 +228,8 @@ class _Identity:
         covariances.
         """
         linear, e, total = self.linear, self.e, self.over.total
-        n, (size, q) = len(net_gradient), linear.channels.shape
+        n = len(net_gradient)
+        size, q = linear.channels.shape
         weighted = net_gradient * self.over.weights[:, None]
         in_k = total.outer(weighted @ transpose(net_gradient), e.closed).reshape(size, size, q, q)
         places, parts = [np.zeros(0, dtype=int)], [np.zeros((n, 0, size, q))]

@@ -26,7 +26,7 @@ from skjoint._engine.likelihood.rules import Rule
 from skjoint._engine.likelihood.tailoring import Orders, TailoredRule
 from skjoint._model.baselines import Solver
 from skjoint._model.linalg import take
-from skjoint._model.slots import runs
+from skjoint._model.time.slots import runs
 from skjoint._typing import Array
 
 # Curvatures, for parameters that are scaled to about one.
@@ -138,10 +138,12 @@ def _whole_information(
         axes = take(rule.axes, subjects) if isinstance(rule, TailoredRule) else None
         placed = find_centre(block, form, take(kept.mode, chosen), LOOSE).placed(axes)
         nodes = shared.nodes(slice(subjects[0], subjects[-1] + 1))
-        along, total = block.hazard.weights(cumulative), WeightedSum(kept.weight[chosen])
+        along = block.hazard.weights(cumulative)
+        total = WeightedSum(kept.weight[chosen])
         return louis_block(placed, linear, nodes, along, total, problem.single)
 
-    risk_sets, totals = RiskSetSums(form.grid, width), None
+    risk_sets = RiskSetSums(form.grid, width)
+    totals = None
     for lean, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
         block = problem.partition.with_markers(lean)
         pieces = _pieces(problem, block, rule, *sizes)
@@ -187,7 +189,9 @@ class _BaselineSolver:
     """
 
     def __init__(self, directions: Array, images: Array, group: Array, complete: Solver) -> None:
-        order, self._complete, self._groups = np.argsort(group, kind="stable"), complete, []
+        order = np.argsort(group, kind="stable")
+        self._complete = complete
+        self._groups = []
         for span in runs(group[order], group.max() + 1):
             rows = order[span] if group.any() else span
             within = directions[rows].T @ images[rows]
@@ -212,13 +216,15 @@ def _profiled(
 ) -> tuple[Observed, float]:
     """Return the information, and about what share of it the directions may have missed."""
     baseline, expected = evaluation.form.baseline, evaluation.expected
-    complete, (group, place) = baseline.solver(expected, expected), _linked_strata(problem)
+    complete = baseline.solver(expected, expected)
+    group, place = _linked_strata(problem)
     each = baseline.smooth_directions(n_directions)
     shared = _apart(each, place[baseline.stratum])
     information, cross, missing = _whole_information(problem, evaluation, rule, shared)
     directions = _apart(shared, baseline.process)
     if problem.cohort.copies:
-        unseen, size = within_mixtures(problem, evaluation), len(information)
+        unseen = within_mixtures(problem, evaluation)
+        size = len(information)
         information, cross = information - unseen[:size, :size], cross - unseen[size:, :size]
         missing = missing - unseen[size:, size:] @ directions
     images = baseline.gather(expected[:, None] * baseline.spread(directions)) + missing

@@ -14,7 +14,8 @@ from skjoint._typing import Array
 
 def _flat_scores(form: StandardForm, kept: SubjectResults, in_hazard: Array) -> Array:
     """Return (subjects, parameters) scores in the order of ``Parameters.to_vector``."""
-    structure, n = form.structure, len(in_hazard)
+    structure = form.structure
+    n = len(in_hazard)
     (rows, columns), size = structure.covariance.free, structure.n_effects
     width = structure.in_hazard.shape[1]
     fixed = kept.fixed_scores + np.tensordot(in_hazard[:, :, width:], form.fixed_loadings, 2)
@@ -103,10 +104,8 @@ def by_real_subject(
 def within_mixtures(problem: Problem, evaluation: Evaluation) -> Array:
     """Return the scores' covariance over the unseen times of interval-censored events."""
     shape = len(evaluation.parameters.baseline), problem.structure.n_parameters
-    covariance, scores_by_block = (
-        np.zeros((sum(shape),) * 2),
-        projected_scores(problem, evaluation, np.zeros(shape)),
-    )
+    covariance = np.zeros((sum(shape),) * 2)
+    scores_by_block = projected_scores(problem, evaluation, np.zeros(shape))
     for scores, block, kept in zip(
         scores_by_block, evaluation.blocks, evaluation.subjects, strict=True
     ):

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from skjoint._model.cohort import Cohort, Copies, HazardPoints, MarkerData
-from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import join, pack, take
-from skjoint._model.slots import NO_SLOT
 from skjoint._model.structure import MarkerStructure, Structure, size_of
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import NO_SLOT
 from skjoint._typing import Array
 
 # Array elements in a block: enough to hide Python's overhead and to keep threads off its lock.
@@ -70,7 +70,8 @@ class HazardBlock:
 
     def take(self, chosen: Array) -> "HazardBlock":
         """Return some subjects, without the last cells if none of them reaches those."""
-        last, size = self.last[chosen], self.points.random.shape[2] // self.panel.shape[1]
+        last = self.last[chosen]
+        size = self.points.random.shape[2] // self.panel.shape[1]
         width = 1 + np.flatnonzero((last != NO_SLOT).any(axis=(0, 1))).max(initial=0)
         return HazardBlock(
             HazardPoints(*(take(part[:, :, : width * size], chosen) for part in self.points)),
@@ -85,7 +86,8 @@ class HazardBlock:
     @cached_property
     def columns(self) -> Array:
         """The design of a process's own coefficients at every point."""
-        n, size = len(self.panel), self.points.random.shape[2]
+        n = len(self.panel)
+        size = self.points.random.shape[2]
         parts = self.points.covariates, self.points.fixed
         return join([np.broadcast_to(part, (n, part.shape[1], size)) for part in parts], 1)
 
@@ -158,7 +160,8 @@ class Partition:
 
     def costs(self, subjects: slice, n_nodes: int, extra_rows: int) -> Array:
         """Return each subject's working array elements, with ``extra_rows`` more for each node."""
-        structure, edges = self.structure, slice(subjects.start, subjects.stop + 1)
+        structure = self.structure
+        edges = slice(subjects.start, subjects.stop + 1)
         points = np.diff(self.cells.offsets[edges]) * self.grid.n_points * structure.n_processes
         n_terms = structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
         cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + 16
@@ -172,10 +175,8 @@ class Partition:
 
     def spans(self, n_nodes: int = 0, extra_rows: int = 0) -> list[slice]:
         """Return runs of subjects whose working arrays fit ``BLOCK_SIZE``."""
-        cost, copies = (
-            self.costs(slice(0, len(self.cohort)), n_nodes, extra_rows),
-            self.cohort.copies,
-        )
+        cost = self.costs(slice(0, len(self.cohort)), n_nodes, extra_rows)
+        copies = self.cohort.copies
         # Threads need several blocks to share, but the cuts may not depend on their number.
         size = int(np.clip(cost.sum() // _BLOCKS_TO_SHARE, BLOCK_SIZE // 3, BLOCK_SIZE))
         return padded_runs(cost, size, copies.mixture if copies else None)
@@ -226,7 +227,8 @@ class Partition:
         )
 
     def _at_events(self, subjects: slice, rows: slice, points: HazardPoints) -> HazardPoints:
-        events, shape = self.cohort.events, (size_of(subjects), self.structure.n_processes)
+        events = self.cohort.events
+        shape = (size_of(subjects), self.structure.n_processes)
         sums = [np.zeros((*shape, part.shape[1])) for part in points]
         if size_of(rows):
             design = self.cohort.hazard_design(events.interval[rows, None], events.time[rows, None])
@@ -264,7 +266,8 @@ def _pad(values: Array, present: Array, fill: float) -> Array:
 
 def _marker_block(marker: MarkerStructure, data: MarkerData, subjects: slice) -> MarkerBlock:
     rows, present = _padding(data.offsets, subjects)
-    family, n_rows = marker.family, size_of(rows)
+    family = marker.family
+    n_rows = size_of(rows)
     index = np.ascontiguousarray(_pad(np.arange(n_rows), present, n_rows).T)
 
     def design(matrix: Array, fill: float = 0) -> Array:
@@ -276,7 +279,8 @@ def _marker_block(marker: MarkerStructure, data: MarkerData, subjects: slice) ->
         """Pad with a real measurement if there is one, since it is within the support."""
         return design(values[rows, None], values[rows.start] if n_rows else fill)[:, 0]
 
-    y, mask = column(data.y, family.examples[0]), pack(present.astype(float))
+    y = column(data.y, family.examples[0])
+    mask = pack(present.astype(float))
     given = {name: column(values, 1) for name, values in data.given.items()}
     fixed = [(marker.mean, design(data.mean_fixed[rows]))]
     random = [(marker.mean_effects, design(data.mean_random[rows]))]

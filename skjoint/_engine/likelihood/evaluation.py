@@ -25,11 +25,11 @@ from skjoint._engine.likelihood.tailoring import TailoredRule, Tailoring
 from skjoint._model.baselines import Baseline
 from skjoint._model.baselines.base import LARGEST_LOG_RATE
 from skjoint._model.cohort import Cohort
-from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import EXPONENT_LIMIT, copy, join
 from skjoint._model.parameters import Parameters
-from skjoint._model.slots import runs
 from skjoint._model.structure import Structure
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import runs
 from skjoint._typing import Array
 
 In = TypeVar("In")
@@ -194,7 +194,8 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         weights = weights * shares
     total = WeightedSum(weights)
     markers, hazards = marker_scores(posterior), hazard_scores(posterior)
-    relative, information = copy(relative_hazards(posterior)), None
+    relative = copy(relative_hazards(posterior))
+    information = None
     at_points = relative[:, :, None]
     if with_curvatures:
         features = features_at_points(posterior)
@@ -235,11 +236,8 @@ def _panel_errors(posterior: Posterior, relative: Array) -> Array:
     grid, panel = posterior.placed.form.grid, posterior.placed.block.hazard.panel
     if grid.is_exact.all():
         return np.zeros(len(grid.is_exact))
-    by_cell = *relative.shape[:2], -1, grid.n_points
-    masses = posterior.placed.hazard.term.weights.reshape(by_cell).sum(axis=3)
-    errors = (grid.roughness(relative.reshape(by_cell)) * masses).sum(axis=1)
-    totals = np.bincount(panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
-    return np.where(grid.is_exact, 0, totals)
+    errors = grid.cell_errors(relative, posterior.placed.hazard.term.weights, panel)
+    return np.bincount(panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
 
 
 def _curvatures(
@@ -322,7 +320,9 @@ class Problem:
         n_features = (
             0 if borrowed else structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
         )
-        risk_sets, subjects, events = RiskSetSums(self.grid, 1 + n_features), [], []
+        risk_sets = RiskSetSums(self.grid, 1 + n_features)
+        subjects = []
+        events = []
         rules: list[TailoredRule] = []
         totals: Any = None
         information: Any = None
@@ -332,10 +332,8 @@ class Problem:
                 subjects.append(part.subjects)
                 events.append(part.events)
                 risk_sets.add(part.at_risk)
-                totals, information = (
-                    add_up(totals, part.totals),
-                    add_up(information, part.information),
-                )
+                totals = add_up(totals, part.totals)
+                information = add_up(information, part.information)
             sums = risk_sets.finish()
             counts, expected = event_counts(events, len(sums)), form.masses * sums[:, 0]
             curvatures = borrowed or _curvatures(form, information, expected, sums[:, 1:])

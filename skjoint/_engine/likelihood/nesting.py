@@ -68,7 +68,8 @@ def nested(nests: Sequence[Nest], subjects: slice | Array, nodes: Nodes) -> Node
     """Move some subjects' nodes by each marker's map in turn, and weight them by its Jacobian."""
     if not nests:
         return nodes
-    n, n_nodes = len(take(nests[0].shares, subjects)), nodes.points.shape[2]
+    n = len(take(nests[0].shares, subjects))
+    n_nodes = nodes.points.shape[2]
     is_packed = n >= LONG_ENOUGH and n_nodes <= _FEW_NODES and len(nodes.points) == 1
     lay_out, multiply = (pack, product) if is_packed else (np.ascontiguousarray, np.matmul)
 

@@ -88,7 +88,8 @@ class Nodes:
 
     def second_moments(self, weights: Array) -> Array:
         """Return the weighted sums of the points' outer products."""
-        weights, size = self._laid_out(weights), self.points.shape[1]
+        weights = self._laid_out(weights)
+        size = self.points.shape[1]
         if len(self.points) > 1:
             multiply = product if self._is_packed(len(weights)) else np.matmul
             return multiply(self.points * weights[:, None], transpose(self.points))
@@ -101,7 +102,8 @@ class Nodes:
 
         The values may be overwritten.
         """
-        weights, (n, rows, _) = self._laid_out(weights), values.shape
+        weights = self._laid_out(weights)
+        n, rows, _ = values.shape
         if self._is_packed(n):
             values *= weights[:, None]
             return product(values, transpose(self.points))

@@ -53,7 +53,8 @@ def weigh(
     if reaches_far:
         frame = take(placed.open_frame, subjects)
         is_credible = np.abs(common.affine(frame) - frame[:, :, :1]).max(axis=1) < _INCREDIBLE
-    log_likelihood, parts = placed.constant[subjects].copy(), []
+    log_likelihood = placed.constant[subjects].copy()
+    parts = []
     for integrand in placed.integrands:
         part = integrand.at(
             subjects, common if single and integrand.allows_single(subjects) else nodes.double
@@ -90,7 +91,7 @@ class Posterior:
     marker_moments: dict[int, Array]
     hazard_moments: Array  # for nodes that are moved by the drift
     gradient: Array  # the rule's E[g] in u, whose true value is zero
-    errors: Array  # (subjects, dimensions, 1 + dimensions): the rule's in Stein's identities
+    stein_errors: Array  # (subjects, dimensions, 1 + dimensions): the rule's in Stein's identities
     mean: Array  # of b
     covariance: Array
     excess: Array  # E[u u'] - I, the covariance's score in standard coordinates
@@ -99,7 +100,7 @@ class Posterior:
     def moved_frame(self) -> Array:
         """The mean of b given z, once the nodes are moved to make E[g] zero."""
         frame = self.placed.frame.copy(order="K")
-        frame[:, :, 0] += matvec(frame[:, :, 1:], self.errors[:, :, 0])
+        frame[:, :, 0] += matvec(frame[:, :, 1:], self.stein_errors[:, :, 0])
         return frame
 
     def moments_of(self, combinations: Array) -> tuple[Array, Array]:
@@ -168,7 +169,8 @@ class Integrals:
 
     def fill(self, groups: Iterable[Group]) -> "Integrals":
         """Integrate these subjects, over any earlier results."""
-        n, first = len(self.log_likelihood), self.placed.block.subjects.start
+        n = len(self.log_likelihood)
+        first = self.placed.block.subjects.start
         for members, rule in groups:
             step = max(1, _PIECE // (self.n_rows * rule.n_nodes))
             for start in range(0, n if isinstance(members, slice) else len(members), step):
@@ -220,7 +222,8 @@ class WeightedNodes:
 
     def draw_independently(self, rng: np.random.Generator) -> Array:
         """Draw (subjects, effects) values of b, every subject with numbers of its own."""
-        n, placed = len(self.weights), self.posterior.placed
+        n = len(self.weights)
+        placed = self.posterior.placed
         chosen = (np.cumsum(self.weights, axis=1)[:, :-1] < rng.random((n, 1))).sum(axis=1)
         n_closed = placed.form.n_closed
         noise = placed.closed.root @ rng.standard_normal((n, n_closed, 1))

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._engine.likelihood.blocks import HazardBlock
-from skjoint._model.grid import TimeGrid
 from skjoint._model.linalg import total_product
+from skjoint._model.time.grid import TimeGrid
 from skjoint._typing import Array
 
 # Slots, and what a block adds in each.

@@ -44,7 +44,8 @@ def _on_a_line(order: int) -> tuple[Array, Array]:
 
 def _product(orders: tuple[int, ...]) -> tuple[Array, Array]:
     """Return product Gauss-Hermite points (dimensions, nodes) and weights that sum to one."""
-    points, weights = np.zeros((0, 1)), np.ones(1)
+    points = np.zeros((0, 1))
+    weights = np.ones(1)
     # The corners are many and weigh next to nothing. The bar falls as the order rises, since
     # high orders are there for heavy tails.
     least = 10.0 ** -(5 + min(max(orders, default=0), MAX_ORDER) / 3)
@@ -113,26 +114,17 @@ class HermiteRule:
 hermite_rule = lru_cache(maxsize=512)(HermiteRule)
 
 
-@dataclass(frozen=True)
-class FifthDegreeRule:
+class FifthDegreeRule(HermiteRule):
     """The points of a product of order 3 that leave at most two axes, reweighted (Stroud, 1971).
 
     It is as exact for polynomials, with 25 points for 81 in four dimensions. In five or more, some
     weights would be negative.
     """
 
-    n_dimensions: int
-
-    @property
-    def n_nodes(self) -> int:
-        return int(self._nodes.points.shape[2])
-
-    def nodes(self, subjects: slice) -> Nodes:
-        return self._nodes
-
     @cached_property
     def _nodes(self) -> Nodes:
-        d, z = self.n_dimensions, hermite(3, self.n_dimensions)[0]
+        d = self.n_dimensions
+        z = _product(self.orders)[0]
         n_axes = (np.abs(z) > 1).sum(axis=0)
         weights = np.array([1 + d * (d - 7) / 18, (4 - d) / 18, 1 / 36, 0, 0])[n_axes]
         z, weights = z[:, weights > 0], weights[weights > 0]

@@ -78,7 +78,8 @@ def hazard_scores(posterior: Posterior) -> Array:
     columns of these. A score is E[sum over events of f - sum over points of w r f].
     """
     placed, form, data = posterior.placed, posterior.placed.form, posterior.placed.block.hazard
-    structure, expected = form.structure, expected_events(posterior)
+    structure = form.structure
+    expected = expected_events(posterior)
     n, processes, n_points = expected.shape
     covariates = data.at_events.covariates - _against(data.points.covariates, expected)
     fixed = data.at_events.fixed - _against(data.points.fixed, expected)
@@ -100,7 +101,8 @@ def hazard_scores(posterior: Posterior) -> Array:
 def features_at_points(posterior: Posterior) -> Array:
     """Return E[r f] as (subjects, processes, features, points)."""
     form, points = posterior.placed.form, posterior.placed.block.hazard.points
-    structure, relative = form.structure, relative_hazards(posterior)[:, :, None]
+    structure = form.structure
+    relative = relative_hazards(posterior)[:, :, None]
     n, processes, _, size = relative.shape
     n_terms, n_columns, n_effects = structure.random_loadings.shape
     first, last = structure.n_covariates, structure.n_covariates + n_terms

@@ -6,9 +6,9 @@ import numpy as np
 
 from skjoint._model.baselines import Baseline
 from skjoint._model.covariance import VARIANCE_FLOOR
-from skjoint._model.grid import TimeGrid
 from skjoint._model.parameters import Parameters
 from skjoint._model.structure import Structure
+from skjoint._model.time.grid import TimeGrid
 from skjoint._typing import Array
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from skjoint._engine.likelihood.posterior import Posterior
 from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._engine.likelihood.scores import MarkerScores, relative_hazards
-from skjoint._model.hazard import by_process
 from skjoint._model.linalg import combine, congruence, gram, matvec, product, transpose, zeros
+from skjoint._model.parameters import by_process
 from skjoint._typing import Array
 
 
@@ -42,13 +42,12 @@ def _in_fixed_effects(
                 if b < len(data.random):
                     effects, random = data.random[b]
                     cross[:, span, effects] += gram(design, weights, random)
-    cross, fixed = product(cross, form.factor), block.hazard.points.fixed
+    cross = product(cross, form.factor)
+    fixed = block.hazard.points.fixed
     if fixed.shape[1]:  # they reach the hazard through a value
         term, n_points = posterior.placed.hazard.term, block.hazard.points.random.shape[2]
-        increments, design = (
-            term.increments(posterior.placed.mode.u),
-            by_process(form.fixed_loadings, fixed),
-        )
+        increments = term.increments(posterior.placed.mode.u)
+        design = by_process(form.fixed_loadings, fixed)
         design = np.broadcast_to(design, (*design.shape[:3], n_points))
         design = design.reshape(*design.shape[:2], increments.shape[1])
         information += total.gram(design, increments, design)

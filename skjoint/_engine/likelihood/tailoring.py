@@ -68,7 +68,8 @@ class Orders:
         """Raise a small group's orders to those of another, if that adds under so many nodes."""
         rows, rules, place = self._distinct
         sizes = np.array([rule.n_nodes for rule in rules])
-        counts, target = np.bincount(place), np.arange(len(rows))
+        counts = np.bincount(place)
+        target = np.arange(len(rows))
         for at in np.argsort(sizes):
             is_finer = (rows >= rows[at]).all(axis=1) & (sizes > sizes[at])
             extra = np.where(is_finer, (sizes - sizes[at]) * counts[at], np.inf)
@@ -131,7 +132,8 @@ def least_normal_axes(centre: Centre) -> Array:
             total += part.curvature if part.coupling is None else part.curvature + part.coupling
         return product(transpose(root), product(total, root))
 
-    at_mode, squares = curvature(mode.u), zeros(n, n_inner, n_inner)
+    at_mode = curvature(mode.u)
+    squares = zeros(n, n_inner, n_inner)
     for k in range(n_inner):
         for step in -_PROBE, _PROBE:
             change = np.nan_to_num(curvature(mode.u + step * root[:, :, k]) - at_mode).clip(

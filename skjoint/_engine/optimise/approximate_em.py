@@ -113,10 +113,8 @@ def _fixed_effects_step(problem: Problem, update: Update, scores_at_mode: bool) 
     """Return Newton's step for the complete data: (sum_i h_i)^-1 sum_i E[s_i]."""
     evaluation, structure = update.evaluation, problem.structure
     totals, modes = evaluation.totals, evaluation.by_subject("mode")
-    scores, information = (
-        totals.fixed_scores.copy(),
-        evaluation.curvatures.information.complete.copy(),
-    )
+    scores = totals.fixed_scores.copy()
+    information = evaluation.curvatures.information.complete.copy()
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         weights = problem.cohort.weights[data.subject]
         if marker.family.is_normal:

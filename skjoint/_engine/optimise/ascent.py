@@ -161,7 +161,8 @@ class Ascent:
 
     def solve(self, gradient: Array) -> Array:
         """Divide a gradient by the best available curvature: the two-loop recursion of L-BFGS."""
-        remainder, shares = gradient.copy(), []
+        remainder = gradient.copy()
+        shares = []
         for moved, change, product in reversed(self._pairs):
             shares.append(moved @ remainder / product)
             remainder -= shares[-1] * change
@@ -222,7 +223,8 @@ class Ascent:
             trial = self._evaluate(parameters, fresh)
             shrink = 0.25
             if np.isfinite(trial.log_likelihood):
-                update, moved = self._update(trial), parameters.coordinates(structure) - origin
+                update = self._update(trial)
+                moved = parameters.coordinates(structure) - origin
                 before, after = self.update.gradient @ moved, update.gradient @ moved
                 if self._improves(trial, before, after):
                     return update, moved

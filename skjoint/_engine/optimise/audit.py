@@ -45,7 +45,7 @@ def grid_error(problem: Problem, evaluation: Evaluation) -> float:
     Interpolation can turn a steep one negative, which would reward the fit for making it steeper.
     """
     form = evaluation.form
-    if form.grid.is_exact.all() and not form.baseline.n_reported:
+    if form.grid.is_exact.all() and not form.baseline.is_smooth:
         return 0.0
     chosen, stands_for = _audited(evaluation)
     cohort = problem.cohort if len(chosen) == len(problem.cohort) else problem.cohort.take(chosen)

@@ -52,7 +52,8 @@ def climb_cheaply(
     """Reach the root of the present rule's score, by way of a coarser guide if that saves time."""
     cheap = _cheap_rules(run.problem, ascent.evaluation.rule, guides)
     while cheap and (distance := ascent.distance) > tolerance:
-        before, n_iterations = ascent.evaluation, len(run.history)
+        before = ascent.evaluation
+        n_iterations = len(run.history)
         ascent.correct_defect_of(cheap[0])
         arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
         has_ended = not arrived and run.ending is not Ending.STALLED

@@ -103,7 +103,8 @@ class Watchdog:
                     structure.covariance.free
                 ]
                 return direction
-        limits, span = np.full(len(shifts), _LARGE_SHIFT), structure.spans.hazard
+        limits = np.full(len(shifts), _LARGE_SHIFT)
+        span = structure.spans.hazard
         limits[span][hazard**2 > 4 * update.variances[span]] = _OVERFLOWING_SHIFT
         return shifts if (np.abs(shifts) > limits).any() else None
 

@@ -178,7 +178,8 @@ def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) 
         return found
     has_run_away = has_runaway_frailty(found)
     run.forget(0)
-    run.frailty, kept = Frailty.HELD, structure.hazard_matrix(~structure.is_of_frailty)
+    run.frailty = Frailty.HELD
+    kept = structure.hazard_matrix(~structure.is_of_frailty)
     run.start = start and replace(start, hazard=start.hazard * kept)
     found = _attempt(run, rules, tolerance).ascent.evaluation
     if has_run_away or has_lost_frailty(found):

@@ -42,7 +42,7 @@ def first_rule(n_dimensions: int, n_subjects: int) -> Rule:
     if n_dimensions > MOST_DIMENSIONS:
         # Errors of one shared set would add up over subjects; with a set each they average out.
         return SobolRule.seeded(n_subjects, n_dimensions, _DRAWS[0])
-    return hermite_rule((5,)) if n_dimensions == 1 else FifthDegreeRule(n_dimensions)
+    return hermite_rule((5,)) if n_dimensions == 1 else FifthDegreeRule((3,) * n_dimensions)
 
 
 def default_rules(problem: Problem, stands_for: float = 1) -> list[AskedRule]:
@@ -84,7 +84,8 @@ class Ladder:
         """The sum of the moves still to come, as a geometric series that is not too hopeful."""
         if not self.moves:
             return Move(0, 0)
-        last, ratio = np.array(self.moves[-1]), 0.4
+        last = np.array(self.moves[-1])
+        ratio = 0.4
         if len(self.moves) > 1:
             ratio = np.clip(last / (np.array(self.moves[-2]) + 1e-300), 0.2, 0.6)
         return Move(*last * ratio / (1 - ratio))

@@ -22,7 +22,7 @@ _HALF_AN_ERROR = 0.125  # the log likelihood lost half a standard error from the
 
 
 @dataclass(frozen=True)
-class Schedule:
+class DrawSchedule:
     """The settings of ``MonteCarloEM``, with every default filled in."""
 
     draws: str
@@ -60,7 +60,7 @@ def changes_are_small(
     return bool(np.where(np.abs(old) < size, *small).all())
 
 
-def _maximise(problem: Problem, update: Update, schedule: Schedule) -> Parameters:
+def _maximise(problem: Problem, update: Update, schedule: DrawSchedule) -> Parameters:
     """Return the parameters after one M-step: theta + (information)^-1 sum_i E[s_i].
 
     Under "gauss-newton" the hazard's information is sum_i E[s_i] E[s_i]', centred, and its step
@@ -104,12 +104,15 @@ def _stopped_short(problem: Problem, evaluation: Evaluation) -> bool:
     return ascent.evaluation.log_likelihood - evaluation.log_likelihood > _HALF_AN_ERROR
 
 
-def fit_by_sampling(run: Run, schedule: Schedule, final_rule: AskedRule, seed: int) -> Evaluation:
+def fit_by_sampling(
+    run: Run, schedule: DrawSchedule, final_rule: AskedRule, seed: int
+) -> Evaluation:
     """Iterate until the stopping rule holds three times running, after the burn-in.
 
     The likelihood and standard errors are then computed under ``final_rule``, free of noise.
     """
-    problem, rng = run.problem, np.random.default_rng(seed)
+    problem = run.problem
+    rng = np.random.default_rng(seed)
     parameters, near = run.starting_point()
     n_draws, times_met = schedule.n_draws, 0
     changes: list[float] = []
@@ -121,10 +124,8 @@ def fit_by_sampling(run: Run, schedule: Schedule, final_rule: AskedRule, seed: i
             if not run.record(update, update.distance):
                 break
             parameters = _maximise(problem, update, schedule)
-            old, new = (
-                run.history[-1].values,
-                parameters.reported(problem.structure, problem.baseline),
-            )
+            old = run.history[-1].values
+            new = parameters.reported(problem.structure, problem.baseline)
             changes.append(float(_relative_changes(old, new).max()))
             if iteration < schedule.burn_in:
                 continue

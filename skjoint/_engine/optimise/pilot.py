@@ -4,8 +4,8 @@ import numpy as np
 
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
-from skjoint._model.grid import TimeGrid
-from skjoint._model.slots import runs
+from skjoint._model.time.grid import TimeGrid
+from skjoint._model.time.slots import runs
 from skjoint._typing import Array
 
 PILOT_STEP = 16  # a pilot has one subject in so many
@@ -31,7 +31,8 @@ def pilot_problem(problem: Problem) -> Problem | None:
 def _at_more_jumps(follow: Array, pilot: Problem, whole: Problem) -> Array:
     """Give each jump of a Cox baseline the row of the pilot's next jump on the same curve."""
     few, many = pilot.baseline.slots, whole.baseline.slots
-    n_curves, result = few.n_processes * few.n_strata, np.zeros((len(many), follow.shape[1]))
+    n_curves = few.n_processes * few.n_strata
+    result = np.zeros((len(many), follow.shape[1]))
     for known, wanted in zip(runs(few.curve, n_curves), runs(many.curve, n_curves), strict=True):
         if len(times := few.time[known]):
             result[wanted] = follow[known][np.searchsorted(times[:-1], many.time[wanted])]
@@ -45,5 +46,5 @@ def lent_information(
     if not found.least_curvature > _WELL_INFORMED:
         return None  # a rare covariate, for one, may be missing from the pilot
     scale, baseline = len(whole.cohort) / len(pilot.cohort), whole.baseline
-    follow = found.follow if baseline.n_reported else _at_more_jumps(found.follow, pilot, whole)
+    follow = found.follow if baseline.is_smooth else _at_more_jumps(found.follow, pilot, whole)
     return Observed(scale * found.profile, follow, baseline.solver(at.expected, at.counts))

@@ -88,12 +88,14 @@ class Run:
         self.information: Observed | None = None  # if it was found on the way, near the end
         self.max_iter, self._report = max_iter, report
         faithful_grid(problem)
-        self.rough, self.start = rough_parameters(problem), start
+        self.rough = rough_parameters(problem)
+        self.start = start
         self.use_problem(problem)
         self.history: list[Iteration] = []
         self.ending = Ending.OUT_OF_ITERATIONS
         self.divergence: Array | None = None
-        self.frailty, self.ridges = Frailty.WATCHED, list[Ridge]()
+        self.frailty = Frailty.WATCHED
+        self.ridges = list[Ridge]()
         self._n_improper = 0  # iterations in a row
         self._next_ridge = FAR_OUT  # the size of an association at which to look for one
         # The likelihood and the parameters from which a climb to the maximum set out.
@@ -181,7 +183,8 @@ class Run:
         It need not have a root. The sign is that it no longer shrinks, while the likelihood falls.
         A corrected rule's likelihood is not that of its score, so it gets longer but no such test.
         """
-        patience, steps = (5 if is_corrected else 2), self.history[first:]
+        patience = 5 if is_corrected else 2
+        steps = self.history[first:]
         if len(steps) <= patience:
             return False
         least = min(step.distance for step in steps[:-patience])

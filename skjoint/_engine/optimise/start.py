@@ -8,8 +8,8 @@ from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.reduction import event_counts
 from skjoint._model.cohort import MarkerData
 from skjoint._model.parameters import Parameters
-from skjoint._model.slots import Slots
 from skjoint._model.structure import MarkerStructure, size_of
+from skjoint._model.time.slots import Slots
 from skjoint._typing import Array
 
 
@@ -59,7 +59,8 @@ def rough_parameters(problem: Problem) -> Parameters:
     fixed, prior = np.zeros(structure.n_fixed), 0.5 * np.eye(structure.n_effects)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
         _start_marker(marker, data, fixed, prior)
-    root, baseline = structure.covariance.root_of(prior), problem.baseline.best_fit(*_seen(problem))
+    root = structure.covariance.root_of(prior)
+    baseline = problem.baseline.best_fit(*_seen(problem))
     return Parameters(fixed, np.zeros(structure.in_hazard.shape), root, baseline)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from skjoint._engine.likelihood.evaluation import Evaluation
 from skjoint._model.baselines import Solver
-from skjoint._model.slots import runs
+from skjoint._model.time.slots import runs
 from skjoint._typing import Array
 
 # The share of the features' posterior spread that counts as information. EM counts it all and

@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 
 from skjoint._model.cohort import Cohort
-from skjoint._model.slots import Slots
+from skjoint._model.time.slots import Slots
 from skjoint._typing import Array
 
 Solver = Callable[[Array], Array]
@@ -22,6 +23,7 @@ class Baseline(ABC):
     """
 
     slots: Slots
+    is_smooth: ClassVar[bool]  # whether its slots are quadrature nodes, and not jumps
 
     @property
     @abstractmethod

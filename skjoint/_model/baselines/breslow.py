@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._model.baselines.base import Baseline, Solver
 from skjoint._model.cohort import Cohort
-from skjoint._model.slots import EventCounts, Slots
+from skjoint._model.time.slots import EventCounts, Slots
 from skjoint._typing import Array
 
 
@@ -16,6 +16,7 @@ class Breslow(Baseline):
 
     slots: Slots
     counts: Array
+    is_smooth = False
 
     @classmethod
     def of(cls, events: EventCounts) -> "Breslow":

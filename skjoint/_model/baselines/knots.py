@@ -60,7 +60,8 @@ def _ever_coarser(events: CurveEvents, count: int, basis_of: BasisOf) -> Iterato
     """Put knots where examinations are, and then drop them one by one, the least resolved first."""
     times = np.append(events.bounds[:, 0], events.spells[:, 1])
     is_inside = (times > events.start) & (times < events.end)
-    knots, shares = np.zeros(0), np.arange(1, count + 1) / (count + 1)
+    knots = np.zeros(0)
+    shares = np.arange(1, count + 1) / (count + 1)
     if is_inside.any():
         copies = np.append(events.weights, events.spell_weights)[is_inside]
         knots = np.unique(
@@ -76,7 +77,8 @@ def _ever_coarser(events: CurveEvents, count: int, basis_of: BasisOf) -> Iterato
 def _bic(basis: Basis, events: CurveEvents) -> float:
     """Return the BIC of the events alone, without covariates, and with times rounded to a grid."""
     edges = np.linspace(events.start, events.end, _CELLS + 1)
-    columns, scale = basis.columns((edges[:-1] + edges[1:]) / 2), events.weights.sum()
+    columns = basis.columns((edges[:-1] + edges[1:]) / 2)
+    scale = events.weights.sum()
 
     def on_grid(times: Array) -> Array:
         return np.rint(np.interp(times, edges, np.arange(_CELLS + 1))).astype(int)
@@ -168,7 +170,8 @@ def _as_asked(knots: Any, events: CurveEvents) -> Array:
     met = ranges(first, np.searchsorted(given, right) - first + 1)
     counts = np.bincount(met, minlength=len(given) + 1)
     if not counts.all():
-        edges, empty = [0, *given, np.inf], counts.argmin()
+        edges = [0, *given, np.inf]
+        empty = counts.argmin()
         raise ValueError(
             f"{events.name} has no event between the knots {edges[empty]:g} and "
             f"{edges[empty + 1]:g}, so its hazard there cannot be estimated. Remove one of them, "

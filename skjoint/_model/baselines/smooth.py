@@ -15,7 +15,8 @@ from sklearn.base import BaseEstimator
 
 from skjoint._model.baselines.base import LARGEST_LOG_RATE, Baseline, Solver
 from skjoint._model.cohort import Cohort
-from skjoint._model.slots import Slots
+from skjoint._model.time.quadrature import gauss_legendre
+from skjoint._model.time.slots import Slots
 from skjoint._storage.stored import Stored
 from skjoint._typing import Array
 
@@ -97,12 +98,9 @@ def _quadrature(cuts: Array, span: float) -> tuple[Array, Array]:
     low, width = cuts[:-1], np.diff(cuts)
     size = np.maximum(width / span, 0.02 * width / cuts[1:])
     orders = 1 + (size > 2e-4) + (size > 4e-3)
-    nodes, weights = [], []
-    for order in (1, 2, 3):
-        own, (x, w) = orders == order, np.polynomial.legendre.leggauss(order)
-        nodes.append((low[own, None] + np.outer(width[own], (x + 1) / 2)).ravel())
-        weights.append(np.outer(width[own], w / 2).ravel())
-    return np.concatenate(nodes), np.concatenate(weights)
+    rules = [gauss_legendre(low[orders == k], width[orders == k], k) for k in (1, 2, 3)]
+    nodes, weights = (np.concatenate(parts, axis=None) for parts in zip(*rules, strict=True))
+    return nodes, weights
 
 
 def _poisson_regression(columns: Array, counts: Array, exposure: Array, constant: Array) -> Array:
@@ -143,6 +141,7 @@ class SmoothBaseline(Baseline):
     span: tuple[float, float]  # of follow-up in the training data
     slots: Slots
     slot_widths: Array
+    is_smooth = True
 
     @classmethod
     def of(
@@ -185,7 +184,8 @@ class SmoothBaseline(Baseline):
     def _with_slots(
         self, cuts: dict[int, Array], events: tuple[Array, Array, Array], n_pieces: int = _PIECES
     ) -> "SmoothBaseline":
-        (start, end), parts = self.span, [(*events, np.zeros(len(events[0])))]
+        start, end = self.span
+        parts = [(*events, np.zeros(len(events[0])))]
         last = max(own.max(initial=end) for own in cuts.values())
         beyond = end * _GROWTH ** np.arange(np.log(last / end) / np.log(_GROWTH))
         even = np.concatenate(
@@ -226,7 +226,9 @@ class SmoothBaseline(Baseline):
     @cached_property
     def parts(self) -> list[tuple[slice, slice, Array]]:
         """Each curve's slots, its parameters and its block of B."""
-        slots, firsts, parts = self.slots, np.cumsum([0, *self._sizes]), []
+        slots = self.slots
+        firsts = np.cumsum([0, *self._sizes])
+        parts = []
         for at, curve in enumerate(self.curves):
             code = curve.process * slots.n_strata + curve.stratum
             rows = slice(*np.searchsorted(slots.curve, [code, code + 1]))

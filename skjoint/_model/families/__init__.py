@@ -1,4 +1,4 @@
-"""The distributions of markers, one in each file."""
+"""The distributions of markers, and their registry."""
 
 from skjoint._model.families.base import Boundary, Curvature, Family, Predictors
 from skjoint._model.families.beta import Beta
@@ -13,8 +13,7 @@ from skjoint._model.families.ordinal import Ordinal
 from skjoint._model.families.poisson import Poisson
 from skjoint._model.families.student import Student
 from skjoint._model.families.trials import BinomialCounts
-from skjoint._model.families.zinb import ZeroInflatedNegativeBinomial
-from skjoint._model.families.zip import ZeroInflatedPoisson
+from skjoint._model.families.zero_inflated import ZeroInflatedNegativeBinomial, ZeroInflatedPoisson
 
 FAMILIES: dict[str, Family] = {
     "gaussian": Gaussian(),

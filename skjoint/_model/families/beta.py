@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.gammas import digamma, gammaln, trigamma
+from skjoint._model.families.special import digamma, gammaln, trigamma
 from skjoint._model.linalg import EXPONENT_LIMIT
 from skjoint._typing import Array
 
@@ -20,7 +20,10 @@ def _shapes(at: Predictors) -> tuple[Array, Array, Array]:
 
 
 class Beta(Family):
-    """Beta, with a logit link and ``zeta`` the log precision, log(a + b)."""
+    """Between 0 and 1, with the density y^(a - 1) (1 - y)^(b - 1) / B(a, b).
+
+    The link is the logit, eta = log(a / b), and zeta = log(a + b) is the log precision.
+    """
 
     support = "numbers strictly between 0 and 1"
     remedy = (

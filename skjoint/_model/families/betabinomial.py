@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from skjoint._model.families.base import Boundary, Curvature, Predictors
-from skjoint._model.families.gammas import gammaln_difference, rising_derivatives, rising_slope
 from skjoint._model.families.large_counts import beta_below_beta, in_pieces
+from skjoint._model.families.special import gammaln_difference, rising_derivatives, rising_slope
 from skjoint._model.families.trials import OutOfTrials, trials_of
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
@@ -32,7 +32,10 @@ def _log_kernel(y: Array, n: Array, a: Array, b: Array, precision: Array) -> Arr
 
 
 class BetaBinomial(OutOfTrials):
-    """Binomial with a Beta(a, b) chance: ``eta`` is log(a / b), and ``zeta`` is log(a + b)."""
+    """0 to n, with the probability C(n, y) B(a + y, b + n - y) / B(a, b).
+
+    The link is the logit, eta = log(a / b), and zeta = log(a + b).
+    """
 
     is_log_concave = False
     boundaries = (Boundary("dispersion", 1, "no overdispersion", "binomial"),)
@@ -69,7 +72,8 @@ class BetaBinomial(OutOfTrials):
         total[is_large] = in_pieces(beta_below_beta, *(shape[is_large] for shape in shapes))
         for count in range(int(y[is_small].max(initial=0)) + 1):
             rows = is_small & (count <= y)
-            k, size = np.asarray(float(count)), precision[rows]
+            k = np.asarray(float(count))
+            size = precision[rows]
             kernel = _log_kernel(k, n[rows], p[rows] * size, q[rows] * size, size)
             total[rows] += np.exp(kernel + self.constant(k, {"trials": n[rows]}))
         return np.asarray(np.minimum(total, 1))

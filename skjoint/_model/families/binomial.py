@@ -5,11 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from skjoint._messages import few
-from skjoint._model.families.base import (
-    Curvature,
-    Family,
-    Predictors,
-)
+from skjoint._model.families.base import Curvature, Family, Predictors
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -21,7 +17,7 @@ _AFFIRMATIVE = {
 
 
 class Binomial(Family):
-    """Bernoulli, with a logit link."""
+    """0 or 1, with the probability p^y (1 - p)^(1 - y) and the logit link, p = expit(eta)."""
 
     support = "0 or 1"
     remedy = "For successes out of n trials, write y | trials(n) ~. Otherwise recode those values."

@@ -14,8 +14,8 @@ from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
 from skjoint._model.families.gaussian import Gaussian
+from skjoint._model.families.special import SplineTable
 from skjoint._model.families.student import Student, degrees_of_freedom, log_peak
-from skjoint._model.families.tables import Table
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -56,8 +56,8 @@ _OfTail = Callable[[Array, Predictors], list[Array]]
 
 
 @lru_cache(maxsize=16)
-def _table(function: _OfTail, shape: tuple[float, ...]) -> Table:
-    return Table(lambda u: function(u, Predictors(u, u, np.array(shape))))
+def _table(function: _OfTail, shape: tuple[float, ...]) -> SplineTable:
+    return SplineTable(lambda u: function(u, Predictors(u, u, np.array(shape))))
 
 
 def _look_up(function: _OfTail, u: Array, at: Predictors) -> list[Array]:

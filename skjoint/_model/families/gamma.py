@@ -6,13 +6,16 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.gammas import digamma, gammaln, trigamma
+from skjoint._model.families.special import digamma, gammaln, trigamma
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
 
 class Gamma(Family):
-    """Gamma, with a log link and ``zeta`` the log shape."""
+    """Above 0, with the density (k y / m)^k exp(-k y / m) / (y Gamma(k)).
+
+    The link is the log, m = exp(eta), and the shape is k = exp(zeta).
+    """
 
     support = "positive numbers"
     examples = (1, 2)

@@ -6,17 +6,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import (
-    Curvature,
-    Family,
-    Predictors,
-)
+from skjoint._model.families.base import Curvature, Family, Predictors
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
 
 class Gaussian(Family):
-    """Normal, with ``zeta`` the log variance."""
+    """Any real y, with the density N(y; eta, exp(zeta)): the identity link and a log variance."""
 
     is_continuous = is_normal = in_marker_units = needs_repeats = True
     precision_power = -1

@@ -6,12 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import (
-    Count,
-    Curvature,
-    Predictors,
-    draw_poisson,
-)
+from skjoint._model.families.base import Count, Curvature, Predictors, draw_poisson
 from skjoint._model.families.large_counts import draw_unimodal, in_pieces, smooth_sum
 from skjoint._model.linalg import EXPONENT_LIMIT
 from skjoint._typing import Array
@@ -55,7 +50,10 @@ def _draw_large(rng: np.random.Generator, mean: Array, zeta: Array) -> Array:
 
 
 class GeneralizedPoisson(Count):
-    """Zamani and Ismail's GP-1, with ``zeta`` its dispersion, above -1."""
+    """Counts, with the probability m r^(y - 1) exp(-r / (1 + zeta)) / ((1 + zeta)^y y!).
+
+    This is Zamani and Ismail's GP-1, with m = exp(eta), r = m + zeta y and zeta above -1.
+    """
 
     dispersion_on_link_scale = False
 

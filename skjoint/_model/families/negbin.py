@@ -4,12 +4,12 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Boundary, Count, Curvature, Predictors, draw_poisson
-from skjoint._model.families.gammas import (
+from skjoint._model.families.special import (
     digamma_difference,
     gammaln_difference,
+    logistic,
     trigamma_difference,
 )
-from skjoint._model.families.logistic import logistic
 from skjoint._model.linalg import EXPONENT_LIMIT, safe_exp
 from skjoint._typing import Array
 
@@ -19,7 +19,10 @@ def _size(zeta: Array) -> Array:
 
 
 class NegativeBinomial(Count):
-    """Negative binomial, with ``zeta`` the log size."""
+    """Counts, with the probability Gamma(y + k) / (Gamma(k) y!) k^k m^y / (k + m)^(y + k).
+
+    The link is the log, m = exp(eta), and the size is k = exp(zeta).
+    """
 
     boundaries = (Boundary("dispersion", 1, "no overdispersion", "poisson"),)
 

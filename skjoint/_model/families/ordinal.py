@@ -8,7 +8,7 @@ from scipy import special
 
 from skjoint._messages import few
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.logistic import log_sum, logistic
+from skjoint._model.families.special import log_sum, logistic
 from skjoint._typing import Array
 
 _MOST_LEVELS = 100
@@ -36,7 +36,7 @@ def _ends(y: Array, at: Predictors) -> tuple[Array, Array, Array]:
 
 
 class Ordinal(Family):
-    """Proportional odds: P(Y <= k) = F(threshold_k - eta), with F the logistic function.
+    """Ordered levels, with the logit link: P(Y <= k) = F(threshold_k - eta) for the logistic F.
 
     ``y`` is a level's position from 0. Its predictors are ``eta``, the threshold above the level
     and the threshold below it. With a and b those thresholds less ``eta``, its probability is

@@ -3,18 +3,13 @@
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import (
-    Count,
-    Curvature,
-    Predictors,
-    draw_poisson,
-)
+from skjoint._model.families.base import Count, Curvature, Predictors, draw_poisson
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
 
 class Poisson(Count):
-    """Poisson, with a log link."""
+    """Counts, with the probability m^y exp(-m) / y! and the log link, m = exp(eta)."""
 
     has_dispersion = False
     published_score = "mode"

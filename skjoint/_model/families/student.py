@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Boundary, Curvature, Family, Predictors
-from skjoint._model.families.gammas import gammaln_difference, rising_derivatives
+from skjoint._model.families.special import gammaln_difference, rising_derivatives
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -26,7 +26,10 @@ def log_peak(df: float) -> tuple[float, float, float]:
 
 
 class Student(Family):
-    """Student's t, with ``zeta`` the log squared scale and the log degrees of freedom as shape."""
+    """Any real y, with the identity link, s^2 = exp(zeta) and the shape log v.
+
+    The density is proportional to (1 + (y - eta)^2 / (v s^2))^(-(v + 1) / 2) / s.
+    """
 
     is_continuous = in_marker_units = needs_repeats = expects_outliers = True
     is_log_concave = False

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Curvature, Family, Predictors
-from skjoint._model.families.logistic import logistic
+from skjoint._model.families.special import logistic
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
 
@@ -45,7 +45,7 @@ class OutOfTrials(Family):
 
 
 class BinomialCounts(OutOfTrials):
-    """Binomial."""
+    """0 to n, with the probability C(n, y) p^y (1 - p)^(n - y) and p = expit(eta)."""
 
     has_dispersion = False
     published_score = "mean"

@@ -1,4 +1,4 @@
-"""What the families of counts with extra zeros share."""
+"""Counts with extra zeros."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -7,8 +7,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from skjoint._model.families.base import Count, Curvature, Predictors
-from skjoint._model.families.logistic import log_sum, logistic
+from skjoint._model.families.base import Boundary, Count, Curvature, Predictors
+from skjoint._model.families.negbin import NegativeBinomial
+from skjoint._model.families.poisson import Poisson
+from skjoint._model.families.special import log_sum, logistic
 from skjoint._typing import Array
 
 
@@ -79,3 +81,33 @@ class ZeroInflated(Count):
 
     def starting_dispersion(self, y: Array, within: float) -> tuple[float, float]:
         return float(special.logit(np.clip(np.mean(y == 0) / 2, 0.01, 0.5))), 0.3
+
+
+class ZeroInflatedPoisson(ZeroInflated):
+    """Counts, with the probability p [y = 0] + (1 - p) Poisson(y; exp(eta)), p = expit(zeta)."""
+
+    counts = Poisson()
+    boundaries = (Boundary("dispersion", -1, "no extra zeros", "poisson"),)
+
+    def _of_counts(self, at: Predictors) -> Predictors:
+        return at
+
+
+class ZeroInflatedNegativeBinomial(ZeroInflated):
+    """The same with negative binomial counts, whose log size is the shape."""
+
+    counts = NegativeBinomial()
+    boundaries = (
+        Boundary("dispersion", -1, "no extra zeros", "negbin"),
+        Boundary("shape", 1, "no overdispersion", "zip"),
+    )
+    simplest = "poisson"
+
+    def _of_counts(self, at: Predictors) -> Predictors:
+        return at._replace(zeta=at.shape[0])
+
+    def shape_names(self, levels: list[str] | None) -> list[str]:
+        return ["log(size)"]
+
+    def starting_shape(self, y: Array, size: int) -> Array:
+        return np.ones(size)

@@ -73,6 +73,8 @@ def _joint_curves(f, s):
         _values(f, "predict_interval", "estimate"),
         both[:, -1].ravel(),
     )
+    band = f.call("predict_interval", s.X, **window(s), n_draws=2)
+    yield "a band at a horizon", band["estimate"], f.call("predict", s.X, **window(s))
     contrast = _values(f, "predict_contrast", "estimate")
     yield "a contrast", contrast, (both - _incidences(f, older(s)))[:, -1].ravel()
     if f.case["state_col"]:

@@ -10,10 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from skjoint._engine.likelihood.nodes import Nodes
-from skjoint._engine.likelihood.terms.derivatives import (
-    Derivatives,
-    Expectation,
-)
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import congruence, matvec
 from skjoint._model.structure import MarkerStructure

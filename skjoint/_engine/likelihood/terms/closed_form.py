@@ -48,10 +48,8 @@ class ClosedForm:
         _, linear, precision, _ = Expansion(value, linear, products).through(form.factor)
         precision += np.eye(size)
         root = inverse_root(precision[:, :k, :k])
-        whitened, cross = (
-            combine(root, linear[:, :k]),
-            product(transpose(root), precision[:, :k, k:]),
-        )
+        whitened = combine(root, linear[:, :k])
+        cross = product(transpose(root), precision[:, :k, k:])
         return cls(
             value + 0.5 * dot(whitened, whitened) + log_determinant(root),
             linear[:, k:] - combine(cross, whitened),

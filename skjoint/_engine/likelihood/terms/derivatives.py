@@ -94,7 +94,8 @@ def from_rows(
     marker: MarkerStructure, data: MarkerBlock, moments: Curvature, total: WeightedSum
 ) -> tuple[Array, Array]:
     """Return ``in_own`` and ``cross``, given each row's E[h (1, z)'] by pair of predictors."""
-    size, (n, _, width) = size_of(marker.fixed), moments[0, 0].shape
+    size = size_of(marker.fixed)
+    n, _, width = moments[0, 0].shape
     in_own, cross = np.zeros((size, size)), np.zeros((n, size, size_of(marker.effects), width))
     for (i, j), values in moments.items():
         for a, b in {(i, j), (j, i)}:

@@ -14,12 +14,7 @@ import numpy as np
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores
-from skjoint._engine.likelihood.terms.derivatives import (
-    Derivatives,
-    Expectation,
-    from_rows,
-    pairs,
-)
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, from_rows, pairs
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import (
     combine,
@@ -59,7 +54,8 @@ class SumOfSquares:
         precision = safe_exp(-(zeta[:, :1] if data.has_steady_dispersion else zeta)) * data.present
         if "offset" in data.given:
             residual -= data.given["offset"]
-        design, weighted = data.random[0][1], precision * residual
+        design = data.random[0][1]
+        weighted = precision * residual
         constant = data.constant - 0.5 * zeta.sum(axis=1)
         sums = dot(weighted, residual), matvec(design, weighted), gram(design, precision, design)
         return cls(data, residual, precision, constant, *sums)
@@ -73,20 +69,19 @@ class SumOfSquares:
 
         ``scale`` is E[exp(-omega)]; the moments of b are those under weights exp(-omega).
         """
-        design, precision = self.data.random[0][1], self.precision * scale
-        errors = self.residual - combine(design, mean)
-        squares = errors**2 + row_forms(design, covariance, design)
-        return [precision * errors, 0.5 * (precision * squares - 1)]
+        design = self.data.random[0][1]
+        precision = self.precision * scale
+        residuals = self.residual - combine(design, mean)
+        squares = residuals**2 + row_forms(design, covariance, design)
+        return [precision * residuals, 0.5 * (precision * squares - 1)]
 
     def information(self, scale: Array | float, b: Array) -> Curvature:
-        precision, errors = (
-            self.precision * scale,
-            self.residual - combine(self.data.random[0][1], b),
-        )
-        return {(0, 0): precision, (1, 1): 0.5 * precision * errors**2}
+        precision = self.precision * scale
+        residuals = self.residual - combine(self.data.random[0][1], b)
+        return {(0, 0): precision, (1, 1): 0.5 * precision * residuals**2}
 
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
-        """Work from sums over the rows, since each error is linear in (1, b)."""
+        """Work from sums over the rows, since each residual is linear in (1, b)."""
         over, own = (
             over.double,
             marker.effects,
@@ -99,23 +94,22 @@ class SumOfSquares:
         terms = np.concatenate([np.ones((n, 1, n_nodes)), effects[:, :k]], axis=1)
         scaled = terms * np.exp(-effects[:, k:]) if has_omega else terms
         squares = pairs(scaled, terms)
-        errors = join([self.residual[:, None], -z], 1)  # e = errors' (1, b)
-        error_pairs = pairs(errors, errors)
+        residuals = join([self.residual[:, None], -z], 1)  # e = residuals' (1, b)
+        residual_pairs = pairs(residuals, residuals)
 
         def summed(design: Array, parts: Array, values: Array) -> Array:
             return np.ascontiguousarray(gram(design, precision, parts)) @ values
 
-        in_mean = summed(join([x, z], 1), errors, scaled)
-        in_dispersion = summed(0.5 * join([w, data.present[:, None]], 1), error_pairs, squares)
+        in_mean = summed(join([x, z], 1), residuals, scaled)
+        in_dispersion = summed(0.5 * join([w, data.present[:, None]], 1), residual_pairs, squares)
         scores = np.concatenate([in_mean[:, : x.shape[1]], in_dispersion[:, :-1]], axis=1)
-        gradient, in_channels = (
-            in_mean[:, x.shape[1] :],
-            np.ascontiguousarray(self.products)[..., None],
-        )
+        gradient = in_mean[:, x.shape[1] :]
+        in_channels = np.ascontiguousarray(self.products)[..., None]
         if has_omega:
             half_squares, in_b = in_dispersion[:, -1], gradient
             in_scale = half_squares - 0.5 * data.present.sum(axis=1)[:, None]
-            gradient, products = np.concatenate([in_b, in_scale[:, None]], axis=1), in_channels
+            gradient = np.concatenate([in_b, in_scale[:, None]], axis=1)
+            products = in_channels
             in_channels = np.empty((n, k + 1, k + 1, n_nodes))
             in_channels[:, :k, :k] = products * scaled[:, :1, None]
             in_channels[:, :k, k] = in_channels[:, k, :k] = in_b
@@ -127,10 +121,10 @@ class SumOfSquares:
         rows = precision[:, :, None]
         moments = {
             (0, 0): rows * of_terms[:, :1],
-            (0, 1): rows * product(transpose(errors), of_terms),
+            (0, 1): rows * product(transpose(residuals), of_terms),
             (1, 1): 0.5
             * rows
-            * product(transpose(error_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
+            * product(transpose(residual_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
         }
         return Derivatives(
             scores, gradient, *from_rows(marker, data, moments, over.total), in_channels
@@ -146,9 +140,13 @@ class RandomVarianceTerm:
     factor: Array  # from u to (b, omega)
 
     def expand(self, u: Array) -> Expansion:
-        sums, effects = self.sums, matvec(self.factor, u)
-        b, omega, k = effects[:, :-1], effects[:, -1], len(self.factor) - 1
-        scale, in_b = safe_exp(-omega), sums.cross - matvec(sums.products, b)
+        sums = self.sums
+        effects = matvec(self.factor, u)
+        b = effects[:, :-1]
+        omega = effects[:, -1]
+        k = len(self.factor) - 1
+        scale = safe_exp(-omega)
+        in_b = sums.cross - matvec(sums.products, b)
         half_squares = 0.5 * scale * np.maximum(sums.squares - dot(b, sums.cross + in_b), 0)
         in_b *= scale[:, None]
         curvature, coupling = zeros(len(b), k + 1, k + 1), zeros(len(b), k + 1, k + 1)
@@ -160,7 +158,8 @@ class RandomVarianceTerm:
         return Expansion(value, gradient, curvature, coupling).through(self.factor)
 
     def along(self, frame: Array) -> "RandomVarianceIntegrand":
-        sums, effects = self.sums, product(self.factor, frame)
+        sums = self.sums
+        effects = product(self.factor, frame)
         b, log_scale = effects[:, :-1], -effects[:, -1]
         gradients = -product(sums.products, b)
         squares, linear = -product(transpose(b), gradients), combine(b, sums.cross)

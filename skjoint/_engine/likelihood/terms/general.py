@@ -92,7 +92,9 @@ class GeneralTerm:
         return total
 
     def expand(self, u: Array) -> Expansion:
-        data, family, at = self.data, self.family, self.predictors(u)
+        data = self.data
+        family = self.family
+        at = self.predictors(u)
         density, slopes = family.evaluate(data.y, at)
         exact = family.curvature(data.y, at)
         curvature = self._in_effects(family.information(data.y, at, exact))

@@ -14,12 +14,7 @@ from skjoint._engine.likelihood.blocks import HazardBlock
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowsInUse
-from skjoint._engine.likelihood.terms.derivatives import (
-    Derivatives,
-    Expectation,
-    pairs,
-)
-from skjoint._model.hazard import log_relative_hazard
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, pairs
 from skjoint._model.linalg import (
     combine,
     dot,
@@ -32,6 +27,7 @@ from skjoint._model.linalg import (
     take,
     transpose,
 )
+from skjoint._model.parameters import log_relative_hazard
 from skjoint._typing import Array
 
 _STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
@@ -144,7 +140,8 @@ class HazardIntegrand:
         """Differentiate one process's part, given its r as (subjects, points, nodes)."""
         (n, n_points, n_nodes), columns, random = relative.shape, data.columns, data.points.random
         weights = self.term.weights.reshape(n, -1, n_points)[:, process, :, None]
-        rates, k = relative * over.cast(weights), random.shape[1]
+        rates = relative * over.cast(weights)
+        k = random.shape[1]
         moments = pack(over.moments(rates).astype(float))
         cross = np.ascontiguousarray(product(pairs(columns, random), moments))
         return Derivatives(

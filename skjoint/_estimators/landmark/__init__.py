@@ -1,0 +1,1 @@
+"""The landmark model, its table of predictors, and its fit for each cause."""

@@ -1,0 +1,1 @@
+"""New measurements and events, drawn from a model."""

@@ -1,0 +1,3 @@
+"""The release, which citations and stored models name."""
+
+__version__ = "0.3.0"
