@@ -15,8 +15,8 @@ from skjoint._design.training import TrainingSet
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import fit_by_id, transform_with_outcomes, unwrap
 from skjoint._fitting.driver import Controls, solved
-from skjoint._fitting.fingerprints import Signature
 from skjoint._fitting.methods import draw_seed
+from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import judge
 from skjoint._messages import check_number, few, warn
@@ -190,9 +190,8 @@ def bootstrap(
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
     if len(fit.subjects.ids) < len(training.order):  # format 2 also kept those of weight 0
         training = training.counted()
-    in_subjects, changed, rescaled = fit.signature.differences(
-        Signature.of(specification, training)
-    )
+    signature = Prepared.of(specification, training).signature  # which also checks the values
+    in_subjects, changed, rescaled = fit.signature.differences(signature)
     if in_subjects or changed or rescaled:
         which = "" if in_subjects else f": the values of {few(changed + rescaled)} differ"
         raise ValueError(

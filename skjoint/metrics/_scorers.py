@@ -15,15 +15,15 @@ from skjoint.metrics._calibration import ici_score, mape_score
 from skjoint.metrics._discrimination import auc_score, concordance_score
 from skjoint.metrics._losses import brier_score, integrated_brier_score, log_loss_score
 
-# Each metric, with the sign that makes higher better.
-METRICS: dict[str, tuple[Callable[..., float], int]] = {
-    "mape": (mape_score, -1),
-    "brier": (brier_score, -1),
-    "log_loss": (log_loss_score, -1),
-    "ici": (ici_score, -1),
-    "auc": (auc_score, 1),
-    "concordance": (concordance_score, 1),
+METRICS: dict[str, Callable[..., float]] = {
+    "mape": mape_score,
+    "brier": brier_score,
+    "log_loss": log_loss_score,
+    "ici": ici_score,
+    "auc": auc_score,
+    "concordance": concordance_score,
 }
+HIGHER_IS_BETTER = ("auc", "concordance")
 _N_TIMES = 20
 
 
@@ -42,7 +42,7 @@ def held_out_score(metric: str, holdout: Holdout, risk: Array, **window: Any) ->
     """Return a metric of one window and cause, given the risks at its horizon."""
     if metric == "integrated_brier":
         return _integrated_brier(holdout, **window, n_times=_N_TIMES)
-    return METRICS[metric][0](holdout.y, risk, **window, **holdout.follow_up)
+    return METRICS[metric](holdout.y, risk, **window, **holdout.follow_up)
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ class _WindowScorer:
 
     def _score(self, holdout: Holdout, cause: int) -> float:
         risk = holdout.risks(self.landmark, [self.horizon], [cause])[:, 0, 0]
-        function, sign = METRICS[self.metric]
         window = {"landmark": self.landmark, "horizon": self.horizon, "cause": cause}
-        return sign * function(holdout.y, risk, **window, **holdout.follow_up)
+        score = held_out_score(self.metric, holdout, risk, **window)
+        return score if self.metric in HIGHER_IS_BETTER else -score
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
         """Say whether, or under which name, metadata routing is to pass weights."""

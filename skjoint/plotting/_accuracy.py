@@ -15,7 +15,7 @@ from skjoint._data.causes import CauseNames, cause_code
 from skjoint._messages import check_choice, check_number, few
 from skjoint.metrics._calibration import calibration
 from skjoint.metrics._discrimination import roc_curve
-from skjoint.metrics._scorers import METRICS
+from skjoint.metrics._scorers import HIGHER_IS_BETTER
 from skjoint.metrics._window import NO_ONE_AT_RISK, Window
 from skjoint.plotting._style import GREY, finish, one_axes, plain, style
 
@@ -231,7 +231,7 @@ def plot_accuracy(
                 # Nothing else in the figure says that each point has a landmark of its own.
                 texts = [f"{end:g}\nfrom {start:g}" for end, start in windows.to_numpy()]
             ax.set_xticks(horizons, texts)
-    better = "higher" if METRICS[metric][1] > 0 else "lower"
+    better = "higher" if metric in HIGHER_IS_BETTER else "lower"
     finish(ax, "horizon", f"{_NAMES[metric]}\n({better} is better)")
     _legend_above(ax, handles)
     return ax
