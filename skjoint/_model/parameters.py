@@ -1,4 +1,4 @@
-"""The values of a model's parameters, in the engine's scaled units."""
+"""The values of a model's parameters, in the engine's scaled units, and the hazard they give."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The two routes by which scikit-learn can split subjects and not rows."""
+"""Splitting subjects and not rows: a splitter, nested frames, and the folds of any ``cv=``."""
 
 import numbers
 from collections.abc import Iterable, Iterator

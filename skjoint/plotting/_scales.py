@@ -1,4 +1,4 @@
-"""Drawing a marker on the scale of its formula, or on that of its column."""
+"""Drawing a marker's values, censored or not, on the scale of its formula or of its column."""
 
 from dataclasses import dataclass
 from typing import Any
