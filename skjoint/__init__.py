@@ -8,7 +8,9 @@ from skjoint._estimators.models import (
     HeterogeneousVarianceJointModel,
     MultivariateJointModel,
 )
+from skjoint._estimators.nonlinear import hazard_ratio_curve, linearity_test
 from skjoint._estimators.resampling import BootstrapResult, bootstrap
+from skjoint._estimators.transport import load_model, recalibrate, save_model
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
 from skjoint._messages import DataWarning
 from skjoint._model.baselines.piecewise import PiecewiseBaseline
@@ -31,8 +33,13 @@ __all__ = [
     "SplineBaseline",
     "StackedModel",
     "bootstrap",
+    "hazard_ratio_curve",
     "likelihood_ratio_test",
+    "linearity_test",
+    "load_model",
     "make_target",
+    "recalibrate",
+    "save_model",
 ]
 
 # Pickles name a class by its module, which must therefore be the public one.

@@ -10,7 +10,7 @@ from skjoint._design.known import LIMITS
 from skjoint._design.naming import REQUIRED, in_marker_order, split_names
 from skjoint._formula.expressions import Expression
 from skjoint._formula.parser import FormulaTerm, MixedFormula, parse
-from skjoint._messages import check_choice, few, holding_warnings, warn
+from skjoint._messages import check_choice, check_number, few, holding_warnings, warn
 from skjoint._model.baselines import resolve_baseline
 from skjoint._model.baselines.smooth import SmoothForm
 from skjoint._model.families import DEFAULT_FAMILY, FAMILIES, WITH_OPTION
@@ -41,6 +41,7 @@ class Request:
     schema: Schema
     smooth: SmoothForm | None  # the baseline, unless it is Breslow's
     truncation: str
+    penalty: dict[str, float | str]  # by block of the summary: a number or "auto"
 
 
 def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, tuple)) -> list[Any]:
@@ -248,6 +249,19 @@ def _check_truncation(truncation: Any, entry_col: str | None, smooth: SmoothForm
         )
 
 
+def _penalty(penalty: Any) -> dict[str, float | str]:
+    if penalty is None:
+        return {}
+    strengths = dict(penalty) if isinstance(penalty, Mapping) else {"association": penalty}
+    for block, strength in strengths.items():
+        check_choice("key of penalty", block, ("association", "hazard"))
+        if isinstance(strength, str):
+            check_choice("penalty", strength, ("auto",))
+        elif strength is not None:
+            check_number("penalty", strength, 0, 1e12)
+    return {block: strength or 0.0 for block, strength in strengths.items()}
+
+
 def make_request(
     *,
     markers: Any,
@@ -265,6 +279,7 @@ def make_request(
     truncation: Any,
     recurrent: Any,
     state_col: Any,
+    penalty: Any,
 ) -> Request:
     """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
     labels, texts = split_names(markers)
@@ -316,6 +331,7 @@ def make_request(
     schema = _schema(requests, [*hazards, modifiers], strata, id_col, time_col, entry_col)
     schema = _with_event_columns(schema, recurrent, state_col, truncation)
     is_block = covariance == "block"
+    follow_up = schema, smooth, truncation
     return Request(
-        requests, hazard, associations, strata, cause_names, is_block, schema, smooth, truncation
+        requests, hazard, associations, strata, cause_names, is_block, *follow_up, _penalty(penalty)
     )

@@ -12,7 +12,7 @@ from skjoint._design.calculus import TimeCourse
 from skjoint._design.markers import design_at
 from skjoint._formula.factors import UnseenLevel
 from skjoint._formula.matrix import Design
-from skjoint._model.cohort import Intervals
+from skjoint._model.cohort import Intervals, rows_before
 from skjoint._typing import Array
 
 _TIMES_IN_A_MEAN = 8
@@ -85,6 +85,11 @@ class Curves:
     def survives(self) -> Array:
         """Flag the columns that the operation does not turn into zero."""
         return self.has("time", "mixed") | (not self.association.drops_constants)
+
+    @property
+    def surviving(self) -> "Curves":
+        """The same raw columns, with those that it does turn into zero set so."""
+        return replace(self, transform=np.diag(1.0 * self.survives))
 
     @cached_property
     def used(self) -> Array:
@@ -264,10 +269,35 @@ class Probe:
             return np.asarray(values.mean(axis=0))
         return np.asarray(self.copies @ values / self.copies.sum())
 
+    @property
+    def _few_times(self) -> Array:
+        places = (np.arange(_TIMES_IN_A_MEAN) + 0.5) / _TIMES_IN_A_MEAN * len(self.times)
+        return self.times[None, places.astype(int)]
+
+    def at(self, curves: Curves, subject: Array, times: Array) -> Array:
+        """Return (n, k, outputs) values, for (n, 1) subjects at (n or 1, k) times."""
+        intervals, interval = self._intervals, subject
+        asking, asked = np.broadcast_arrays(subject, times)
+        if len(self.rows) > len(self.visits.ids):
+            begun = rows_before(intervals.subject, intervals.start, asking, asked, ties=False)
+            interval = begun.reshape(asking.shape) - 1
+        values = stack([self._bind(curves)], interval, times).swapaxes(1, 2)
+        return np.broadcast_to(values, (*asking.shape, values.shape[2]))
+
+    def across(self, curves: Curves) -> Array:
+        """Return (subjects, times, outputs) values at a few of the event times."""
+        return self.at(curves, np.arange(len(self.visits.ids))[:, None], self._few_times)
+
+    def mean_of_subjects(self, values: Array) -> Array:
+        copies = None if self.copies is None else self.copies[self._intervals.last]
+        return np.asarray(np.average(values, 0, copies))
+
+    def variance_of_subjects(self, values: Array) -> Array:
+        return self.mean_of_subjects((values - self.mean_of_subjects(values)) ** 2)
+
     def mean(self, curves: Curves) -> Array:
         """Return the outputs' means over the intervals, each at the same few of the event times."""
-        places = (np.arange(_TIMES_IN_A_MEAN) + 0.5) / _TIMES_IN_A_MEAN * len(self.times)
-        values = stack([self._bind(curves)], self._interval, self.times[None, places.astype(int)])
+        values = stack([self._bind(curves)], self._interval, self._few_times)
         return self._over_rows(values.mean(axis=2))
 
     def centre(self, curves: Curves) -> Curves:

@@ -1,7 +1,8 @@
 """Freezing a specification on a training set: its knots, levels, centres and scales."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from skjoint._design.arguments import MarkerTerms, Request
 from skjoint._design.associations.builder import TermGroup, fit_associations, marker_signals
 from skjoint._design.associations.current import Value
 from skjoint._design.associations.modifiers import expand_modifiers
+from skjoint._design.associations.separate import MixedFit, SeparateModel
 from skjoint._design.baselines import SmoothDesign
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.events import events_by_state, last_known_alive
@@ -35,12 +37,11 @@ from skjoint._formula.parser import MixedFormula
 from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._messages import few, subjects
 from skjoint._model.processes import Processes
-from skjoint._model.structure import MarkerStructure
+from skjoint._model.structure import MarkerStructure, size_of
 from skjoint._typing import Array
 
-_MOST_SPREAD_OUT = (
-    10**6
-)  # beyond which one time for all of a subject's copies is spread well enough
+# Beyond so many copies, one time for all of a subject's is spread well enough.
+_MOST_SPREAD_OUT = 10**6
 
 
 def count_causes(outcomes: Outcomes) -> int:
@@ -184,10 +185,46 @@ def _smooth_design(
     return replace(design, start=0.0) if request.truncation == "population" else design
 
 
-def fit_specification(
-    request: Request, training: TrainingSet, schema: Schema, after_event: str
+def with_new_baselines(
+    specification: Specification, request: Request, training: TrainingSet
 ) -> Specification:
-    """Freeze every design on a training set."""
+    """Freeze the strata and any smooth baseline's knots afresh on another cohort."""
+    visits, outcomes = training.visits, training.outcomes
+    schema, processes = specification.schema, specification.processes
+    strata = Strata.fit(specification.strata.columns, visits, outcomes.time)
+    events = events_by_state(visits, outcomes, schema, processes)[1]
+    if lacking := set(range(len(processes))) - set(events.process.tolist()):
+        raise ValueError(
+            f"The cohort has no event of {few(processes.names[at] for at in sorted(lacking))}, so "
+            "that baseline cannot be refitted. Use a cohort with events of every kind."
+        )
+    end = float(outcomes.time.max() if specification.smooth else events.time.max())
+    return replace(
+        specification,
+        strata=strata,
+        smooth=_smooth_design(request, training, strata, processes),
+        covariates=[replace(curves, follow_up=end) for curves in specification.covariates],
+    )
+
+
+def _stand_in(place: MarkerStructure, n_subjects: int) -> MixedFit:
+    """Return moderate values, which serve to scale terms when there are no data to fit."""
+    size = size_of(place.effects)
+    effects = np.random.default_rng(0).standard_normal((n_subjects, size))
+    return MixedFit(np.zeros(size_of(place.fixed)), np.eye(size), effects)
+
+
+def fit_specification(
+    request: Request,
+    training: TrainingSet,
+    schema: Schema,
+    after_event: str,
+    fit_alone: Callable[[Marker, TrainingSet], MixedFit] | None = None,
+) -> Specification:
+    """Freeze every design on a training set.
+
+    Nonlinear associations and penalties need ``fit_alone``, which fits one marker's mixed model.
+    """
     visits, ends = training.visits, training.outcomes.time
     _check_intervals(request, training)
     cause_names = name_causes(request.cause_names, count_causes(training.outcomes))
@@ -229,12 +266,24 @@ def fit_specification(
         )
         for at, group in enumerate(asked)
     ]
+
+    @cache
+    def separate(index: int) -> SeparateModel:
+        marker, place = markers[index], places[index]
+        fit = fit_alone(marker, training) if fit_alone else _stand_in(place, len(ends))
+        rows = measured_rows(marker.response.expression, visits, training.limits)
+        return SeparateModel(marker, place, fit, rows, training.copies_at(rows), not fit_alone)
+
+    shrinks = request.penalty.get("association", 0) != 0
+    spreads = None
+    if request.penalty.get("hazard", 0) != 0:
+        spreads = [np.sqrt(probe.variance_of_subjects(probe.across(x)).mean(axis=0)) for x in raw]
     return Specification(
         schema,
         markers,
         covariates,
         formula_of.tolist(),
-        fit_associations(markers, places, groups, processes, probe),
+        fit_associations(markers, places, groups, processes, probe, separate, shrinks),
         strata,
         cause_names,
         processes,
@@ -244,4 +293,5 @@ def fit_specification(
         smooth=smooth,
         truncation=request.truncation,
         deviations=[_deviations(curves, training) for curves in raw],
+        spreads=spreads,
     )

@@ -5,8 +5,8 @@ import numpy as np
 from skjoint._data.alarms.clocks import MOST_TOGETHER, AtRisk, describe_heavy_ties
 from skjoint._design.associations import read_association
 from skjoint._design.associations.base import Association
-from skjoint._design.associations.builder import NO_MARKER, AssociationTerm
 from skjoint._design.associations.current import Shared, Value
+from skjoint._design.associations.terms import NO_MARKER, AssociationTerm
 from skjoint._design.curves import Curves
 from skjoint._design.events import events_by_state
 from skjoint._design.markers import measured_rows
@@ -56,10 +56,10 @@ def _changes_over(
     time_col = specification.schema.time_col
     random = Curves.raw(predictor.random, operation, time_col, specification.follow_up)
     parts = [(random, np.ones(len(random.centre), dtype=bool))]
-    if term.fixed is not None:
+    if term.fixed is not None or term.nonlinear is not None:
         fixed = Curves.raw(predictor.fixed, operation, time_col, specification.follow_up)
         # The Cox baseline absorbs a course that everyone shares.
-        shows = specification.smooth is not None or term.fixed.is_modified_by_subject
+        shows = bool(specification.smooth or not term.fixed or term.fixed.is_modified_by_subject)
         parts.append((fixed, fixed.by_subject | shows))
     for curves, is_felt in parts:
         if curves.design.columns:

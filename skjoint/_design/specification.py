@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,8 +11,8 @@ from skjoint._data.alarms.ranges import PlausibleRange
 from skjoint._data.follow_up import entry_times
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Schema, Visits
-from skjoint._design.associations.builder import Associations
 from skjoint._design.associations.lagged import felt_from
+from skjoint._design.associations.terms import Associations
 from skjoint._design.baselines import CoxDesign, SmoothDesign
 from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.events import last_known_alive, with_events
@@ -47,6 +47,16 @@ def place_markers(markers: list[Marker]) -> list[MarkerStructure]:
     return places
 
 
+def covariance_pattern(markers: list[Marker], group: Array) -> CovariancePattern:
+    """Let the effects of a group correlate, as far as their formulas allow."""
+    is_free = group[:, None] == group
+    for marker, place in zip(markers, place_markers(markers), strict=True):
+        mean, dispersion = place.mean_effects, place.dispersion_effects
+        is_free[mean, mean] = marker.mean.random.may_correlate
+        is_free[dispersion, dispersion] = marker.dispersion.random.may_correlate
+    return CovariancePattern(is_free)
+
+
 @dataclass(frozen=True)
 class Specification:
     """Everything that ``fit`` learns from the data before it estimates anything."""
@@ -66,6 +76,7 @@ class Specification:
     truncation: str = "entrants"
     # Of the ``covariates`` between subjects, unless it was stored without them.
     deviations: list[Array] | None = None
+    spreads: list[Array] | None = None  # the same over the event times, if a penalty needs them
 
     @property
     def baseline(self) -> CoxDesign | SmoothDesign:
@@ -77,7 +88,7 @@ class Specification:
 
     @property
     def hazard_curves(self) -> tuple[list[Curves], list[Curves], list[Curves]]:
-        return self.covariates, self.associations.fixed_curves, self.associations.random_curves
+        return self.covariates, *self.associations.hazard_curves
 
     @property
     def hazard_columns(self) -> list[str]:
@@ -99,19 +110,16 @@ class Specification:
         if self.processes.has_frailty:  # it is independent, and on the recurrent hazard's scale
             group = np.append(group, -1)
             held[-1, -1] = 1
-        in_covariance = group[:, None] == group
-        for marker, place in zip(self.markers, places, strict=True):
-            mean, dispersion = place.mean_effects, place.dispersion_effects
-            in_covariance[mean, mean] = marker.mean.random.may_correlate
-            in_covariance[dispersion, dispersion] = marker.dispersion.random.may_correlate
+        fixed_loadings, random_loadings, nonlinear = associations.for_engine()
         return Structure(
             places,
-            np.tensordot(associations.mixing.T, associations.fixed_loadings, 1),
-            np.tensordot(associations.mixing.T, associations.random_loadings, 1),
+            fixed_loadings,
+            random_loadings,
             in_hazard,
-            CovariancePattern(in_covariance),
+            covariance_pattern(self.markers, group),
             any(curves.varies_in_time for group in self.hazard_curves for curves in group),
             held,
+            nonlinear,
         )
 
     @cached_property
@@ -140,7 +148,7 @@ class Specification:
     def delayed_jumps(self, visits: Visits, ends: Array) -> tuple[Array, Array]:
         """Return the subjects and times at which lagged terms feel a change of covariates."""
         subjects, times = [np.zeros(0, dtype=int)], [np.zeros(0)]
-        for curves in self.associations.fixed_curves + self.associations.random_curves:
+        for curves in chain(*self.associations.hazard_curves):
             if lag := curves.association.delay:
                 _, rows = build_intervals(visits, curves.unmodified.covariates, ends)
                 changes = np.setdiff1d(rows, visits.first)
@@ -230,7 +238,7 @@ class Specification:
             place = structure.markers[term.marker]
             own = effects[place.dispersion if term.in_dispersion else place.mean]
             value = term.fixed.reference(times) @ own if term.fixed else np.zeros(len(times))
-            parts.append(value[:, None] / term.unit)
+            parts.append((value[:, None] + term.centre) / term.unit)
         values = np.hstack(parts)
         values[:, structure.n_covariates :] @= self.associations.mixing
         return values @ hazard.T

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from skjoint._estimators.inference import InferenceMixin
 from skjoint._estimators.reporting import report_html, report_text
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import Laplace, resolve_method
+from skjoint._fitting.mixed_models import fit_alone
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._model.baselines import resolve_baseline
@@ -53,6 +55,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
     truncation: str = "entrants"
     recurrent: str | None = None
     state_col: str | None = None
+    penalty: Any = None
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -69,7 +72,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
 
     def _request(self) -> Request:
         shared = "markers association survival strata cause_names covariance id_col time_col"
-        follow_up = "baseline entry_col truncation recurrent state_col"
+        follow_up = "baseline entry_col truncation recurrent state_col penalty"
         arguments = {name: getattr(self, name) for name in f"{shared} {follow_up}".split()}
         return make_request(**arguments, **self._marker_arguments())
 
@@ -126,14 +129,14 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
             The fitted estimator. If the fit fails, the estimator stays as it was.
         """
         request = self._request()
-        controls = self._controls()
+        controls = replace(self._controls(), penalty=request.penalty)
         frame = as_pandas(X)
         everyone, schema = read_training_set(
             frame, y, request.schema, self.after_event, sample_weight
         )
         warn_of_outcomes_without_visits(y, frame.index, everyone.visits.ids, schema.id_col)
         training = everyone.counted()
-        specification = fit_specification(request, training, schema, self.after_event)
+        specification = fit_specification(request, training, schema, self.after_event, fit_alone)
         review_training_set(frame, training, specification)
         data = Prepared.of(specification, training)
         has_weightless = training is not everyone

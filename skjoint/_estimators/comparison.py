@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._data.frequencies import are_frequencies
+from skjoint._design.associations.terms import suffix_of
 from skjoint._estimators.nesting import check_known_numbers, warn_of_moved_knots
 from skjoint._estimators.wrappers import unwrap
 from skjoint._fitting.fingerprints import follow_up_of
@@ -93,21 +94,37 @@ def _check_follow_up(small: Fit, large: Fit, changed: list[str]) -> None:
 
 
 def _has_sampling_weights(fit: Fit) -> bool:
-    totals = np.append(fit.events.counts, len(fit.subjects.ids) * np.array(fit.weights))
+    totals = np.append(fit.events.counts, fit.n_subjects * np.array(fit.weights))
     return fit.is_weighted and not are_frequencies(totals, fit.se)
 
 
-def _terms(fit: Fit) -> set[tuple[str, ...]]:
-    """Return the parameters' labels, with each covariance's pair of effects in one order."""
-    return {
+def _terms(fit: Fit, with_lines: bool = False) -> set[tuple[str, ...]]:
+    """Return the parameters' labels, with each covariance's pair of effects in one order.
+
+    ``with_lines`` adds the plain association that a spline of it contains.
+    """
+    labels = {
         (block, *(sorted(names) if block == "covariance" else names))
         for block, *names in fit.labels.index
         if block != "baseline"  # judged by what it spans
     }
+    associations = fit.specification.associations
+    for at, process in enumerate(fit.specification.processes.names if with_lines else []):
+        for term in associations.of(at):
+            if term.nonlinear is not None and term.plain_name.endswith("]"):
+                plain = associations.nonlinear[term.nonlinear].name + suffix_of(term.modifier)
+                labels.add(("association", process, plain))
+    return labels
 
 
 def _check_comparable(small: Fit, large: Fit) -> None:
-    in_subjects, changed, rescaled = small.signature.differences(large.signature)
+    if any(fit.is_penalised or fit.recalibration for fit in (small, large)):
+        raise ValueError(
+            "A penalised or recalibrated fit is not at the maximum of its likelihood, so the test "
+            "does not hold. Refit both models without a penalty, or compare aic_."
+        )
+    signatures = [fit.signature("likelihood_ratio_test") for fit in (small, large)]
+    in_subjects, changed, rescaled = signatures[0].differences(signatures[1])
     if in_subjects:
         raise ValueError(
             "The models were fitted to different subjects or markers, so their likelihoods cannot "
@@ -189,7 +206,7 @@ def likelihood_ratio_test(reduced: Any, full: Any) -> LikelihoodRatioResult:
     families = [
         {m.name: m.response.family for m in fit.specification.markers} for fit in (small, large)
     ]
-    missing = [" ".join(label) for label in sorted(_terms(small) - _terms(large))]
+    missing = [" ".join(label) for label in sorted(_terms(small) - _terms(large, True))]
     if missing or families[0] != families[1]:
         what = f"has no term {few(missing)}" if missing else "has other families"
         warn(f"The larger model {what}. The test holds only if it still contains the smaller.")

@@ -16,7 +16,9 @@ from skjoint._fitting.association_effects import (
     modifier_grid,
 )
 from skjoint._fitting.baselines import cumulative_baseline, is_representable, log_smooth_hazard
+from skjoint._fitting.nonlinear_curves import warn_of_partial_ratios
 from skjoint._fitting.ratio_units import hazard_terms, read_units
+from skjoint._fitting.result import FittedSubjects
 from skjoint._messages import DataWarning, check_choice, check_number, few, warn
 from skjoint._prediction.times import read_times
 from skjoint._typing import Array
@@ -39,8 +41,27 @@ def wald_table(index: pd.Index, estimate: Array, se: Array, level: float) -> pd.
     return pd.DataFrame({**columns, "lower": estimate - margin, "upper": estimate + margin}, index)
 
 
+def as_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a ``wald_table`` of log hazard ratios into the ratios, with their p-values."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["estimate", "lower", "upper"]])
+    return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(p=table["p"])
+
+
+def wald_statistic(estimates: Array, covariance: Array) -> tuple[float, int, float]:
+    """Test that independent contrasts are all zero: the statistic, its df and its p-value."""
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    if not (np.isfinite(covariance).all() and scales.all()):
+        return np.nan, len(estimates), np.nan
+    z, correlation = estimates / scales, covariance / np.outer(scales, scales)
+    statistic = float(z @ np.linalg.pinv(correlation, 1e-13, hermitian=True) @ z)
+    return statistic, len(z), float(special.chdtrc(len(z), statistic))
+
+
 class InferenceMixin(JointPredictor):
     """Fitted attributes and tables."""
+
+    penalty: Any
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return every estimate with its standard error, Wald test and interval.
@@ -105,17 +126,14 @@ class InferenceMixin(JointPredictor):
             table = wald_table(table.index, estimate, se, level).assign(p=table["p"], per=deviation)
         elif per != "unit":
             table = self._in_units(table, per, time, level)
-        with np.errstate(over="ignore"):
-            ratios = np.exp(table[["estimate", "lower", "upper"]])
+        warn_of_partial_ratios(self._fitted)
         extreme = table.index[table["estimate"].abs() > _LARGEST_LOG_RATIO].unique("term")
         if len(extreme):
             warn(
                 f"One unit of {few(extreme)} is far beyond the data, so its hazard ratio is "
                 "extreme or overflows. Use per='sd', or larger units of time."
             )
-        return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(
-            **{name: table[name] for name in ("p", "per", "unit") if name in table}
-        )
+        return as_ratios(table).assign(**table.filter(["per", "unit"]))
 
     def _per_deviation(self, time: float | None) -> tuple[Array, Array, Array]:
         time = self._fitted.median_visit_time if time is None else time
@@ -183,6 +201,7 @@ class InferenceMixin(JointPredictor):
             raise ValueError(f"at must be a dict from a column to its values; got {at!r}.")
         if not specification.associations.terms:
             raise ValueError("The model has no associations.")
+        warn_of_partial_ratios(self._fitted)
         grid = modifier_grid(specification, at or {})
         params = self.params_
         covariance = self.params_covariance_.to_numpy()
@@ -198,10 +217,7 @@ class InferenceMixin(JointPredictor):
                 labels += [(process, term, *point) for point in points]
         index = ordered_index(labels, ["outcome", "term", *grid])
         se = np.sqrt(np.maximum(np.concatenate(variances), 0))
-        table = wald_table(index, np.concatenate(estimates), se, level)
-        with np.errstate(over="ignore"):
-            ratios = np.exp(table[["estimate", "lower", "upper"]])
-        return ratios.rename(columns={"estimate": "hazard_ratio"}).assign(p=table["p"], se=se)
+        return as_ratios(wald_table(index, np.concatenate(estimates), se, level)).assign(se=se)
 
     def baseline_hazard(
         self, times: ArrayLike | None = None, level: float = 0.95, *, typical: bool = False
@@ -267,22 +283,32 @@ class InferenceMixin(JointPredictor):
 
     @property
     def log_likelihood_(self) -> float:
-        """The maximised log-likelihood, with all constants and the logs of the baseline jumps."""
+        """The log-likelihood, with all constants and the logs of any jumps, but not a penalty."""
         return self._fitted.log_likelihood
 
     @property
     def aic_(self) -> float:
-        """Akaike's criterion, counting the rows of :meth:`summary` as the parameters."""
-        return -2 * self.log_likelihood_ + 2 * len(self._fitted.vector)
+        """Akaike's criterion, counting the rows of :meth:`summary`, less what a penalty shrinks."""
+        return -2 * self.log_likelihood_ + 2 * self._fitted.n_effective
 
     @property
     def bic_(self) -> float:
         """The Bayesian criterion, with the subjects, or the sum of their weights, as the size."""
         fit = self._fitted
-        return float(
-            -2 * fit.log_likelihood
-            + np.log(len(fit.subjects.ids) * fit.weights[0]) * len(fit.vector)
-        )
+        size = fit.n_subjects * fit.weights[0]
+        return float(-2 * fit.log_likelihood + np.log(size) * fit.n_effective)
+
+    @property
+    def penalty_(self) -> float | dict[str, float] | None:
+        """The penalty that was used, in the form of ``penalty=``, with numbers for ``"auto"``."""
+        strengths = self._fitted.penalty
+        if (
+            strengths
+            and list(strengths) == ["association"]
+            and not isinstance(self.penalty, Mapping)
+        ):
+            return strengths["association"]
+        return strengths and dict(strengths)
 
     @property
     def converged_(self) -> bool:
@@ -307,19 +333,23 @@ class InferenceMixin(JointPredictor):
         columns |= dict(zip(names, labels.to_user(history.values).T, strict=True))
         return pd.DataFrame(columns, pd.RangeIndex(1, self.n_iter_ + 1, name="iteration"))
 
+    def _subjects(self, attribute: str) -> FittedSubjects:
+        fit = self._fitted
+        return fit.with_weightless or fit.training_subjects(attribute, AttributeError)
+
     @property
     def random_effects_(self) -> pd.DataFrame:
         """Each training subject's posterior mean effects, given its markers and its outcome.
 
         Those of weight 0 have NaN if the model cannot read them, as with a level of their own.
         """
-        subjects = self._fitted.with_weightless or self._fitted.subjects
+        subjects = self._subjects("random_effects_")
         return self._effects_frame(subjects.ids, subjects.effects)
 
     @property
     def random_effects_sd_(self) -> pd.DataFrame:
         """The posterior standard deviations that go with :attr:`random_effects_`."""
-        subjects = self._fitted.with_weightless or self._fitted.subjects
+        subjects = self._subjects("random_effects_sd_")
         return self._effects_frame(subjects.ids, subjects.deviations)
 
     @property

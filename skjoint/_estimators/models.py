@@ -31,6 +31,16 @@ _SHARED = """association : str, tuple, list, dict or None, default="{association
         other forms. A cause's name or code stands for that cause from every state. Offsets and
         limits enter no association. A slope is taken from the left, and areas and averages start at
         time 0. A lagged term uses the covariates of that earlier time, but a current multiplier.
+        The last four may stand inside ``I(value^2)``, ``exp()``, ``expit()`` or ``ns()``, which
+        then act on the mean's predictor alone. A spline's default knots come from the fitted values
+        of the marker's own mixed model at its visits. See :func:`hazard_ratio_curve`.
+    penalty : float, "auto" or dict, optional
+        A number p maximises log L - (p / 2) sum of (s a)^2 over the association coefficients a,
+        which is a prior SD of 1 / sqrt(p) on a log hazard ratio per SD. The spread s of a term
+        between subjects comes from its marker's own mixed model, over the event times. A modifier
+        is centred first, a frailty has s = 1, and a nonlinear association counts by the variance of
+        its whole curve. ``"auto"`` chooses p, from 0.04 to 1,000, by approximate marginal
+        likelihood. ``{{"association": p, "hazard": q}}`` shrinks the hazard's covariates too.
     baseline : {{"cox", "weibull", "piecewise", "spline"}} or options object, default="cox"
         The hazard of each cause and stratum. All but the first are *smooth*: they have parameters,
         and extrapolate. The Weibull hazard is scale x shape x t^(shape - 1). See also
@@ -133,6 +143,7 @@ class MultivariateJointModel(JointModel):
         truncation: str = "entrants",
         recurrent: str | None = None,
         state_col: str | None = None,
+        penalty: float | str | Mapping[str, float | str] | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -201,6 +212,7 @@ class GLMMJointModel(JointModel):
         truncation: str = "entrants",
         recurrent: str | None = None,
         state_col: str | None = None,
+        penalty: float | str | Mapping[str, float | str] | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -262,6 +274,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         truncation: str = "entrants",
         recurrent: str | None = None,
         state_col: str | None = None,
+        penalty: float | str | Mapping[str, float | str] | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,

@@ -98,6 +98,10 @@ def _hazard_knots(fit: Fit) -> dict[tuple[str, str], list[float]]:
             for factor in curves.design.factors:
                 knots = [knot for one in factor.state.values() for knot in one.get("knots", [])]
                 found[process, factor.expression.text] = knots
+        associations = specification.associations
+        for place in {term.nonlinear for term in associations.of(at) if term.nonlinear is not None}:
+            signal = associations.nonlinear[place]
+            found[process, signal.name] = sorted({k for f in signal.functions for k in f.knots})
     return found
 
 

@@ -53,8 +53,8 @@ class JointPredictor(DynamicPredictor):
 
     def _read_test_set(self, X: Any, y: Any, sample_weight: Any) -> tuple[Visits, Rows, Outcomes]:
         visits, rows, outcomes = read_test_set(X, y, self._fitted.specification, sample_weight)
-        seen = self._fitted.subjects
-        warn_if_subjects_are_split(seen.ids, seen.digests, visits, outcomes.time)
+        if seen := self._fitted.subjects:
+            warn_if_subjects_are_split(seen.ids, seen.digests, visits, outcomes.time)
         return visits, rows, outcomes
 
     def _histories_at(self, X: Any, chosen: Array, landmark: float | Array) -> Histories:

@@ -39,14 +39,36 @@ def _follow_up_facts(model: InferenceMixin) -> dict[str, str]:
         facts["Event times"] = "interval-censored"
     if fit.is_weighted:
         reading = "sampling weights" if fit.se == "robust" else "frequencies"
-        total = _count(len(fit.subjects.ids) * fit.weights[0])
+        total = _count(fit.n_subjects * fit.weights[0])
         facts["Weights"] = f"sum to {total}, read as {reading}; the events above are weighted"
+    return facts
+
+
+def _estimation_facts(model: InferenceMixin) -> dict[str, str]:
+    fit, facts = model._fitted, {}
+    if fit.penalty and any(fit.penalty.values()):
+        facts["Penalty"] = ", ".join(f"{block} {p:.3g}" for block, p in fit.penalty.items())
+    if fit.is_penalised:
+        facts["Penalty"] += f"; {fit.n_effective:.1f} effective parameters of {len(fit.vector)}"
+    if refitted := fit.recalibration:
+        what = "the baselines were refitted to these subjects"
+        if refitted.factors is not None and refitted.errors is not None:
+            rows = zip(
+                fit.specification.processes.names, refitted.factors, refitted.errors, strict=True
+            )
+            factors = [
+                f"{name} {value:.3g}" + f" (SE {se:.2g})" * bool(np.isfinite(se))
+                for name, value, se in rows
+                if np.isfinite(value)
+            ]
+            what += f", with a factor on each log relative hazard: {', '.join(factors) or 'none'}"
+        facts["Recalibrated"] = f"{what}; all else is held"
     return facts
 
 
 def _facts(model: InferenceMixin) -> dict[str, str]:
     fit, specification = model._fitted, model._fitted.specification
-    n, counts = len(fit.subjects.ids), fit.events.by_process
+    n, counts = fit.n_subjects, fit.events.by_process
     censored = n * fit.weights[0] - counts[specification.processes.cause > 0].sum()
     events = [
         f"{name} {_count(count)}"
@@ -63,6 +85,7 @@ def _facts(model: InferenceMixin) -> dict[str, str]:
         ),
         "Events": ", ".join([*events, f"censored {_count(censored)}"]),
         **_follow_up_facts(model),
+        **_estimation_facts(model),
         "Fit": f"method {fit.method}, {ending} in {model.n_iter_} iterations"
         + ", singular" * fit.singular,
         "Log-likelihood": f"{model.log_likelihood_:.2f} ({criteria})",

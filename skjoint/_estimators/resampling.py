@@ -16,6 +16,7 @@ from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import fit_by_id, transform_with_outcomes, unwrap
 from skjoint._fitting.driver import Controls, solved
 from skjoint._fitting.methods import draw_seed
+from skjoint._fitting.penalties import engine_penalty
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import judge
@@ -116,7 +117,8 @@ def _replicate(
     specification = replace(specification, smooth=smooth)
     estimates = np.full(len(fit.vector), np.nan)
     try:
-        with solved(specification, cohort, controls, fit) as (run, evaluation):
+        penalty = engine_penalty(controls.penalty, specification, sample.outcomes.weights)
+        with solved(specification, cohort, controls, fit, penalty) as (run, evaluation):
             verdict = judge(specification, run, evaluation)
             if not verdict.converged:
                 return verdict.ending.name.lower().replace("_", " ")
@@ -141,7 +143,8 @@ def bootstrap(
     """Refit a model to resamples of its subjects, starting each from the fitted values.
 
     Knots, levels and any transformers stay as fitted, so every replicate estimates the same
-    parameters. Replicates that fail are counted, left out and warned of.
+    parameters. ``penalty="auto"`` is chosen afresh in each.
+    Replicates that fail are counted, left out and warned of.
 
     Parameters
     ----------
@@ -185,19 +188,30 @@ def bootstrap(
         model = fit_by_id(clone(model), X, y, sample_weight)
     transformers, model = unwrap(model)
     fit, specification = model._fitted, model._fitted.specification
+    if fit.recalibration:
+        raise ValueError(
+            "A recalibrated model holds most estimates from another cohort, which resampling this "
+            "one cannot vary. Its summary and bands allow for both; or bootstrap the original."
+        )
+    fitted_to = fit.signature("bootstrap")
     if fit.is_weighted and sample_weight is None:
         raise ValueError("The model was fitted with weights. Pass the same as sample_weight=.")
     training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
-    if len(fit.subjects.ids) < len(training.order):  # format 2 also kept those of weight 0
+    if fit.n_subjects < len(training.order):  # format 2 also kept those of weight 0
         training = training.counted()
     signature = Prepared.of(specification, training).signature  # which also checks the values
-    in_subjects, changed, rescaled = fit.signature.differences(signature)
+    in_subjects, changed, rescaled = fitted_to.differences(signature)
     if in_subjects or changed or rescaled:
         which = "" if in_subjects else f": the values of {few(changed + rescaled)} differ"
         raise ValueError(
             f"The model was fitted to other data than X and y{which}. Refit it, or pass a clone."
         )
     controls = replace(model._controls(), n_jobs=None, verbose=False, se=None)
+    asked = model._request().penalty
+    penalty = {
+        k: "auto" if p and asked.get(k) == "auto" else p for k, p in (fit.penalty or {}).items()
+    }
+    controls = replace(controls, penalty=penalty)
     seed = draw_seed(random_state)
     light = replace(fit, covariance=None, baseline_slopes=None)  # less to send to the workers
     tasks = [(light, training, controls, seed, number) for number in range(n_resamples)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.columns import Column, read_labels
-from skjoint._design.associations.builder import AssociationTerm
+from skjoint._design.associations.terms import AssociationTerm
 from skjoint._design.specification import Specification
 from skjoint._fitting.result import Fit
 from skjoint._messages import few, suggest
@@ -48,10 +48,8 @@ def _multiplier(term: AssociationTerm, data: dict[str, Column], n_rows: int) -> 
     return values
 
 
-def association_contrasts(
-    specification: Specification, process: int, grid: pd.DataFrame
-) -> dict[str, Array]:
-    """Return the (grid, terms) weights that sum each association's coefficients, by its name."""
+def multipliers(specification: Specification, process: int, grid: pd.DataFrame) -> Array:
+    """Return the (grid, terms) values of the modifiers of a process's terms."""
     schema, terms = specification.schema, specification.associations.of(process)
     data: dict[str, Column] = {
         name: grid[name].to_numpy()
@@ -59,10 +57,16 @@ def association_contrasts(
         else read_labels(name, grid[name], schema.orders.get(name))
         for name in grid
     }
-    contrasts = {term.plain_name: np.zeros((len(grid), len(terms))) for term in terms}
-    for position, term in enumerate(terms):
-        contrasts[term.plain_name][:, position] = _multiplier(term, data, len(grid))
-    return contrasts
+    return np.reshape([_multiplier(term, data, len(grid)) for term in terms], (-1, len(grid))).T
+
+
+def association_contrasts(
+    specification: Specification, process: int, grid: pd.DataFrame
+) -> dict[str, Array]:
+    """Return the (grid, terms) weights that sum each association's coefficients, by its name."""
+    names = np.array([term.plain_name for term in specification.associations.of(process)])
+    weights = multipliers(specification, process, grid)
+    return {name: weights * (names == name) for name in names.tolist()}
 
 
 def _loadings(fit: Fit, time: float) -> Array:
@@ -73,6 +77,11 @@ def _loadings(fit: Fit, time: float) -> Array:
         raise ValueError(
             f"The interaction {modified[0]!r} has no one standard deviation. Use per='unit', or "
             "association_hazard_ratios(rise=...) for a rise of your choice."
+        )
+    if associations.nonlinear:
+        raise ValueError(
+            f"The association of {associations.nonlinear[0].name!r} is nonlinear, so it has no one "
+            "hazard ratio per standard deviation. Use hazard_ratio_curve."
         )
     for curves in associations.random_curves:
         if curves.varies_by_subject:

@@ -1,9 +1,9 @@
 """One fit from start to finish, for estimators and for the bootstrap alike."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,14 @@ from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
 from skjoint._fitting.jump_noise import find_jump_noise
 from skjoint._fitting.methods import Method
+from skjoint._fitting.penalties import engine_penalty, parameters_saved, strengths_used
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, FittedSubjects, History
 from skjoint._fitting.verdict import judge
 from skjoint._model.cohort import Cohort
 from skjoint._model.linalg import product
 from skjoint._model.parameters import Parameters
+from skjoint._model.penalty import Penalty
 from skjoint._model.time.grid import TimeGrid
 from skjoint._parallel import count_threads, one_blas_thread, tqdm
 from skjoint._typing import Array
@@ -48,6 +50,7 @@ class Controls:
     n_jobs: int | None
     random_state: Any
     verbose: bool
+    penalty: Mapping[str, float | str] = field(default_factory=dict)  # as in ``Request``
     copies: float = 1  # how many subjects one stands for on average, by frequency weights
 
 
@@ -105,7 +108,11 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
 
 @contextmanager
 def solved(
-    specification: Specification, cohort: Cohort, controls: Controls, previous: Fit | None
+    specification: Specification,
+    cohort: Cohort,
+    controls: Controls,
+    previous: Fit | None,
+    penalty: Penalty | None = None,
 ) -> Iterator[tuple[Run, Evaluation]]:
     """Maximise the likelihood, and keep the threads alive for further passes."""
     structure = specification.structure
@@ -121,7 +128,7 @@ def solved(
             stack.callback(pool.shutdown, cancel_futures=True)
         baseline = specification.baseline_for(cohort)
         grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
-        problem = Problem(cohort, structure, baseline, grid, pool, single=controls.tol >= 1e-4)
+        problem = Problem(cohort, structure, baseline, grid, pool, controls.tol >= 1e-4, penalty)
         start = _warm_start(previous, specification, problem) if previous else None
         with _progress(controls.verbose) as report:
             run = Run(problem, controls.max_iter, start, report, controls.se, controls.copies)
@@ -198,39 +205,60 @@ def _lost_frailty_axes(run: Run, evaluation: Evaluation) -> Array:
     return axes[:, np.append(positions, -1) if has_lost_frailty(evaluation) else positions]
 
 
+def record_of(
+    specification: Specification, data: Prepared, run: Run, found: Evaluation, controls: Controls
+) -> Fit:
+    """Return a finished climb's record, as yet without a verdict or standard errors."""
+    mean_weight = float(data.weights.mean())
+    baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
+    return Fit(
+        specification,
+        found.parameters,
+        baseline,
+        data.events,
+        found.form.grid.moved_to(baseline.slots).edges,
+        covariance=None,
+        baseline_slopes=None,
+        log_likelihood=mean_weight * float(found.totals.log_likelihood),
+        converged=False,
+        singular=False,
+        method=controls.method._name,
+        se=controls.se,
+        history=_history(run, mean_weight),
+        subjects=_subjects(found, run.problem.cohort, data, specification),
+        n_measurements=data.signature.n_measurements,
+        marker_sums=data.signature.marker_sums,
+        median_visit_time=data.median_visit_time,
+        first_time=data.first_time,
+        fingerprints=data.signature.fingerprints,
+        weights=(mean_weight, float(np.mean(data.weights**2))),
+        n_subjects=len(data.ids),
+    )
+
+
 def fit_model(
     specification: Specification, data: Prepared, controls: Controls, previous: Fit | None
 ) -> Fit:
     """Fit, find the standard errors, and warn of anything that should not be trusted."""
     if are_frequencies(data.weights, controls.se):
         controls = replace(controls, copies=min(float(data.weights.mean()), _MOST_STOOD_FOR))
-    with solved(specification, data.cohort, controls, previous) as (run, evaluation):
+    penalty = engine_penalty(controls.penalty, specification, data.weights)
+    with solved(specification, data.cohort, controls, previous, penalty) as (run, evaluation):
         verdict = judge(specification, run, evaluation)
         singular = singular_effects(evaluation)
-        mean_weight = float(data.weights.mean())
-        baseline = run.problem.baseline.covering(np.zeros(0))  # without the subjects' own times
-        fit = Fit(
-            specification,
-            evaluation.parameters,
-            baseline,
-            data.events,
-            evaluation.form.grid.moved_to(baseline.slots).edges,
-            None,
-            None,
-            mean_weight * evaluation.log_likelihood,
-            verdict.converged,
-            bool(singular.any()),
-            controls.method._name,
-            controls.se,
-            _history(run, mean_weight),
-            _subjects(evaluation, run.problem.cohort, data, specification),
-            data.signature.n_measurements,
-            data.signature.marker_sums,
-            median_visit_time=data.median_visit_time,
-            first_time=data.first_time,
-            fingerprints=data.signature.fingerprints,
-            weights=(mean_weight, float(np.mean(data.weights**2))),
+        fit = record_of(specification, data, run, evaluation, controls)
+        strengths = strengths_used(controls.penalty, evaluation.penalty, fit.weights[0])
+        fit = replace(
+            fit,
+            converged=verdict.converged,
+            singular=bool(singular.effects.any()),
+            penalty=strengths or None,
         )
+        if penalty:
+            run.information = run.information or final_information(
+                run.problem, evaluation, fit.se, run.asked
+            )
+            fit = replace(fit, n_saved=parameters_saved(evaluation, run.information))
         reached = boundaries_reached(run.problem, evaluation)
         held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run, evaluation)])
         without_se = np.append(fit.labels.moved_by(held), verdict.undetermined)

@@ -7,14 +7,28 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skjoint._engine.likelihood.evaluation import Evaluation
 from skjoint._engine.optimise.boundaries import Reached
+from skjoint._engine.optimise.divergence import Singularity
 from skjoint._engine.optimise.progress import Ending, Frailty, Run
 from skjoint._engine.optimise.ridges import has_lost_frailty
+from skjoint._fitting.nonlinear_curves import warn_of_steep_tails
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import Verdict
 from skjoint._messages import few, warn
-from skjoint._typing import Array
 
 _SIMPLIFY = "simplify the random effects, or set covariance='block'"
+_MOST_NAMED = 4  # random effects, in the warning of a singular fit
+
+
+def _offer_of_penalty(run: Run) -> str:
+    """Offer a penalty if it is the hazard's coefficients that run off."""
+    assert run.divergence is not None
+    structure, sizes = run.problem.structure, np.abs(run.divergence)
+    is_moving = sizes[structure.spans.hazard] >= 0.3 * sizes.max()
+    if not is_moving.any():
+        return ""
+    only_associations = structure.is_association[is_moving].all()
+    penalty = "'auto'" if only_associations else "{'association': 'auto', 'hazard': 'auto'}"
+    return f" With few events, penalty={penalty} gives a finite answer."
 
 
 def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
@@ -43,7 +57,7 @@ def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
             "The usual causes are separation (a term that predicts the "
             "events or a binary marker perfectly), subjects with constant values under a random "
             "variance, a group whose counts are all zero, and too few events for the terms. "
-            "Remove or merge the term, or correct those values."
+            f"Remove or merge the term, or correct those values.{_offer_of_penalty(run)}"
         )
     if verdict.ending is Ending.UNSETTLED_INTEGRAL:
         return (
@@ -120,12 +134,28 @@ def _warn_of_frailty(column: str | None, is_lost: bool) -> None:
         )
 
 
+def _warn_of_singularity(fit: Fit, singular: Singularity) -> None:
+    names = np.array(fit.specification.effect_names)[singular.effects]
+    where = f"{few(names)} are perfectly correlated or have no variance"
+    if len(names) == 1:
+        where = f"{few(names)} has a variance of zero"
+    elif len(names) > _MOST_NAMED:
+        where = "some combinations of them have no variance, as is usual with many markers"
+    warn(
+        f"The fit is singular: the covariance of the {len(singular.effects)} random effects has "
+        f"rank {singular.rank}, on its boundary, where {where}. Predictions hold, and let subjects "
+        f"differ in {singular.rank} independent ways. The covariance's standard errors are "
+        "unreliable, and the data may not determine associations with those effects. You may set "
+        f"penalty='auto', {_SIMPLIFY}."
+    )
+
+
 def warn_of_trouble(
     fit: Fit,
     verdict: Verdict,
     run: Run,
     evaluation: Evaluation,
-    singular: Array,
+    singular: Singularity,
     reached: list[Reached],
 ) -> None:
     """Warn of non-convergence, a singular covariance and missing standard errors."""
@@ -136,28 +166,19 @@ def warn_of_trouble(
     if run.divergence is not None:
         return
     if run.frailty is Frailty.HELD:
-        singular = np.append(singular[:-1], False)
+        singular = singular._replace(effects=np.append(singular.effects[:-1], False))
         _warn_of_frailty(fit.specification.schema.recurrent, has_lost_frailty(evaluation))
-    if singular.any():
-        names = np.array(fit.specification.effect_names)[singular]
-        what = (
-            "has a variance of zero"
-            if len(names) == 1
-            else "are perfectly correlated or have no variance"
-        )
-        warn(
-            f"The fit is singular: the random effects' covariance is on its boundary, where "
-            f"{few(names, 8)} {what}. The covariance's standard errors are unreliable, and the "
-            f"data may not determine associations with those effects. You may {_SIMPLIFY}."
-        )
+    if singular.effects.any():
+        _warn_of_singularity(fit, singular)
     for ridge in run.ridges:
         moving = " and ".join(fit.labels.name_direction(ridge.direction))
         warn(
             f"The data do not determine {moving}. The likelihood is all but level as the "
             "association grows and the variance of its random effects shrinks, and the fit is one "
             "point on that ridge. Do not report the estimates with large standard errors; the "
-            "predictions hold. You may drop that association."
+            "predictions hold. You may drop that association, or set penalty='auto'."
         )
+    warn_of_steep_tails(fit)
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)
     _warn_of_missing_se(fit)

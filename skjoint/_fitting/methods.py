@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation
 from skjoint._engine.likelihood.rules import MAX_NODES, MAX_ORDER, HermiteRule, ModeRule, SobolRule
 from skjoint._engine.optimise.approximate_em import Recipe, fit_by_approximate_em
-from skjoint._engine.optimise.exact import fit_by_rules
+from skjoint._engine.optimise.exact import choose_penalty, fit_by_rules
 from skjoint._engine.optimise.ladder import default_rules
 from skjoint._engine.optimise.mcem import DrawSchedule, fit_by_sampling
 from skjoint._engine.optimise.progress import Run
@@ -161,6 +161,7 @@ class Laplace(Method):
         if self.algorithm == "corrected":
             return fit_by_rules(run, [rule], tol)
         recipe = Recipe(rule, self.absolute_tol, self.relative_tol, self.algorithm == "published")
+        choose_penalty(run)
         return fit_by_approximate_em(run, recipe)
 
 
@@ -247,13 +248,9 @@ class MonteCarloEM(Method):
         _check_size(run, "n_draws", schedule.n_draws)
         check_number("max_draws", schedule.max_draws, schedule.n_draws, whole=True)
         _check_size(run, "max_draws", schedule.max_draws)
-        rules = default_rules(run.problem)
-        return fit_by_sampling(
-            run,
-            schedule,
-            rules[:3][-1],
-            draw_seed(random_state),
-        )
+        choose_penalty(run)
+        final_rule = default_rules(run.problem)[:3][-1]
+        return fit_by_sampling(run, schedule, final_rule, draw_seed(random_state))
 
 
 METHODS: dict[str, type[Method]] = {

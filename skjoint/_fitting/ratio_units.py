@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skjoint._design.associations import read_association
-from skjoint._design.associations.builder import AssociationTerm
+from skjoint._design.associations.terms import AssociationTerm
 from skjoint._design.specification import Specification
 from skjoint._fitting.result import Fit
 from skjoint._formula.expressions import Expression
@@ -89,7 +89,11 @@ def _covariate_terms(fit: Fit, formula: int) -> list[RatioTerm]:
 
 
 def _association_term(specification: Specification, term: AssociationTerm) -> RatioTerm:
-    if term.in_dispersion or not 0 <= term.marker < len(specification.markers):
+    if (
+        term.nonlinear is not None
+        or term.in_dispersion
+        or not 0 <= term.marker < len(specification.markers)
+    ):
         return RatioTerm(term.name, None)
     marker = specification.markers[term.marker]
     if term.plain_name not in _level_names(marker.name, term):

@@ -36,6 +36,14 @@ class History:
 
 
 @dataclass(frozen=True)
+class Recalibration:
+    """What ``recalibrate`` refitted besides the baselines: by process, NaN where it has none."""
+
+    factors: Array | None
+    errors: Array | None
+
+
+@dataclass(frozen=True)
 class Fit:
     specification: Specification
     parameters: Parameters
@@ -50,7 +58,7 @@ class Fit:
     method: str
     se: str | None
     history: History
-    subjects: FittedSubjects
+    subjects: FittedSubjects | None  # unless it was loaded from a file of ``save_model``
     n_measurements: list[int]
     marker_sums: list[float]  # to tell whether two fits saw the same data
     median_visit_time: float
@@ -63,6 +71,10 @@ class Fit:
     first_time: float | None = None  # the earliest entry or visit, unless stored without it
     with_weightless: FittedSubjects | None = None  # ``subjects``, and any that had a weight of 0
     jump_noise: JumpNoise | None = None  # of a Cox baseline under sampling weights
+    n_subjects: int = 0
+    penalty: dict[str, float] | None = None  # the strength on each block of the summary
+    n_saved: float = 0.0  # parameters that a penalty, or holding them, takes off the count
+    recalibration: Recalibration | None = None
 
     @cached_property
     def labels(self) -> Labels:
@@ -86,11 +98,27 @@ class Fit:
         converted[is_unknown] = converted[:, is_unknown] = np.nan
         return converted
 
+    def training_subjects(self, use: str, error: type[Exception] = ValueError) -> FittedSubjects:
+        """Return ``subjects``, or say that a use of them is impossible."""
+        if self.subjects is None:
+            raise error(
+                f"{use} needs the training subjects, which a file of save_model does not hold. "
+                "Use the original model, or refit it; predict_random_effects takes new subjects."
+            )
+        return self.subjects
+
+    def signature(self, use: str) -> Signature:
+        digests = self.training_subjects(use).digests
+        return Signature(digests, self.n_measurements, self.marker_sums, self.fingerprints)
+
     @property
-    def signature(self) -> Signature:
-        return Signature(
-            self.subjects.digests, self.n_measurements, self.marker_sums, self.fingerprints
-        )
+    def n_effective(self) -> float:
+        """The number of parameters that AIC and BIC count."""
+        return len(self.vector) - self.n_saved
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.n_saved != 0 and self.recalibration is None
 
     @property
     def is_weighted(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.columns import label_key
+from skjoint._formula.plain import check_plain, is_enforced
 from skjoint._formula.r_functions import SUMMARIES
 from skjoint._formula.spelling import hide_names
 from skjoint._formula.transforms import FUNCTIONS, NAMESPACES, STATEFUL
@@ -226,6 +227,8 @@ class Expression:
     def compile(self) -> Compiled:
         if self.is_name:
             return Compiled(None, {"": self.text}, {}, frozenset(), True)
+        if is_enforced.get():
+            check_plain(self.text)
         return _compile(self.text)
 
     @property

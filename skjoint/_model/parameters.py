@@ -8,6 +8,7 @@ from skjoint._model.baselines import Baseline
 from skjoint._model.cohort import HazardPoints
 from skjoint._model.covariance import VARIANCE_FLOOR
 from skjoint._model.linalg import product
+from skjoint._model.nonlinear import BoundSignal, evaluate_functions
 from skjoint._model.structure import Structure
 from skjoint._typing import Array
 
@@ -58,6 +59,20 @@ class Parameters:
             self.baseline + step[spans.baseline],
         )
 
+    def fixed_parts(self, structure: Structure) -> Array:
+        """Return what each association term puts on each fixed column: (terms, columns)."""
+        parts = structure.fixed_loadings @ self.fixed
+        return parts + structure.nonlinear.term_loadings if structure.nonlinear else parts
+
+    def signals(
+        self, structure: Structure, points: HazardPoints, factor: Array | None = None
+    ) -> list[BoundSignal]:
+        """Return the signals of any nonlinear associations, in ``u`` where ``b = factor @ u``."""
+        if structure.nonlinear is None:
+            return []
+        association = self.hazard[:, structure.n_covariates :]
+        return structure.nonlinear.bind(association, self.fixed, points, factor)
+
     def loadings(self, structure: Structure) -> tuple[Array, Array]:
         """Return how fixed and random effects reach each process: (processes, columns, effects)."""
         association = self.hazard[:, structure.n_covariates :] + structure.held
@@ -82,10 +97,10 @@ def by_process(loadings: Array, design: Array) -> Array:
     return flat.reshape(len(design), k, processes, design.shape[2])
 
 
-def log_relative_hazard(
+def linear_log_hazard(
     structure: Structure, parameters: Parameters, points: HazardPoints, factor: Array | None = None
 ) -> tuple[Array, Array]:
-    """Return the offset (n or 1, processes, points or 1), and the loadings of ``b``.
+    """Return the linear terms' offset (n or 1, processes, points or 1), and loadings of ``b``.
 
     Given a ``factor``, the loadings are those of ``u`` in ``b = factor @ u``.
     """
@@ -93,6 +108,30 @@ def log_relative_hazard(
     offset = product(parameters.hazard[:, : structure.n_covariates], points.covariates)
     if points.fixed.shape[1]:
         offset = offset + product(fixed_loadings @ parameters.fixed, points.fixed)
+    if part := structure.nonlinear:
+        association = parameters.hazard[:, structure.n_covariates :]
+        offset = offset + (association @ part.term_loadings[:, part.constant])[:, None]
     if factor is not None:
         random_loadings = random_loadings @ factor
     return offset, by_process(random_loadings, points.random)
+
+
+def nonlinear_log_hazard(
+    structure: Structure, parameters: Parameters, points: HazardPoints, effects: Array
+) -> Array:
+    """Return the other terms at (n, effects, nodes) values of b: (n, processes, points, nodes)."""
+    total = np.zeros((1, 1, 1, 1))
+    for signal in parameters.signals(structure, points):
+        values = signal.offset[:, :, None] + signal.loadings.swapaxes(1, 2) @ effects
+        for k, f in enumerate(evaluate_functions(signal.functions, values, 0)[0]):
+            total = total + signal.coefficients[:, :, k, :, None] * f[:, None]
+    return total
+
+
+def log_relative_hazard(
+    structure: Structure, parameters: Parameters, points: HazardPoints, effects: Array
+) -> Array:
+    """Return all the terms at (n, effects) values of b, as (n, processes, points)."""
+    offset, loadings = linear_log_hazard(structure, parameters, points)
+    rest = nonlinear_log_hazard(structure, parameters, points, effects[:, :, None])[..., 0]
+    return np.asarray(offset + np.einsum("...kct,...k->...ct", loadings, effects) + rest)

@@ -9,6 +9,7 @@ import numpy as np
 from skjoint._model.cohort import MarkerData
 from skjoint._model.covariance import CovariancePattern
 from skjoint._model.families import Family, Predictors
+from skjoint._model.nonlinear import NonlinearPart
 from skjoint._typing import Array
 
 
@@ -85,7 +86,8 @@ class Structure:
 
     With ``fixed`` and ``random`` the columns of ``HazardPoints``, association term ``a`` is
     ``fixed @ fixed_loadings[a] @ fixed_effects + random @ random_loadings[a] @ b``. A process's
-    coefficients are those of the covariates, then those of the association terms.
+    coefficients are those of the covariates, then those of the association terms. A term that
+    is ``nonlinear`` has loadings of zero here.
     """
 
     markers: list[MarkerStructure]
@@ -95,6 +97,7 @@ class Structure:
     covariance: CovariancePattern
     varies_in_time: bool
     held: Array | float = 0.0  # (processes, associations): coefficients fixed at other than 0
+    nonlinear: NonlinearPart | None = None
 
     @property
     def n_fixed(self) -> int:

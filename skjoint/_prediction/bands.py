@@ -76,6 +76,8 @@ def _straightened(fit: Fit, drawn: Parameters) -> Parameters:
     zero the coefficient alone is all but unknown, and the product of two draws would be absurd.
     """
     structure, estimates = fit.specification.structure, fit.parameters
+    if structure.nonlinear:  # whose terms have no such spread
+        return drawn
     roots, axes = np.linalg.eigh(estimates.root)
     axes = axes[:, np.abs(roots) > _NO_SPREAD * fit.singular]
     old, new = (_term_sizes(structure, one, axes) for one in (estimates, drawn))

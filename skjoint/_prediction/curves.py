@@ -8,7 +8,7 @@ from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_di
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
 from skjoint._model.linalg import row_forms
-from skjoint._model.parameters import log_relative_hazard
+from skjoint._model.parameters import linear_log_hazard, nonlinear_log_hazard
 from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.states import Paths, TerminalCurves
@@ -55,7 +55,7 @@ def _hazard_spread(cohort: Cohort, posterior: Posterior, horizon: float) -> Arra
     shares = np.linspace(0, 1, 3 if form.structure.varies_in_time else 1)
     times = landmarks + shares * np.maximum(horizon - landmarks, 0)
     points = cohort.hazard_design(cohort.intervals.last[subjects, None], times)
-    loadings = log_relative_hazard(form.structure, form.parameters, points)[1]
+    loadings = linear_log_hazard(form.structure, form.parameters, points)[1]
     loadings = loadings.reshape(*loadings.shape[:2], -1)
     loadings = np.broadcast_to(loadings, (len(landmarks), *loadings.shape[1:]))
     return np.sqrt(np.abs(row_forms(loadings, posterior.covariance, loadings)).max(axis=1))
@@ -82,9 +82,9 @@ def _posterior_means(
     """Average some rows of curves over each subject's posterior, by the first rule that will do."""
     form = histories.form
     rules = prediction_rules(quadrature_dimensions(form.structure))
-    if is_small(histories.fit, form) or (
-        isinstance(curves, Survival) and curves.n_steps != FEW_STEPS
-    ):
+    has_many_steps = isinstance(curves, Survival) and curves.n_steps != FEW_STEPS
+    # The limits of the coarse rules hold for a log hazard that is linear in the effects.
+    if is_small(histories.fit, form) or has_many_steps or form.structure.nonlinear:
         rules = rules[-1:]
     n_coarse, rules = len(rules) - 1, rules + heavy_tail_rules(rules[0].n_dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
@@ -147,8 +147,13 @@ def process_scores(histories: Histories) -> Array:
     for block, nodes in histories.posteriors():
         last = cohort.intervals.last[block.subjects, None]
         points = cohort.hazard_design(last, histories.landmarks[block.subjects, None])
-        offset, loadings = log_relative_hazard(fit.form.structure, fit.parameters, points)
-        parts.append(offset[..., 0] + (loadings[..., 0] * nodes.posterior.mean[:, :, None]).sum(1))
+        model = fit.form.structure, fit.parameters, points
+        offset, loadings = linear_log_hazard(*model)
+        score = offset[..., 0] + (loadings[..., 0] * nodes.posterior.mean[:, :, None]).sum(1)
+        if fit.form.structure.nonlinear:
+            at_nodes = nonlinear_log_hazard(*model, nodes.effects())[:, :, 0]
+            score += (at_nodes * nodes.weights[:, None]).sum(axis=2)
+        parts.append(score)
     return histories.assemble(parts)
 
 

@@ -105,7 +105,7 @@ def _is_too_steep(posterior: Posterior) -> Array:
     grid, panel = placed.form.grid, placed.block.hazard.panel
     if grid.is_exact.all():
         return np.zeros(len(panel), bool)
-    errors = grid.cell_errors(posterior.hazard_moments[:, :, 0], placed.hazard.term.weights, panel)
+    errors = grid.cell_errors(posterior.hazard.relative[:, :, 0], placed.hazard.term.weights, panel)
     return ~(errors.sum(axis=1) < _GRID_TOLERANCE)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._model.cohort import Cohort
 from skjoint._model.linalg import safe_exp
-from skjoint._model.parameters import log_relative_hazard
+from skjoint._model.parameters import linear_log_hazard, nonlinear_log_hazard
 from skjoint._model.time.grid import TimeGrid
 from skjoint._model.time.slots import NO_SLOT
 from skjoint._typing import Array
@@ -95,9 +95,9 @@ class Steps:
         return len(self.cuts) - 1
 
     def _log_hazard_maps(self, cohort: Cohort, interval: Array, times: Array) -> Array:
-        """Return the log relative hazard as (subjects, processes, times, 1 + effects) maps."""
+        """Return the linear terms of log r as (subjects, processes, times, 1 + effects) maps."""
         design = cohort.hazard_design(interval[:, None], times[None])
-        offset, loadings = log_relative_hazard(self.form.structure, self.form.parameters, design)
+        offset, loadings = linear_log_hazard(self.form.structure, self.form.parameters, design)
         n = max(len(offset), len(loadings))
         maps = np.empty((n, offset.shape[1], len(times), 1 + loadings.shape[1]))
         maps[..., 0] = offset
@@ -116,12 +116,16 @@ class Steps:
         if np.ptp(stratum) == 0 and np.ptp(start) == 0:
             stratum, start = stratum[:1], start[:1]
 
-        def relative_hazards(maps: Array) -> Array:
+        def relative_hazards(maps: Array, times: Array) -> Array:
             values = np.empty((*maps.shape[1:3], n, n_nodes), effects.dtype)
             rows = values.reshape(-1, n, n_nodes).swapaxes(0, 1)
             np.matmul(
                 maps.astype(effects.dtype).reshape(len(maps), rows.shape[1], -1), affine, rows
             )
+            if form.structure.nonlinear:
+                points = cohort.hazard_design(interval[:, None], times[None])
+                rest = nonlinear_log_hazard(form.structure, form.parameters, points, effects)
+                values += rest[:, : self.n_processes].clip(-1e30, 1e30).transpose(1, 2, 0, 3)
             return safe_exp(values, out=values)
 
         def position(rank: Array) -> Array:
@@ -138,10 +142,9 @@ class Steps:
         if grid is None:
             for steps, cuts, at in runs(0, len(self)):
                 masses = form.masses.take(at[:, :-1], mode="clip") * np.diff(at, axis=1)
-                maps = self._log_hazard_maps(cohort, interval, slots.times[cuts[:-1]])
-                yield Increments(
-                    steps, _weighted(masses[..., None], relative_hazards(maps)), masses
-                )
+                times = slots.times[cuts[:-1]]
+                relative = relative_hazards(self._log_hazard_maps(cohort, interval, times), times)
+                yield Increments(steps, _weighted(masses[..., None], relative), masses)
             return
         if not len(self):
             return
@@ -150,7 +153,7 @@ class Steps:
         for panel, own, (begin, end) in zip(
             panels, np.split(maps, len(panels), axis=2), pairwise([*firsts, len(self)]), strict=True
         ):
-            relative = relative_hazards(own)
+            relative = relative_hazards(own, grid.points[panel])
             opening = position(grid.edges[panel, None, None])
             for steps, cuts, at in runs(begin, end):
                 rows = np.where(at > opening, at - 1, NO_SLOT)

@@ -34,6 +34,7 @@ def with_weightless(fit: Fit, everyone: TrainingSet) -> Fit:
     """Add their effects, which are NaN if the model cannot read them, as with a level of theirs."""
     is_counted = everyone.restore(everyone.outcomes.weights > 0)
     others = everyone.take(np.flatnonzero(everyone.outcomes.weights == 0))
+    assert fit.subjects is not None
     moments = np.full((2, len(is_counted), fit.subjects.effects.shape[1]), np.nan)
     moments[:, is_counted] = fit.subjects.effects, fit.subjects.deviations
     with holding_warnings(), suppress(ValueError):

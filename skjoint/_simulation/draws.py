@@ -72,10 +72,8 @@ def draw_failures(
         subjects = slice(start, min(start + size, n))
         own = times[subjects] if len(times) > 1 else times
         interval = _intervals_at(cohort.intervals, subjects, own)
-        offset, loadings = log_relative_hazard(
-            structure, parameters, cohort.hazard_design(interval, own)
-        )
-        relative = safe_exp(offset + np.einsum("...kct,...k->...ct", loadings, effects[subjects]))
+        points = cohort.hazard_design(interval, own)
+        relative = safe_exp(log_relative_hazard(structure, parameters, points, effects[subjects]))
         row = np.arange(n)[subjects, None] if len(times) > 1 else cohort.intervals.stratum[interval]
         hazards = relative.swapaxes(1, 2) * masses[row, np.arange(times.shape[1])]
         exposed = np.clip(np.arange(1, times.shape[1] + 1) - opening[subjects, None], 0, 1)

@@ -16,9 +16,10 @@ RECORDS: dict[str, tuple[str, str]] = {
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
         median_visit_time fingerprints robust_ratios weights on_boundary first_time
-        with_weightless jump_noise
+        with_weightless jump_noise n_subjects penalty n_saved recalibration
         """,
     ),
+    "Recalibration": ("_fitting.result:Recalibration", "factors errors"),
     "JumpNoise": ("_fitting.jump_noise:JumpNoise", "counts stretch response root"),
     "History": ("_fitting.result:History", "log_likelihood distance n_nodes values"),
     "Subjects": ("_fitting.result:FittedSubjects", "ids effects deviations digests"),
@@ -40,7 +41,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         "_design.specification:Specification",
         """
         schema markers covariates formula_of_process associations strata cause_names processes
-        is_block after_event ranges smooth truncation deviations
+        is_block after_event ranges smooth truncation deviations spreads
         """,
     ),
     "Marker": ("_design.markers:Marker", "response mean dispersion"),
@@ -58,13 +59,21 @@ RECORDS: dict[str, tuple[str, str]] = {
     "Strata": ("_design.intervals:Strata", "columns labels follow_up quotes"),
     # Associations
     "Associations": (
-        "_design.associations.builder:Associations",
-        "terms random_curves fixed_loadings random_loadings in_process mixing modifier_values",
+        "_design.associations.terms:Associations",
+        """
+        terms random_curves fixed_loadings random_loadings in_process mixing modifier_values
+        nonlinear
+        """,
     ),
     "AssociationTerm": (
-        "_design.associations.builder:AssociationTerm",
-        "name marker in_dispersion kind unit fixed modifier",
+        "_design.associations.terms:AssociationTerm",
+        "name marker in_dispersion kind unit fixed modifier nonlinear centre spread",
     ),
+    "NonlinearSignal": (
+        "_design.associations.terms:NonlinearSignal",
+        "name fixed random fixed_loadings random_loadings functions modifiers to_terms usual",
+    ),
+    "Function": ("_model.nonlinear:Function", "name power knots"),
     # Formulas
     "Design": ("_formula.matrix:Design", "factors columns multipliers groups"),
     "Factor": ("_formula.factors:Factor", "expression state names full reduced levels coding"),

@@ -13,12 +13,14 @@ from skjoint.metrics._scorers import (
     log_loss_scorer,
     mape4_scorer,
 )
+from skjoint.metrics._validation import calibration_summary, net_benefit
 
 __all__ = [
     "auc_score",
     "auc_scorer",
     "brier_score",
     "brier_scorer",
+    "calibration_summary",
     "compare_risks",
     "concordance_score",
     "concordance_scorer",
@@ -30,5 +32,6 @@ __all__ = [
     "log_loss_scorer",
     "mape4_scorer",
     "mape_score",
+    "net_benefit",
     "roc_curve",
 ]

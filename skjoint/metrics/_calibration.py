@@ -89,6 +89,11 @@ _EXTREME_RISK = 1e-6  # nearer to 0 or 1, a risk would have undue leverage on th
 _RIDGE = 1e-4  # keeps the coefficients finite when the risks separate cases from controls
 
 
+def log_odds(risk: Array) -> Array:
+    """Return the logits, rounded so that risks which differ only by noise are equal."""
+    return np.asarray(logit(risk.clip(_EXTREME_RISK, 1 - _EXTREME_RISK)).round(8))
+
+
 def _natural_spline(x: Array, knots: Array) -> Array:
     """Return a column for each knot: the natural cubic spline that is 1 there and 0 at the rest."""
     spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
@@ -99,8 +104,7 @@ def _natural_spline(x: Array, knots: Array) -> Array:
 def _observed_risk(window: Window) -> Array:
     """Return the smooth calibration curve at each row's predicted risk."""
     cases, weights = window.cases, window.weights
-    # Rounding makes equal those risks that differ only by noise.
-    x = logit(window.risk.clip(_EXTREME_RISK, 1 - _EXTREME_RISK)).round(8)
+    x = log_odds(window.risk)
     knots = np.unique(x)
     if len(knots) == 1 or window.why_no_pair:
         return np.full(len(window), np.average(cases, weights=weights))

@@ -10,12 +10,10 @@ from scipy.special import ndtr, ndtri
 
 from skjoint._concordance import count_pairs, undefined
 from skjoint._data.causes import CauseNames, cause_code
-from skjoint._data.frequencies import are_counts
 from skjoint._estimators.inference import check_level
-from skjoint._messages import warn
 from skjoint._typing import Array
 from skjoint.metrics._inputs import read_follow_up
-from skjoint.metrics._window import NO_ONE_AT_RISK, Window
+from skjoint.metrics._window import NO_ONE_AT_RISK, Window, copies_for_errors
 
 _COLUMNS = ["estimate", "se", "lower", "upper", "difference", "difference_se", "p"]
 _ROUNDING = 1e-12  # a difference or an error below this is zero
@@ -45,14 +43,6 @@ def _brier(window: Window) -> tuple[float, Array]:
     return float(brier), (losses - brier) / window.weights.sum()
 
 
-def _standard_errors(window: Window, slopes: Array, copies: Array) -> Array:
-    """Return the error of each statistic, a row of ``slopes``. A subject stands for ``copies``."""
-    subjects, owner = np.unique(window.subject, return_inverse=True)
-    influence = np.array([np.bincount(owner, window.size * window.influence(s)) for s in slopes])
-    n = copies[subjects].sum()
-    return np.sqrt(influence**2 @ (1 / copies[subjects]) * n / (n - 1))
-
-
 def _rows(metric: str, windows: list[Window], copies: Array, level: float) -> Array:
     """Return one metric's part of the table. The windows differ only in their risks."""
     window, rows = windows[0], np.full((len(windows), len(_COLUMNS)), np.nan)
@@ -71,7 +61,8 @@ def _rows(metric: str, windows: list[Window], copies: Array, level: float) -> Ar
     if fewest < 2:
         undefined(f"The {name}'s standard error", "it would rest on a single case or control")
         return rows
-    both = _standard_errors(window, np.vstack([slopes, slopes[1:] - slopes[0]]), copies)
+    influences = np.array([window.influence(own) for own in slopes])
+    both = window.standard_errors(np.vstack([influences, influences[1:] - influences[0]]), copies)
     se, difference_se = np.split(both, [len(windows)])
     margin = ndtri((1 + level) / 2) * se
     rows[:, 1] = se
@@ -152,13 +143,7 @@ def compare_risks(
     ]
     if len(windows[0]):
         windows[0].warn_if_unobserved()
-    if outcomes.take(windows[0].subject).has_intervals:
-        warn(
-            "y has interval-censored events, and the standard errors take their shares before, in "
-            "and after the window as known. They may be too small if the intervals are wide beside "
-            "the window; resample the subjects to check."
-        )
-    copies = outcomes.weights if are_counts(outcomes.weights) else np.ones(len(outcomes.time))
+    copies = copies_for_errors(outcomes, windows[0])
     metrics = ["auc", "brier"]
     return pd.DataFrame(
         np.vstack([_rows(metric, windows, copies, level) for metric in metrics]),

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skjoint._data.frequencies import are_counts, one_subject
-from skjoint._data.targets import MAX_CAUSES
+from skjoint._data.targets import MAX_CAUSES, Outcomes
 from skjoint._data.ties import same_time
 from skjoint._messages import DataWarning, check_number, few, warn
 from skjoint._prediction.times import check_window
@@ -159,6 +159,16 @@ class Window:
         uncensored = product_before(staying[:-1] / exposed[:-1])
         return np.where(self._censoring_steps >= 0, 1 / uncensored[self._censoring_steps], 0)
 
+    def standard_errors(self, influences: Array, copies: Array) -> Array:
+        """Return the errors of statistics with these (statistics, rows) derivatives in ``size``.
+
+        Each subject of y stands for ``copies``.
+        """
+        subjects, owner = np.unique(self.subject, return_inverse=True)
+        influence = np.array([np.bincount(owner, self.size * own) for own in influences])
+        n = copies[subjects].sum()
+        return np.sqrt(influence**2 @ (1 / copies[subjects]) * n / (n - 1))
+
     def influence(self, slopes: Array) -> Array:
         """Turn a statistic's derivatives in ``weights`` into its derivatives in ``size``.
 
@@ -172,3 +182,14 @@ class Window:
         if_staying = np.append(0, np.cumsum(if_censored[:-1] - later / staying[:-1]))
         through_curve = if_staying[rank] + (self.event == 0) * if_censored[rank]
         return slopes * self.censoring_weights + through_curve
+
+
+def copies_for_errors(outcomes: Outcomes, window: Window) -> Array:
+    """Return how many subjects each stands for in a standard error, and warn of intervals."""
+    if outcomes.take(window.subject).has_intervals:
+        warn(
+            "y has interval-censored events, and the standard errors take their shares before, in "
+            "and after the window as known. They may be too small if the intervals are wide beside "
+            "the window; resample the subjects to check."
+        )
+    return outcomes.weights if are_counts(outcomes.weights) else np.ones(len(outcomes.time))

@@ -8,8 +8,9 @@ except ImportError as _error:
     ) from _error
 
 from skjoint.plotting._accuracy import plot_accuracy, plot_calibration, plot_roc_curve
-from skjoint.plotting._associations import plot_association_hazard_ratios
+from skjoint.plotting._associations import plot_association_hazard_ratios, plot_hazard_ratio_curve
 from skjoint.plotting._checks import plot_predictive_check
+from skjoint.plotting._decisions import plot_decision_curve
 from skjoint.plotting._estimates import (
     plot_baseline_hazards,
     plot_convergence,
@@ -27,8 +28,10 @@ __all__ = [
     "plot_baseline_hazards",
     "plot_calibration",
     "plot_convergence",
+    "plot_decision_curve",
     "plot_dynamic_prediction",
     "plot_expected_events",
+    "plot_hazard_ratio_curve",
     "plot_hazard_ratios",
     "plot_mean_trajectories",
     "plot_predictive_check",

@@ -1,12 +1,15 @@
-"""The figure of how an association's hazard ratio changes with time and covariates."""
+"""The figures of how an association's hazard ratio changes with time, covariates and the marker."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from skjoint._estimators.nonlinear import hazard_ratio_curve
 from skjoint._estimators.wrappers import unwrap
 from skjoint._typing import Array
 from skjoint.plotting._ratios import RatioRange
@@ -57,6 +60,23 @@ def _draw(ax: Axes, table: pd.DataFrame, along: str, others: list[str], is_line:
             span.high if (values > span.high).any() else None,
         )
     log_axis(ax, "y")
+
+
+def _draw_panel(ax: Axes, table: pd.DataFrame, along: str, is_line: bool) -> list[str]:
+    """Draw one cause's association, and return the columns by which its lines differ."""
+    # A column that multiplies only other associations would draw the same line twice.
+    others = [
+        name
+        for name in table.index.names[2:]
+        if name != along
+        and (
+            len(table.index.unique(name)) == 1
+            or table["hazard_ratio"].unstack(name).nunique(axis=1).max() > 1
+        )
+    ]
+    rows = table.droplevel([0, 1]).reset_index().drop_duplicates([*others, along])
+    _draw(ax, rows, along, others, is_line)
+    return others
 
 
 def plot_association_hazard_ratios(
@@ -112,17 +132,60 @@ def plot_association_hazard_ratios(
     if axes is None:
         panels[0].figure.set_figheight(1.4 + 2.4 * len(parts))
     for ax, ((cause, term), own) in zip(panels, parts, strict=True):
-        # A column that multiplies only other associations would draw the same line twice.
-        others = [
-            name
-            for name in names
-            if name != along
-            and (sizes[name] == 1 or own["hazard_ratio"].unstack(name).nunique(axis=1).max() > 1)
-        ]
-        rows = own.droplevel([0, 1]).reset_index().drop_duplicates([*others, along])
-        _draw(ax, rows, along, others, is_line)
+        others = _draw_panel(ax, own, along, is_line)
         has_causes = len(table.index.unique(0)) > 1
         ax.set_title(wrapped(f"{term}, for {cause}" if has_causes else term), loc="left", size=10)
         finish(ax, along, f"Hazard ratio for a rise of {rise:g}", legend=bool(others))
     label_shared(panels, along)
+    return panels
+
+
+def plot_hazard_ratio_curve(
+    model: Any,
+    values: ArrayLike | None = None,
+    *,
+    reference: float | None = None,
+    term: str | None = None,
+    at: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    axes: Sequence[Axes] | Array | None = None,
+) -> Array:
+    """Draw each nonlinear association's hazard ratio against the marker, with a pointwise band.
+
+    Parameters
+    ----------
+    model, values, reference, term, at, level
+        As in :func:`skjoint.hazard_ratio_curve`. If time multiplies an association, it takes three
+        values by default.
+    axes : sequence of Axes, optional
+        One for each cause and nonlinear association.
+
+    Returns
+    -------
+    ndarray of Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from skjoint import MultivariateJointModel
+    >>> from skjoint.datasets import load_pbc
+    >>> from skjoint.plotting import plot_hazard_ratio_curve
+    >>> model = MultivariateJointModel("albumin ~ time + (1 | id)", association="ns(value, 2)")
+    >>> axes = plot_hazard_ratio_curve(model.fit(*load_pbc()))
+    """
+    specification = unwrap(model)[1]._fitted.specification
+    time_col = specification.schema.time_col
+    if times := specification.associations.modifier_values.get(time_col):
+        at = {time_col: np.quantile(times, [0.1, 0.5, 0.9]), **(at or {})}
+    table = hazard_ratio_curve(model, values, reference=reference, term=term, at=at, level=level)
+    parts = list(table.groupby(level=[0, 1], sort=False))
+    if axes is None:  # each panel has a marker of its own along the x axis
+        size = 6.4, 0.8 + 3 * len(parts)
+        axes = plt.subplots(len(parts), figsize=size, layout="constrained", squeeze=False)[1]
+    panels = stacked_axes(axes, len(parts))
+    for ax, ((cause, name), own) in zip(panels, parts, strict=True):
+        others = _draw_panel(ax, own, "value", len(own.index.unique("value")) >= _FEWEST_FOR_A_LINE)
+        if len(specification.processes) > 1:
+            ax.set_title(wrapped(cause), loc="left", size=10)
+        finish(ax, name, f"Hazard ratio against {own['reference'].iloc[0]:.3g}", bool(others))
     return panels

@@ -45,6 +45,7 @@ class Association:
     time_power: ClassVar[int] = 0  # its unit is the signal's, times that of time to this power
     drops_constants: ClassVar[bool] = False  # a column that is constant in time gives zero
     integrates: ClassVar[bool] = False  # over time, so each column must be a product
+    has_level: ClassVar[bool] = True  # with the fixed part, so that a function of it has meaning
     needs_random_effects: ClassVar[bool] = False  # a term without any is refused, not left out
 
     @property

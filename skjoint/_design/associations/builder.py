@@ -3,16 +3,19 @@
 A term is (fixed columns) @ (fixed loadings) @ β + (random columns) @ (random loadings) @ b.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from skjoint._design.associations.base import CONSTANT, Association, Signal
 from skjoint._design.associations.current import Shared, Value
 from skjoint._design.associations.modifiers import Modified, check_modifiers, usual_values
+from skjoint._design.associations.nonlinear import FrozenSignal, freeze_signal
+from skjoint._design.associations.separate import SeparateModel
+from skjoint._design.associations.terms import NO_MARKER, Associations, AssociationTerm, suffix_of
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.markers import Marker
 from skjoint._design.scaling import root_mean_squares, untangling
@@ -21,63 +24,7 @@ from skjoint._model.processes import Processes
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
-NO_MARKER = -1
 _NEGLIGIBLE = 1e-7
-
-
-@dataclass(frozen=True)
-class AssociationTerm:
-    """One term of the log hazard. The engine sees it divided by ``unit``."""
-
-    name: str
-    marker: int
-    in_dispersion: bool
-    kind: str  # the association's label
-    unit: float
-    fixed: Curves | None  # the predictor's fixed columns, unless the term leaves them out
-    modifier: Curves | None = None  # the column that multiplies it
-
-    @property
-    def plain_name(self) -> str:
-        """The name without the modifier's."""
-        return self.name.removesuffix(_suffix(self.modifier))
-
-
-def _suffix(modifier: Curves | None) -> str:
-    return f":{modifier.design.names[0]}" if modifier else ""
-
-
-@dataclass(frozen=True)
-class Associations:
-    """All the terms, with the loadings that ``Structure`` describes."""
-
-    terms: list[AssociationTerm]
-    random_curves: list[Curves]
-    fixed_loadings: Array
-    random_loadings: Array
-    in_process: Array  # (processes, terms): which have a coefficient to estimate
-    # (terms, terms). The engine's terms are combinations of these, each a column, so that none is
-    # nearly collinear with the others. It takes the engine's coefficients to those of these terms.
-    mixing: Array
-    # For each column that a modifier reads, where to show hazard ratios by default.
-    modifier_values: dict[str, list[Any]] = field(default_factory=dict)
-
-    @property
-    def fixed_curves(self) -> list[Curves]:
-        return [term.fixed for term in self.terms if term.fixed is not None]
-
-    def of(self, process: int) -> list[AssociationTerm]:
-        return list(compress(self.terms, self.in_process[process]))
-
-    def scaling(self, process: int) -> Array:
-        """Map the engine's coefficients to the user's, whose modifiers are not centred."""
-        terms = self.of(process)
-        scaling, names = np.diag([1 / term.unit for term in terms]), [term.name for term in terms]
-        for at, term in enumerate(terms):
-            if term.modifier and term.modifier.shift is not None:
-                scaling[names.index(term.plain_name), at] = -term.modifier.shift[0] / term.unit
-        own = self.in_process[process]
-        return np.asarray(scaling @ self.mixing[np.ix_(own, own)])
 
 
 @dataclass(frozen=True)
@@ -190,20 +137,26 @@ def _fixed_columns(curves: Curves, probe: Probe) -> tuple[Curves, Array]:
     return _keeping(curves, scales), np.diag(scales)[scales > 0]
 
 
-def _candidates(
-    index: int,
-    marker: Marker,
-    places: list[MarkerStructure],
-    entry: Modified,
-    has_plain: bool,
-    columns: _RandomColumns,
-    probe: Probe,
-) -> list[_Candidate]:
-    """Return the terms that one association makes of one marker."""
-    place, n_fixed, n_effects = places[index], places[-1].fixed.stop, places[-1].effects.stop
-    association, candidates = entry.association, []
-    for signal in association.signals(*marker_signals(marker, place)):
-        modifier = entry.modifier
+class _Builder:
+    """Makes the markers' terms, and collects the columns and the signals that they need."""
+
+    def __init__(
+        self,
+        markers: list[Marker],
+        places: list[MarkerStructure],
+        probe: Probe,
+        separate: Callable[[int], SeparateModel],
+        with_spreads: bool,
+    ) -> None:
+        self._markers, self._places, self._probe = markers, places, probe
+        self._separate, self._with_spreads = separate, with_spreads
+        self.columns = _RandomColumns(probe)
+        self.signals: list[FrozenSignal] = []
+
+    def _linear(self, index: int, signal: Signal, entry: Modified, has_plain: bool) -> _Candidate:
+        probe, marker, place = self._probe, self._markers[index], self._places[index]
+        n_fixed, n_effects = self._places[-1].fixed.stop, self._places[-1].effects.stop
+        association, modifier = entry.association, entry.modifier
         # Uncentred, a modifier such as a calendar year all but repeats the plain term.
         if modifier and has_plain and signal.random.columns:
             modifier = replace(modifier, shift=probe.mean(modifier))
@@ -218,14 +171,47 @@ def _candidates(
             curves, shares = _fixed_columns(raw, probe)
             fixed = np.zeros((len(shares), n_fixed))
             fixed[:, span] = shares @ predictor.fixed_scaling / unit
-        in_columns = columns.express(probe.curves(signal.random, association, modifier))
+        in_columns = self.columns.express(probe.curves(signal.random, association, modifier))
         random = _random_loadings(in_columns, signal, unit, n_effects)
-        name = association.name_term(signal) + _suffix(modifier)
+        name = association.name_term(signal) + suffix_of(modifier)
         term = AssociationTerm(
             name, index, signal.in_dispersion, association.label, unit, curves, modifier
         )
-        candidates.append(_Candidate(term, association, fixed, random))
-    return candidates
+        if self._with_spreads:
+            spread = self._separate(index).spread(signal, association, modifier, probe)
+            term = replace(term, spread=spread)
+        return _Candidate(term, association, fixed, random)
+
+    def _nonlinear(
+        self, index: int, mean: Signal, entries: list[Modified]
+    ) -> dict[int, list[AssociationTerm]]:
+        """Return, by entry, the terms of each association that has any function of it."""
+        found: dict[int, list[AssociationTerm]] = {}
+        for association in dict.fromkeys(one.association for one in entries if one.transformation):
+            own = {at: one for at, one in enumerate(entries) if one.association == association}
+            model, places = self._separate(index), (index, len(self.signals))
+            self.signals.append(
+                freeze_signal(mean, [*own.values()], model, self._places[-1], self._probe, places)
+            )
+            found |= dict(zip(own, self.signals[-1].terms, strict=True))
+        return found
+
+    def candidates(self, index: int, entries: list[Modified]) -> list[_Candidate]:
+        """Return one marker's terms, in the order written."""
+        marker, no_columns = self._markers[index], np.zeros((0, self._places[-1].fixed.stop))
+        check_modifiers(entries, marker.name, self._probe)
+        mean, dispersion = marker_signals(marker, self._places[index])
+        nonlinear, candidates = self._nonlinear(index, mean, entries), []
+        for at, entry in enumerate(entries):
+            association, has_plain = entry.association, entry._replace(modifier=None) in entries
+            for signal in association.signals(mean, dispersion):
+                if at in nonlinear and not signal.in_dispersion:
+                    candidates += [
+                        _Candidate(t, association, no_columns, {}) for t in nonlinear[at]
+                    ]
+                elif entry.transformation is None:  # a function is of the mean alone
+                    candidates.append(self._linear(index, signal, entry, has_plain))
+        return candidates
 
 
 def _reject(candidate: _Candidate, kept: list[_Candidate]) -> None:
@@ -266,6 +252,9 @@ def _estimable(
     known = [np.column_stack([np.ones(len(columns)), sample(curves)]) for curves in covariates]
     kept: list[_Candidate] = []
     for candidate in candidates:
+        if candidate.term.nonlinear is not None:  # checked when its signal was frozen
+            kept.append(candidate)
+            continue
         values = np.zeros(len(columns))
         for column, loadings in candidate.random.items():
             values += columns[:, column] * (effects @ loadings)
@@ -281,7 +270,7 @@ def _estimable(
 
 def _frailty(n_effects: int) -> _Candidate:
     """Return the term of one more effect, which multiplies the constant column."""
-    term = AssociationTerm("frailty", NO_MARKER, False, Shared.name, 1.0, None)
+    term = AssociationTerm("frailty", NO_MARKER, False, Shared.name, 1.0, None, spread=1.0)
     return _Candidate(term, Shared(), np.zeros((0, 1)), {0: np.eye(n_effects + 1)[-1]})
 
 
@@ -302,7 +291,7 @@ def _assemble(
     return curves, fixed, random
 
 
-def _mixing(associations: Associations, probe: Probe) -> Array:
+def _mixing(associations: Associations, signals: list[FrozenSignal], probe: Probe) -> Array:
     """Untangle the terms of each group of processes, as they are for effects of unit size."""
     size = len(associations.terms)
     products = np.zeros((size, size))
@@ -316,9 +305,12 @@ def _mixing(associations: Associations, probe: Probe) -> Array:
             products += np.tensordot(loadings, moved, ([1, 2], [1, 2]))
     mixing = np.eye(size)
     is_marker = np.array([term.marker != NO_MARKER for term in associations.terms], dtype=bool)
+    for at, signal in enumerate(signals):
+        positions = associations.terms_of_signal(at)
+        mixing[np.ix_(positions, positions)], is_marker[positions] = signal.mixing, False
     for members in np.unique(associations.in_process, axis=1).T if size > 1 else []:
         own = np.flatnonzero((members == associations.in_process.T).all(axis=1) & is_marker)
-        if (mixed := untangling(products[np.ix_(own, own)])) is not None:
+        if len(own) and (mixed := untangling(products[np.ix_(own, own)])) is not None:
             mixing[np.ix_(own, own)] = mixed
     return mixing
 
@@ -337,19 +329,17 @@ def fit_associations(
     groups: list[TermGroup],
     processes: Processes,
     probe: Probe,
+    separate: Callable[[int], SeparateModel],
+    with_spreads: bool,
 ) -> Associations:
     """Build each group's terms, marker by marker. A frailty comes after them all."""
-    columns = _RandomColumns(probe)
-    last = places[-1]
+    builder = _Builder(markers, places, probe, separate, with_spreads)
+    columns, last = builder.columns, places[-1]
     kept = []
     members = []
     for group in groups:
-        candidates = []
-        for index, (marker, entries) in enumerate(zip(markers, group.entries, strict=True)):
-            check_modifiers(entries, marker.name, probe)
-            for entry in entries:
-                has_plain = Modified(entry.association, None) in entries
-                candidates += _candidates(index, marker, places, entry, has_plain, columns, probe)
+        by_marker = (builder.candidates(*pair) for pair in enumerate(group.entries))
+        candidates = [one for own in by_marker for one in own]
         own = _estimable(candidates, columns.curves, group.covariates, probe, last)
         kept += own
         members += [group.members] * len(own)
@@ -363,5 +353,6 @@ def fit_associations(
         np.array(members, dtype=bool).reshape(len(terms), len(processes)).T,
         np.eye(len(terms)),
         usual_values([term.modifier for term in terms if term.modifier], probe),
+        [one.signal for one in builder.signals],
     )
-    return replace(associations, mixing=_mixing(associations, probe))
+    return replace(associations, mixing=_mixing(associations, builder.signals, probe))

@@ -38,6 +38,7 @@ class Latent(Association):
     """z(t)'b, for each predictor that has random effects."""
 
     name = "latent"
+    has_level = False
 
     def signals(self, mean: Signal, dispersion: Signal) -> list[Signal]:
         return [replace(one, fixed=None) for one in (mean, dispersion) if one.random.columns]
@@ -47,6 +48,7 @@ class Shared(Association):
     """Each element of b, constant in time."""
 
     name = "shared"
+    has_level = False
 
     def signals(self, mean: Signal, dispersion: Signal) -> list[Signal]:
         return [

@@ -1,4 +1,4 @@
-"""Reading an association formula, such as ``value + slope(lag=1) + value:drug``."""
+"""Reading an association formula, such as ``value + I(value^2) + slope(lag=1) + value:drug``."""
 
 import re
 from dataclasses import dataclass
@@ -6,6 +6,11 @@ from typing import Any
 
 from skjoint._design.associations import ASSOCIATIONS, read_association
 from skjoint._design.associations.base import Association
+from skjoint._design.associations.transformations import (
+    Transformation,
+    holds_association,
+    read_transformation,
+)
 from skjoint._formula.expressions import Expression
 from skjoint._formula.parser import FormulaTerm, lost_powers, summands
 from skjoint._messages import check_choice, warn
@@ -18,10 +23,16 @@ class RequestedTerm:
     association: Association
     modifier: FormulaTerm
     is_crossed: bool = False  # written with *, which implies a main effect of the modifier
+    transformation: Transformation | None = None
 
     @property
-    def key(self) -> tuple[Association, frozenset[Expression]]:
-        return self.association, frozenset(self.modifier.factors)
+    def quantity(self) -> tuple[Association, Transformation | None]:
+        """What the modifier multiplies."""
+        return self.association, self.transformation
+
+    @property
+    def key(self) -> tuple[Association, Transformation | None, frozenset[Expression]]:
+        return *self.quantity, frozenset(self.modifier.factors)
 
 
 def _is_association(factor: Expression) -> bool:
@@ -34,16 +45,19 @@ def _read_summand(text: str, terms: list[FormulaTerm]) -> list[RequestedTerm]:
     found, bare = [], []
     for term in terms:
         kinds = [factor for factor in term.factors if _is_association(factor)]
+        is_plain = bool(kinds)  # beside which a function reads a column of such a name
+        kinds = kinds or [factor for factor in term.factors if holds_association(factor)]
         if len(kinds) > 1:
             raise ValueError(
                 f"The association {text!r} multiplies {kinds[0].text} by {kinds[1].text}, but a "
-                "term must be linear in the marker. If one is a column of X, wrap it in I() or C()."
+                "term takes one association. If one is a column of X, wrap it in I() or C()."
             )
         if term.multiplier != 1:
             raise ValueError(f"The association {text!r} has a number as a factor. Remove it.")
         if kinds:
             modifier = FormulaTerm(tuple(factor for factor in term.factors if factor not in kinds))
-            found.append((read_association(kinds[0].text), modifier))
+            own = (read_association(kinds[0].text), None) if is_plain else None
+            found.append((own or read_transformation(kinds[0]), modifier))
         elif term.factors:
             bare.append(term.factors)
     modifiers = {frozenset(modifier.factors) for _, modifier in found}
@@ -60,16 +74,17 @@ def _read_summand(text: str, terms: list[FormulaTerm]) -> list[RequestedTerm]:
     for factor in (factor for _, modifier in found for factor in modifier.factors):
         factor.compile()
     crossed = set(map(frozenset, bare))
-    return [RequestedTerm(kind, by, frozenset(by.factors) in crossed) for kind, by in found]
+    return [
+        RequestedTerm(kind, by, frozenset(by.factors) in crossed, transformation)
+        for (kind, transformation), by in found
+    ]
 
 
 def _warn_of_lost_powers(text: str) -> None:
     for name in lost_powers(text):
-        is_marker = _is_association(Expression(name, False))
-        remedy = "The hazard stays linear in it" if is_marker else f"Write I({name}^2) for a square"
         warn(
             f"In association, a power of {name}, or its product with itself, is just {name}, since "
-            f"^, : and * cross terms in a formula. {remedy}."
+            f"^, : and * cross terms in a formula. Write I({name}^2) for a square."
         )
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from skjoint._data.frequencies import quantiles
 from skjoint._design.associations.base import Association
 from skjoint._design.associations.formula import RequestedTerm
+from skjoint._design.associations.transformations import Transformation
 from skjoint._design.curves import Curves, Probe
 from skjoint._design.scaling import whitening
 from skjoint._formula.parser import MixedFormula
@@ -19,10 +20,15 @@ _N_TIMES = 50
 
 
 class Modified(NamedTuple):
-    """An association, and the one column that multiplies it, if any."""
+    """An association, the one column that multiplies it, if any, and any function of it."""
 
     association: Association
     modifier: Curves | None
+    transformation: Transformation | None = None
+
+    @property
+    def label(self) -> str:
+        return self.transformation.text if self.transformation else self.association.label
 
 
 def expand_modifiers(
@@ -36,30 +42,33 @@ def expand_modifiers(
     entries = []
     for term in requested:
         if not term.modifier.factors:
-            entries.append(Modified(term.association, None))
+            entries.append(Modified(term.association, None, term.transformation))
             continue
         together = [
             replace(other.modifier, is_absorbed=other is not term)
             for other in requested
-            if other.association == term.association
+            if other.quantity == term.quantity
         ]
         together.sort(key=lambda modifier: len(modifier.factors))
         whole = freeze(MixedFormula("", None, together, [], None))
         for column in range(len(whole.centre)):
             design = whole.design.select([column])
             one = replace(whole, design=design, centre=np.zeros(1), transform=np.eye(1))
-            entries.append(Modified(term.association, one))
+            entries.append(Modified(term.association, one, term.transformation))
     return entries
 
 
 def check_modifiers(entries: list[Modified], marker: str, probe: Probe) -> None:
     """Refuse an association's modifiers if one is constant, or follows from the others."""
-    for association in dict.fromkeys(one.association for one in entries if one.modifier):
-        own = [one.modifier for one in entries if one.association == association]
+    plain = [one._replace(modifier=None) for one in entries]
+    for entry in dict.fromkeys(
+        bare for bare, one in zip(plain, entries, strict=True) if one.modifier
+    ):
+        own = [one.modifier for bare, one in zip(plain, entries, strict=True) if bare == entry]
         own.sort(key=lambda modifier: modifier is not None)
         values = [probe.sample(one) if one else np.ones((len(probe.stratum), 1)) for one in own]
         names = [one.design.names[0] if one else "Intercept" for one in own]
-        whitening(np.hstack(values), names, f"what multiplies '{marker}: {association.label}'")
+        whitening(np.hstack(values), names, f"what multiplies '{marker}: {entry.label}'")
 
 
 def usual_values(modifiers: list[Curves], probe: Probe) -> dict[str, list[Any]]:

@@ -12,6 +12,7 @@ from skjoint._engine.information.subject_scores import (
     profile_scores,
     projected_scores,
     root_jacobian,
+    score_products,
 )
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, regress_on_baseline
 from skjoint._engine.likelihood.reduction import RiskSetSums, WeightedSum
@@ -83,7 +84,10 @@ def empirical_covariance(problem: Problem, evaluation: Evaluation, held: Array) 
     for scores, weights in by_real_subject(problem, evaluation, blocks):
         products += WeightedSum(weights).outer(scores, scores)
         sums += WeightedSum(weights).of(scores)
-    inverse = _holding(products - np.outer(sums, sums) / evaluation.totals.weight, held, _invert)
+    products -= np.outer(sums, sums) / evaluation.totals.weight
+    hazard = problem.structure.spans.hazard
+    products[hazard, hazard] += evaluation.penalty_matrix
+    inverse = _holding(products, held, _invert)
     return carry_covariance(_to_reported(evaluation, still), inverse) if k else inverse
 
 
@@ -95,10 +99,7 @@ def observed_and_robust(
     in_baseline = found.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
     profiled = _holding(found.profile, held, lambda matrix: _invert(_without_noise(matrix)))
     inverse = block_diag(profiled, in_baseline)
-    products = np.zeros(inverse.shape)
-    blocks = projected_scores(problem, evaluation, found.follow)
-    for scores, weights in by_real_subject(problem, evaluation, blocks):
-        products += WeightedSum(weights**2).outer(scores, scores)
+    products = score_products(problem, evaluation, found.follow)
     sandwich = np.nan_to_num(inverse) @ products @ np.nan_to_num(inverse)
     sandwich[np.isnan(inverse)] = np.nan
     jacobian = _to_reported(evaluation, found.follow)
@@ -116,13 +117,14 @@ def baseline_slopes(evaluation: Evaluation) -> Array:
     width, process = form.structure.in_hazard.shape[1], form.baseline.process
     sums = RiskSetSums(form.grid, form.random_loadings.shape[1])
     for block, kept in zip(evaluation.blocks, evaluation.subjects, strict=True):
-        values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
+        if (values := kept.random_features) is None:
+            values = kept.relative_hazard[:, :, None] * block.hazard.points.random[:, None]
         sums.add(WeightedSum(kept.weight).at_risk(block.hazard, values))
     columns = np.hstack(
         [regress_on_baseline(form, evaluation.expected, sums.finish())[0], means[:, width:]]
     )
     response = evaluation.curvatures.information.mode_response / evaluation.totals.weight
-    loadings = np.concatenate([form.random_loadings @ response, form.fixed_loadings], axis=1)
+    loadings = np.concatenate([form.random_slopes @ response, form.fixed_slopes], axis=1)
     fixed = np.empty((len(means), form.structure.n_fixed))
     for code, own in enumerate(loadings):
         fixed[process == code] = columns[process == code] @ own

@@ -44,7 +44,7 @@ class LinearForm:
         self._term = term[is_association] - structure.n_covariates
 
         root = form.factor @ form.turn.T
-        loadings = np.vstack([np.eye(q), *form.random_loadings])
+        loadings = np.vstack([np.eye(q), *form.random_slopes])
         self.channels = loadings @ root
         self._directions = structure.covariance.directions(form.parameters.root)
         by_association = np.zeros((len(self._term), *self.channels.shape))
@@ -60,8 +60,8 @@ class LinearForm:
         form, structure = self.form, self.form.structure
         jacobian, n_fixed = np.zeros((self.size, structure.n_parameters)), structure.n_fixed
         jacobian[:n_fixed, :n_fixed] = np.eye(n_fixed)
-        fixed_parts = structure.fixed_loadings @ form.parameters.fixed
-        for own, loadings in zip(self.own, form.fixed_loadings, strict=True):
+        fixed_parts = form.parameters.fixed_parts(structure)
+        for own, loadings in zip(self.own, form.fixed_slopes, strict=True):
             jacobian[own][structure.n_covariates :, :n_fixed] = loadings
         for at, (c, term) in enumerate(zip(*np.nonzero(structure.in_hazard), strict=True), n_fixed):
             if term < structure.n_covariates:

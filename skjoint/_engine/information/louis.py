@@ -28,6 +28,7 @@ from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import weigh
 from skjoint._engine.likelihood.reduction import BySlot, WeightedSum
 from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, pairs
+from skjoint._engine.likelihood.terms.hazard import HazardAtNodes
 from skjoint._model.linalg import gram, product, transpose
 from skjoint._typing import Array
 
@@ -93,7 +94,7 @@ def _posterior(
     roots = placed.mode.root, placed.closed.root
     single &= all(np.einsum("nkk->nk", root).min(initial=1) > _NARROWEST_SINGLE for root in roots)
     found = weigh(placed, slice(None), nodes, single)
-    single &= hazard.allows_single(slice(None)) and hazard.at_centre.max() < _LARGEST_SINGLE
+    single &= hazard.allows_single(slice(None)) and hazard.largest_at_centre < _LARGEST_SINGLE
     points = np.ascontiguousarray(found.nodes.points, np.float32 if single else float)
     weights = np.ascontiguousarray(found.weights, points.dtype)
     weights /= weights.sum(axis=1, keepdims=True)
@@ -112,16 +113,14 @@ def _posterior(
 
 
 def _terms(
-    placed: Placement, linear: LinearForm, relative: Array, over: Expectation
+    placed: Placement, linear: LinearForm, events: HazardAtNodes, over: Expectation
 ) -> list[_Differentiated]:
     terms = []
     for at, marker in enumerate(placed.form.structure.markers):
         term = placed.conjugate[at] if marker.is_conjugate else placed.markers[at]
         terms.append(_Differentiated(marker.fixed, marker.effects, term.derivatives(marker, over)))
-    for c, places in enumerate(zip(linear.own, linear.own_channels, strict=True)):
-        derivatives = placed.hazard.derivatives(placed.block.hazard, c, relative[:, c], over)
-        terms.append(_Differentiated(*places, derivatives))
-    return terms
+    places = zip(linear.own, linear.own_channels, events.derivatives, strict=True)
+    return terms + [_Differentiated(*one) for one in places]
 
 
 def _movement(linear: LinearForm, terms: list[_Differentiated], over: Expectation) -> _Movement:
@@ -253,23 +252,26 @@ class _Identity:
         )
         return _Blocks(own, mixed, in_k.swapaxes(1, 2))
 
-    def hazard_response(self, relative: Array, scores: Array) -> Array:
+    def hazard_response(self, events: HazardAtNodes, scores: Array) -> Array:
         """Return dE[r] = E[dr] + Cov(r, s), as (subjects, processes, parameters, points)."""
-        linear, move, cast, data = self.linear, self.move, self.over.cast, self.placed.block.hazard
-        n, processes, n_points, n_nodes = relative.shape
-        weighted = relative.reshape(n, -1, n_nodes) * self.over.weights[:, None]
-        by_point = n, -1, processes, n_points
-        response = (scores @ transpose(weighted)).reshape(by_point)
-        means = weighted.sum(axis=2).reshape(by_point)
-        with_effects = (self.e.values @ transpose(weighted)).reshape(by_point)
-        columns, random = cast(data.columns), cast(data.points.random)
-        for c, (own, channels) in enumerate(zip(linear.own, linear.own_channels, strict=True)):
-            slopes = cast(-transpose(linear.channels[channels] @ move.by_own)) @ random
-            slopes[:, own] += columns
-            response[:, : linear.n_own, c] += slopes * means[:, :, c]
-            in_channels = cast(transpose(move.net[:, channels])) @ random
-            in_k = linear.from_entries(in_channels, with_effects[:, :, c])
-            response[:, linear.n_own : linear.size, c] += in_k
+        linear, move, cast = self.linear, self.move, self.over.cast
+        n, processes, n_points, n_nodes = events.relative.shape
+        weighted = events.relative * self.over.weights[:, None, None]
+        response = scores @ transpose(weighted.reshape(n, -1, n_nodes))
+        response = response.reshape(n, -1, processes, n_points)
+        for c, predictors in enumerate(events.predictors):
+            for own, channels, columns, random, slope in predictors:
+                rates = weighted[:, c] if slope is None else weighted[:, c] * slope
+                means = rates.sum(axis=2)[:, None]
+                response[:, linear.own[c], c][:, own] += columns * means
+                if not random.shape[1]:
+                    continue
+                loadings = linear.channels[linear.own_channels[c]][channels]
+                by_own = cast(transpose(loadings @ move.by_own)) @ random
+                response[:, : linear.n_own, c] -= by_own * means
+                net = cast(transpose(move.net[:, linear.own_channels[c]][:, channels])) @ random
+                in_k = linear.from_entries(net, self.e.values @ transpose(rates))
+                response[:, linear.n_own : linear.size, c] += in_k
         return response.swapaxes(1, 2)
 
 
@@ -295,12 +297,12 @@ def louis_block(
     """
     over, e = _posterior(placed, nodes, total, single)
     n, n_nodes = over.weights.shape
-    relative = placed.hazard.relative_at(over).reshape(n, len(linear.own), -1, n_nodes)
-    terms = _terms(placed, linear, relative, over)
+    events = placed.hazard.at_nodes(placed.block.hazard, over)
+    terms = _terms(placed, linear, events, over)
     identity = _Identity(placed, linear, over, e, terms, _movement(linear, terms, over))
 
     gradient = identity.channel_gradient()
-    in_baseline = (over.cast(-direction_weights) @ relative).reshape(n, -1, n_nodes)
+    in_baseline = (over.cast(-direction_weights) @ events.relative).reshape(n, -1, n_nodes)
     scores, net_gradient = identity.scores(gradient, in_baseline)
     scaled = scores[:, : linear.size] * np.sqrt(over.weights)[:, None]
     covariance = total.products(scaled, scaled)
@@ -314,4 +316,4 @@ def louis_block(
     )
     if single and not np.isfinite(totals.information).all():  # at far nodes, which have no weight
         return louis_block(placed, linear, nodes, direction_weights, total, single=False)
-    return totals, total.at_risk(placed.block.hazard, identity.hazard_response(relative, scores))
+    return totals, total.at_risk(placed.block.hazard, identity.hazard_response(events, scores))

@@ -80,6 +80,12 @@ class Observed:
         size = len(self.profile)
         return np.asarray(gradient[:size] - gradient[size:] @ self.follow)
 
+    def plus(self, curvature: Array, span: slice) -> "Observed":
+        """Return it with more curvature in some of the parameters."""
+        profile = self.profile.copy()
+        profile[span, span] += curvature
+        return Observed(profile, self.follow, self.in_baseline)
+
     def holding(self, positions: Array) -> "Observed":
         """Return that of the other parameters, with a curvature of one for these."""
         is_free = np.isin(np.arange(len(self.profile)), positions, invert=True)
@@ -156,6 +162,7 @@ def _whole_information(
     information = linear.information(
         totals.information, evaluation.totals.hazard_scores, totals.channel_scores
     )
+    information[structure.spans.hazard, structure.spans.hazard] += evaluation.penalty_matrix
     own = structure.spans.covariance
     information[own, own] += structure.covariance.curvature_of_ties(
         form.parameters.root, evaluation.covariance_gradient

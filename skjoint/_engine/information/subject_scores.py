@@ -18,7 +18,7 @@ def _flat_scores(form: StandardForm, kept: SubjectResults, in_hazard: Array) -> 
     n = len(in_hazard)
     (rows, columns), size = structure.covariance.free, structure.n_effects
     width = structure.in_hazard.shape[1]
-    fixed = kept.fixed_scores + np.tensordot(in_hazard[:, :, width:], form.fixed_loadings, 2)
+    fixed = kept.fixed_scores + np.tensordot(in_hazard[:, :, width:], form.fixed_slopes, 2)
     if size**2 < n:
         units = form.covariance_gradient(np.eye(size**2).reshape(size**2, size, size))
         covariance = kept.excess.reshape(n, size**2) @ units[:, rows, columns]
@@ -99,6 +99,12 @@ def by_real_subject(
     shares = evaluation.by_subject("weight") / np.maximum(weights[owner], 1e-300)
     adding = sparse.csr_array((shares, (owner, np.arange(len(owner)))))
     yield adding @ np.concatenate(list(blocks)), weights
+
+
+def score_products(problem: Problem, evaluation: Evaluation, follow: Array) -> Array:
+    """Return the middle of a sandwich: sum_i w_i^2 s_i s_i' over the ``projected_scores``."""
+    runs = by_real_subject(problem, evaluation, projected_scores(problem, evaluation, follow))
+    return np.asarray(sum(WeightedSum(weights**2).outer(one, one) for one, weights in runs))
 
 
 def within_mixtures(problem: Problem, evaluation: Evaluation) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -56,6 +57,13 @@ class MarkerBlock:
         return bool((design == design[:, :, :1] * self.present[:, None]).all())
 
 
+class EventRows(NamedTuple):
+    """The events one by one, which only a nonlinear hazard needs."""
+
+    design: HazardPoints  # (subjects, columns, events)
+    counts: Array  # (subjects, processes, events): 1 at an event's own process
+
+
 @dataclass(frozen=True)
 class HazardBlock:
     """The hazard's design at the grid points of each subject's cells, and at its events."""
@@ -67,10 +75,11 @@ class HazardBlock:
     panel: Array  # (subjects, cells)
     before: Array  # (subjects, processes, cells), as is the next
     last: Array
+    event_rows: EventRows | None
 
     def take(self, chosen: Array) -> "HazardBlock":
         """Return some subjects, without the last cells if none of them reaches those."""
-        last = self.last[chosen]
+        last, rows = self.last[chosen], self.event_rows
         size = self.points.random.shape[2] // self.panel.shape[1]
         width = 1 + np.flatnonzero((last != NO_SLOT).any(axis=(0, 1))).max(initial=0)
         return HazardBlock(
@@ -81,6 +90,8 @@ class HazardBlock:
             self.panel[chosen, :width],
             self.before[chosen, :, :width],
             last[:, :, :width],
+            rows
+            and EventRows(HazardPoints(*(x[chosen] for x in rows.design)), rows.counts[chosen]),
         )
 
     @cached_property
@@ -164,7 +175,10 @@ class Partition:
         edges = slice(subjects.start, subjects.stop + 1)
         points = np.diff(self.cells.offsets[edges]) * self.grid.n_points * structure.n_processes
         n_terms = structure.in_hazard.shape[1] + structure.fixed_loadings.shape[1]
-        cost = points * (n_nodes + 2 * n_terms + 8) + (extra_rows + 4) * n_nodes + 16
+        n_arrays = 4 * len(structure.nonlinear.fixed_predictors) if structure.nonlinear else 1
+        cost = (
+            points * (n_arrays * (n_nodes + 1) + 2 * n_terms + 7) + (extra_rows + 4) * n_nodes + 16
+        )
         cost += 4 * structure.n_effects * (structure.n_effects + structure.n_fixed)
         for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
             width = size_of(marker.fixed) + 8
@@ -224,7 +238,19 @@ class Partition:
             np.broadcast_to(panel, present.shape),
             before,
             last,
+            self._event_rows(rows, is_event, points) if self.structure.nonlinear else None,
         )
+
+    def _event_rows(self, rows: slice, is_event: Array, points: HazardPoints) -> EventRows:
+        events, (n, width) = self.cohort.events, is_event.shape
+        padded = [np.zeros((n, width, part.shape[1])) for part in points]
+        if size_of(rows):
+            design = self.cohort.hazard_design(events.interval[rows, None], events.time[rows, None])
+            for whole, part in zip(padded, design, strict=True):
+                whole[is_event] = part[:, :, 0]
+        process = _pad(events.process[rows], is_event, -1)
+        counts = process[:, None] == np.arange(self.structure.n_processes)[:, None]
+        return EventRows(HazardPoints(*(part.swapaxes(1, 2) for part in padded)), 1.0 * counts)
 
     def _at_events(self, subjects: slice, rows: slice, points: HazardPoints) -> HazardPoints:
         events = self.cohort.events

@@ -27,6 +27,7 @@ from skjoint._model.baselines.base import LARGEST_LOG_RATE
 from skjoint._model.cohort import Cohort
 from skjoint._model.linalg import EXPONENT_LIMIT, copy, join
 from skjoint._model.parameters import Parameters
+from skjoint._model.penalty import Penalty
 from skjoint._model.structure import Structure
 from skjoint._model.time.grid import TimeGrid
 from skjoint._model.time.slots import runs
@@ -55,6 +56,7 @@ class SubjectResults(NamedTuple):
     fixed_scores: Array
     hazard_scores: Array
     relative_hazard: Array  # (subjects, processes, points)
+    random_features: Array | None  # as ``HazardMeans.random``
 
 
 class Totals(NamedTuple):
@@ -99,6 +101,7 @@ class Evaluation:
     counts: Array  # (slots,) events seen
     expected: Array  # (slots,) the baseline's mass times the sum of E[r] over the risk set
     curvatures: Curvatures
+    penalty: Penalty | None
     correction: Correction | None = None
 
     @property
@@ -106,15 +109,26 @@ class Evaluation:
         return self.form.parameters
 
     @cached_property
+    def penalty_matrix(self) -> Array:
+        """The curvature of the penalty in the free hazard coefficients, which is zero without."""
+        size = int(self.form.structure.in_hazard.sum())
+        return self.penalty.matrix if self.penalty else np.zeros((size, size))
+
+    @property
+    def _coefficients(self) -> Array:
+        return np.asarray(self.parameters.hazard[self.form.structure.in_hazard])
+
+    @cached_property
     def log_likelihood(self) -> float:
-        """The log likelihood, or minus infinity where the arithmetic broke down."""
+        """The log likelihood less any penalty, or minus infinity if the arithmetic broke down."""
         parts = *self.totals, *self.curvatures.information, self.expected, self.curvatures.between
         is_empty = (self.expected <= 0) & (self.counts * self.form.baseline.widths > 0)
         # A hazard that was cut short of overflow would earn an event's reward without its price.
         is_capped = self.totals.n_capped or self.form.log_rates.max() > LARGEST_LOG_RATE
         if is_empty.any() or is_capped or not all(np.isfinite(part).all() for part in parts):
             return -np.inf
-        return float(self.totals.log_likelihood)
+        price = self._coefficients @ self.penalty_matrix @ self._coefficients / 2
+        return float(self.totals.log_likelihood - price)
 
     @cached_property
     def covariance_gradient(self) -> Array:
@@ -130,11 +144,12 @@ class Evaluation:
         form, totals = self.form, self.totals
         structure, width = form.structure, form.structure.in_hazard.shape[1]
         pattern = structure.covariance
-        in_hazard = np.einsum("cm,cmk->k", totals.hazard_scores[:, width:], form.fixed_loadings)
+        in_hazard = np.einsum("cm,cmk->k", totals.hazard_scores[:, width:], form.fixed_slopes)
         gradient = np.concatenate(
             [
                 totals.fixed_scores + in_hazard,
-                totals.hazard_scores[:, :width][structure.in_hazard],
+                totals.hazard_scores[:, :width][structure.in_hazard]
+                - self.penalty_matrix @ self._coefficients,
                 pattern.flatten(self.covariance_gradient) @ form.root_jacobian,
                 form.baseline.gather(self.counts - self.expected),
             ]
@@ -210,6 +225,7 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         markers.scores,
         hazards,
         relative,
+        posterior.hazard.random,
     )
     summed = 1.0 * (weights > 0), log_likelihood, markers.scores, hazards, kept.excess
     return _BlockResult(
@@ -264,6 +280,7 @@ class Problem:
     grid: TimeGrid
     pool: Executor | None = None
     single: bool = False  # whether nodes may be in single precision: noise of about 1e-5 SE
+    penalty: Penalty | None = None
 
     def __post_init__(self) -> None:
         self.n_dimensions = quadrature_dimensions(self.structure)
@@ -340,4 +357,5 @@ class Problem:
         if isinstance(rule, Tailoring):
             made_at = parameters.coordinates(structure)[: structure.n_parameters]
             rule = replace(TailoredRule.joined(rules), request=rule.after(None), made_at=made_at)
-        return Evaluation(form, rule, self._blocks, subjects, totals, counts, expected, curvatures)
+        results = subjects, totals, counts, expected, curvatures
+        return Evaluation(form, rule, self._blocks, *results, self.penalty)

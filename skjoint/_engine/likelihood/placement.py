@@ -15,6 +15,11 @@ from skjoint._engine.likelihood.terms.funnel import Funnel
 from skjoint._engine.likelihood.terms.gaussian import RandomVarianceTerm, SumOfSquares
 from skjoint._engine.likelihood.terms.general import GeneralTerm
 from skjoint._engine.likelihood.terms.hazard import HazardIntegrand, HazardTerm
+from skjoint._engine.likelihood.terms.nonlinear_hazard import (
+    NonlinearHazardIntegrand,
+    NonlinearHazardTerm,
+    hazard_term,
+)
 from skjoint._model.linalg import join, log_determinant, matvec, product, zeros
 from skjoint._model.structure import size_of
 from skjoint._typing import Array
@@ -39,7 +44,7 @@ class Placement:
     closed: ClosedForm
     conjugate: dict[int, SumOfSquares]
     markers: dict[int, MarkerIntegrand]
-    hazard: HazardIntegrand
+    hazard: HazardIntegrand | NonlinearHazardIntegrand
     find_nests: Callable[[], list[Nest]]
     open_frame: Array  # (subjects, dimensions, 1 + dimensions)
     quadratic: Array  # all that is at most quadratic, as a form in (1, z) that is 0 at z = 0
@@ -82,7 +87,7 @@ class Centre:
     conjugate: dict[int, SumOfSquares]
     markers: dict[int, MarkerTerm]
     funnels: dict[int, Funnel]
-    hazard: HazardTerm
+    hazard: HazardTerm | NonlinearHazardTerm
     mode: Mode
 
     def _nests(self, u: Array, root: Array) -> list[Nest]:
@@ -132,7 +137,7 @@ def find_centre(
         if marker.has_funnel:
             funnels[at] = Funnel.of(marker, data, form, products)
     closed = ClosedForm.of(conjugate.values(), form, len(block))
-    hazard = HazardTerm.of(form, block.hazard)
+    hazard = hazard_term(form, block.hazard)
     measured: list[Expandable] = [closed, *markers.values(), *funnels.values()]
     if start is None:
         # At b = 0 a steep hazard can be astronomic; the markers' own mode is far nearer.

@@ -12,6 +12,7 @@ from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.rules import ModeRule, Rule
 from skjoint._engine.likelihood.terms.base import AtNodes
+from skjoint._engine.likelihood.terms.hazard import HazardMeans
 from skjoint._model.linalg import congruence, matvec, outer, pack, product, take, transpose, zeros
 from skjoint._typing import Array
 
@@ -89,7 +90,7 @@ class Posterior:
     log_likelihood: Array
     of_points: Array  # (subjects, 1 + dimensions) mean of (1, z) under the rule
     marker_moments: dict[int, Array]
-    hazard_moments: Array  # for nodes that are moved by the drift
+    hazard: HazardMeans
     gradient: Array  # the rule's E[g] in u, whose true value is zero
     stein_errors: Array  # (subjects, dimensions, 1 + dimensions): the rule's in Stein's identities
     mean: Array  # of b
@@ -149,7 +150,7 @@ def summarise(
         log_likelihood,
         second[:, 0],
         dict(zip(placed.markers, own, strict=False)),
-        placed.hazard.relative_moments(own[-1], errors[:, :, 0]),
+        placed.hazard.means(own[-1], errors[:, :, 0]),
         gradients[:, :, 0],
         errors,
         matvec(form.factor, mean),

@@ -234,6 +234,18 @@ class RandomRule:
         return _importance_nodes(rng.standard_normal(shape, np.float32), self.antithetic)
 
 
+@cache
+def normal_rule(n_dimensions: int, order: int) -> tuple[Nodes, Array]:
+    """Return a few nodes and their weights, to average a smooth function over a standard normal."""
+    rule: Rule = hermite_rule((min(order, 9),) * n_dimensions)
+    if n_dimensions > 4:
+        rule = SobolRule.seeded(1, n_dimensions, 64)
+    elif n_dimensions > 2:
+        rule = FifthDegreeRule((3,) * n_dimensions)
+    nodes = rule.nodes(slice(0, 1)).double
+    return nodes, special.softmax(nodes.log_weights[0] - 0.5 * (nodes.points[0] ** 2).sum(axis=0))
+
+
 _PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
 
 

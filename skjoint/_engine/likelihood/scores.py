@@ -55,7 +55,7 @@ def marker_scores(posterior: Posterior) -> MarkerScores:
 def relative_hazards(posterior: Posterior) -> Array:
     """Return E[r] as (subjects, processes, points)."""
     n_processes = posterior.placed.form.structure.n_processes
-    return posterior.hazard_moments[:, :, 0].reshape(len(posterior.mean), n_processes, -1)
+    return posterior.hazard.relative[:, :, 0].reshape(len(posterior.mean), n_processes, -1)
 
 
 def expected_events(posterior: Posterior) -> Array:
@@ -82,14 +82,15 @@ def hazard_scores(posterior: Posterior) -> Array:
     expected = expected_events(posterior)
     n, processes, n_points = expected.shape
     covariates = data.at_events.covariates - _against(data.points.covariates, expected)
-    fixed = data.at_events.fixed - _against(data.points.fixed, expected)
+    if (fixed := posterior.hazard.fixed_scores) is None:
+        fixed = data.at_events.fixed - _against(data.points.fixed, expected)
 
     n_terms, n_columns, n_effects = structure.random_loadings.shape
     size = posterior.of_points.shape[1]
-    masses = pack(posterior.hazard_moments * placed.hazard.term.weights[:, :, None])
+    masses = pack(posterior.hazard.relative * placed.hazard.term.weights[:, :, None])
     masses = masses.reshape(n, processes, n_points, size)
     loadings = structure.random_loadings.reshape(n_terms, n_columns * n_effects)
-    association = product(fixed, (structure.fixed_loadings @ form.parameters.fixed).T)
+    association = product(fixed, form.parameters.fixed_parts(structure).T)
     for process in range(processes):
         residuals = data.at_events.random[:, process, :, None] * posterior.of_points[:, None]
         residuals = residuals - product(data.points.random, masses[:, process])
@@ -108,15 +109,18 @@ def features_at_points(posterior: Posterior) -> Array:
     first, last = structure.n_covariates, structure.n_covariates + n_terms
     features = zeros(n, processes, last + points.fixed.shape[1], size)
     np.multiply(relative, points.covariates[:, None], out=features[:, :, :first])
-    np.multiply(relative, points.fixed[:, None], out=features[:, :, last:])
     loadings = structure.random_loadings.reshape(n_terms * n_columns, n_effects)
     in_columns = product(
-        product(loadings, posterior.moved_frame), transpose(posterior.hazard_moments)
+        product(loadings, posterior.moved_frame), transpose(posterior.hazard.relative)
     ).reshape(n, n_terms, n_columns, processes, size)
     random = np.broadcast_to(points.random, (n, n_columns, size))
     for term, column in zip(*np.nonzero(structure.random_loadings.any(axis=2)), strict=True):
         features[:, :, first + term] += in_columns[:, term, column] * random[:, None, column]
-    if points.fixed.shape[1]:
-        fixed_part = product(structure.fixed_loadings @ form.parameters.fixed, points.fixed)
-        features[:, :, first:last] += relative * fixed_part[:, None]
+    fixed_parts = form.parameters.fixed_parts(structure)
+    if posterior.hazard.fixed is not None:
+        features[:, :, last:] = posterior.hazard.fixed
+        features[:, :, first:last] += fixed_parts @ posterior.hazard.fixed
+    elif points.fixed.shape[1]:
+        np.multiply(relative, points.fixed[:, None], out=features[:, :, last:])
+        features[:, :, first:last] += relative * product(fixed_parts, points.fixed)[:, None]
     return features

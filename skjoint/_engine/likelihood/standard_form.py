@@ -12,23 +12,32 @@ from skjoint._model.time.grid import TimeGrid
 from skjoint._typing import Array
 
 
-def _split_effects(structure: Structure) -> tuple[Array, Array, Array]:
-    """Return the effects that need quadrature, the others in the hazard, and their columns."""
+def _split_effects(structure: Structure) -> tuple[Array, Array, Array, Array]:
+    """Return the effects that need quadrature, and the others that are in the hazard.
+
+    Return also how those reach it: by which linear columns, and by which (k, effects) combinations
+    in the signals of nonlinear terms.
+    """
     needed = np.zeros(structure.n_effects, dtype=bool)
     for marker in structure.markers:
         needed[marker.effects] = not marker.is_conjugate
     loaded = (structure.random_loadings != 0).any(axis=0) & ~needed
-    return needed, loaded.any(axis=0), loaded.any(axis=1)
+    signals = np.zeros((0, structure.n_effects))
+    if structure.nonlinear:
+        signals = np.unique(structure.nonlinear.random_loadings * ~needed, axis=0)
+        signals = signals[signals.any(axis=1)]
+    return needed, loaded.any(axis=0) | signals.any(axis=0), loaded.any(axis=1), signals
 
 
 def quadrature_dimensions(structure: Structure) -> int:
     """Count the directions in which the posterior is not exactly Gaussian.
 
     They are the effects of markers that are not conjugate, and of the rest the fewer of: those in
-    the hazard, and processes x the hazard's random columns.
+    the hazard, and processes x the hazard's linear columns, plus those of its signals.
     """
-    needed, in_hazard, columns = _split_effects(structure)
-    return int(needed.sum() + min(in_hazard.sum(), structure.n_processes * columns.sum()))
+    needed, in_hazard, columns, signals = _split_effects(structure)
+    combinations = structure.n_processes * columns.sum() + len(signals)
+    return int(needed.sum() + min(in_hazard.sum(), combinations))
 
 
 def outer_effects(structure: Structure) -> Array:
@@ -41,13 +50,13 @@ def outer_effects(structure: Structure) -> Array:
 
 def _quadrature_directions(structure: Structure, loadings: Array) -> Array:
     """Return columns that span those directions and move smoothly with the parameters."""
-    needed, in_hazard, columns = _split_effects(structure)
+    needed, in_hazard, columns, signals = _split_effects(structure)
     axes, is_outer = np.eye(structure.n_effects), outer_effects(structure)
     own = [axes[:, is_outer], axes[:, needed & ~is_outer]]
-    if in_hazard.sum() <= structure.n_processes * columns.sum():
+    if in_hazard.sum() <= structure.n_processes * columns.sum() + len(signals):
         return np.hstack([*own, axes[:, in_hazard]])
     spanning = loadings[:, columns].reshape(-1, structure.n_effects) * in_hazard
-    return np.hstack([*own, spanning.T])
+    return np.hstack([*own, spanning.T, signals.T])
 
 
 class StandardForm:
@@ -66,6 +75,11 @@ class StandardForm:
         self.structure, self.parameters = structure, parameters
         self.baseline, self.grid = baseline, grid
         self.fixed_loadings, self.random_loadings = parameters.loadings(structure)
+        # How the effects move the coefficient of each column, whichever predictor it belongs to.
+        self.fixed_slopes, self.random_slopes = self.fixed_loadings, self.random_loadings
+        if structure.nonlinear:
+            self.fixed_slopes = self.fixed_loadings + structure.nonlinear.fixed_loadings
+            self.random_slopes = self.random_loadings + structure.nonlinear.random_loadings
         self.log_rates = np.append(baseline.spread(parameters.baseline), 0)  # 0 for ``NO_SLOT``
         self.masses = baseline.masses(parameters.baseline)
         self.cumulative_weights = grid.cumulative_weights(self.masses[:, None])

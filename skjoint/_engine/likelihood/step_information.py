@@ -8,7 +8,6 @@ from skjoint._engine.likelihood.posterior import Posterior
 from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._engine.likelihood.scores import MarkerScores, relative_hazards
 from skjoint._model.linalg import combine, congruence, gram, matvec, product, transpose, zeros
-from skjoint._model.parameters import by_process
 from skjoint._typing import Array
 
 
@@ -43,15 +42,11 @@ def _in_fixed_effects(
                     effects, random = data.random[b]
                     cross[:, span, effects] += gram(design, weights, random)
     cross = product(cross, form.factor)
-    fixed = block.hazard.points.fixed
-    if fixed.shape[1]:  # they reach the hazard through a value
-        term, n_points = posterior.placed.hazard.term, block.hazard.points.random.shape[2]
-        increments = term.increments(posterior.placed.mode.u)
-        design = by_process(form.fixed_loadings, fixed)
-        design = np.broadcast_to(design, (*design.shape[:3], n_points))
-        design = design.reshape(*design.shape[:2], increments.shape[1])
+    if block.hazard.points.fixed.shape[1]:  # they reach the hazard through a value
+        term, u = posterior.placed.hazard.term, posterior.placed.mode.u
+        increments, (design, loadings) = term.increments(u), term.slopes(form, block.hazard, u)
         information += total.gram(design, increments, design)
-        cross[:, :, form.n_closed :] += gram(design, increments, term.loadings)
+        cross[:, :, form.n_closed :] += gram(design, increments, loadings)
     return information, cross
 
 

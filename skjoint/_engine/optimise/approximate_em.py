@@ -46,6 +46,7 @@ class _SeparateModels(Problem):
             within_markers[marker.effects, marker.effects] = True
         structure = replace(joint.structure, covariance=CovariancePattern(is_free & within_markers))
         super().__init__(joint.cohort, structure, joint.baseline, joint.grid, joint.pool)
+        self.penalty = joint.penalty
 
     def evaluate(
         self,

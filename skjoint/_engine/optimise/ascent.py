@@ -1,6 +1,7 @@
 """EM accelerated by limited-memory quasi-Newton corrections (Jamshidian and Jennrich, 1997)."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -73,18 +74,20 @@ class Ascent:
         start: Evaluation,
         held: Array | None = None,
         mode_tolerance: float | None = None,
+        updates: Callable[..., Update] = Update,
     ) -> None:
+        self._updates = updates
         self._mode_tolerance = mode_tolerance
         self._newton: Solver | None = None
         self.problem = problem
         self._held = held
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
-        self.update = Update(start, held=held)
+        self.update = updates(start, held=held)
         self.direction = self.update.solve(self.update.gradient)
         self.highest = start  # the likeliest point under the present rule
 
     def _update(self, evaluation: Evaluation) -> Update:
-        return Update(evaluation, held=self._held, previous=self.update)
+        return self._updates(evaluation, held=self._held, previous=self.update)
 
     def _settle(self, update: Update) -> None:
         self.update = update
@@ -128,7 +131,7 @@ class Ascent:
     def hold(self, held: Array) -> None:
         """Keep the hazard coefficients with these flags where they are."""
         self._held = held
-        self.update = Update(self.evaluation, held=held)
+        self.update = self._updates(self.evaluation, held=held)
         self.go_back(self.evaluation)
 
     def use_newton(self, information: Observed | None, damped: bool = False) -> None:

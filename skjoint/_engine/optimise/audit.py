@@ -6,7 +6,7 @@ from skjoint._engine.information.subject_scores import within_mixtures
 from skjoint._engine.likelihood.blocks import Partition
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
 from skjoint._engine.likelihood.standard_form import StandardForm
-from skjoint._engine.likelihood.terms.hazard import HazardTerm
+from skjoint._engine.likelihood.terms.nonlinear_hazard import hazard_term
 from skjoint._engine.optimise.divergence import FLAT
 from skjoint._model.baselines.smooth import SmoothBaseline
 from skjoint._model.cohort import Cohort
@@ -21,7 +21,7 @@ def _cumulative_hazards(cohort: Cohort, form: StandardForm, effects: Array) -> A
     partition = Partition(cohort, form.structure, form.grid)
     u = matvec(form.inverse_factor[form.n_closed :], effects)
     parts = [
-        HazardTerm.of(form, partition.hazard(span)).increments(u[span]).sum(axis=1)
+        hazard_term(form, partition.hazard(span)).increments(u[span]).sum(axis=1)
         for span in partition.spans()
     ]
     return np.concatenate(parts)

@@ -22,6 +22,7 @@ def _pass_cost(problem: Problem, rule: UsedRule) -> float:
     """Guess a pass's time, in units of one hazard at one node."""
     structure, n = problem.structure, len(problem.cohort)
     points = len(problem.partition.cells.panel) * problem.grid.n_points * structure.n_processes
+    points *= 2 * len(structure.nonlinear.fixed_predictors) if structure.nonlinear else 1
     pairs = zip(structure.markers, problem.cohort.markers, strict=True)
     rows = sum(
         0 if m.is_conjugate else 4 * (n if m.reduces_to_sums else len(d.y)) for m, d in pairs

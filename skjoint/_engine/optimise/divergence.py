@@ -1,5 +1,7 @@
 """Recognising estimates that run off to infinity or sit on the boundary."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
@@ -61,6 +63,8 @@ class Watchdog:
         structure, loadings = self.structure, self.structure.random_loadings
         moved = self._column_products @ loadings @ parameters.covariance
         variances = np.abs((moved * loadings).sum(axis=(1, 2)))
+        if structure.nonlinear:  # those terms are scaled as covariates are
+            variances += structure.nonlinear.term_loadings.any(axis=1)
         scales = np.concatenate([np.ones(structure.n_covariates), np.sqrt(variances)])
         return np.broadcast_to(scales, structure.in_hazard.shape)[structure.in_hazard]
 
@@ -126,8 +130,13 @@ class Watchdog:
         return None
 
 
-def singular_effects(evaluation: Evaluation) -> Array:
-    """Flag the random effects that take part in a combination of no variance.
+class Singularity(NamedTuple):
+    effects: Array  # flags those that take part in a combination of no variance
+    rank: int  # of their covariance
+
+
+def singular_effects(evaluation: Evaluation) -> Singularity:
+    """Find the combinations of the random effects that have no variance.
 
     That is an a with a'Da near zero, or one of whose variance the data explain almost nothing.
     """
@@ -135,10 +144,8 @@ def singular_effects(evaluation: Evaluation) -> Array:
     shares, axes = np.linalg.eigh(
         evaluation.curvatures.information.reliability / evaluation.totals.weight
     )
-    null = np.hstack(
-        [
-            form.inverse_factor.T @ axes[:, shares < _UNRELIABLE],
-            form.axes[:, form.deviations**2 < 10 * VARIANCE_FLOOR],
-        ]
-    )
-    return (np.abs(null) > 0.1 * np.abs(null).max(axis=0, initial=0)).any(axis=1)
+    unseen = form.inverse_factor.T @ axes[:, shares < _UNRELIABLE]
+    lost = form.axes[:, form.deviations**2 < 10 * VARIANCE_FLOOR]
+    null = np.abs(np.hstack([unseen, lost]))
+    effects = (null > 0.1 * null.max(axis=0, initial=0)).any(axis=1)
+    return Singularity(effects, len(effects) - max(unseen.shape[1], lost.shape[1]))

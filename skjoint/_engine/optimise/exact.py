@@ -9,10 +9,11 @@ from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
-from skjoint._engine.optimise.ladder import Ladder, Move
+from skjoint._engine.optimise.ladder import Ladder, Move, first_rule
 from skjoint._engine.optimise.pilot import PILOT_STEP, lent_information, pilot_problem
 from skjoint._engine.optimise.progress import LARGE, Ending, Frailty, Run
 from skjoint._engine.optimise.ridges import has_lost_frailty, has_runaway_frailty, is_losing_frailty
+from skjoint._engine.optimise.shrinkage import choose_strengths
 from skjoint._engine.optimise.start import carry_over
 from skjoint._engine.optimise.thinning import is_negligible, thinned, thinning_error
 from skjoint._engine.optimise.update import Update
@@ -26,6 +27,7 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
 _PILOT_ITERATIONS = 60
+_PENALTY_ROUNDS = 8  # at most; two or three nearly always do
 
 
 def _move(ascent: Ascent, before: Update) -> Move:
@@ -59,6 +61,24 @@ class _Climb:
         ascent.switch(self.ladder.next_rule(), fresh)
         self.ladder.used.append(ascent.evaluation.rule)
         self.ladder.moves.append(_move(ascent, before))
+
+    def settle_penalty(self) -> bool:
+        """Choose any open strengths and climb in turn, until that hardly moves the estimates."""
+        run, ascent, penalty = self.run, self.ascent, self.problem.penalty
+        for _ in range(_PENALTY_ROUNDS if penalty and penalty.is_open.any() else 0):
+            if not self._climb(_ROUGH) and run.ending is not Ending.STALLED:
+                return False
+            information = run.rough_information(ascent.evaluation)
+            if not information.is_finite:
+                break
+            before = ascent.evaluation
+            self.problem.penalty, move = choose_strengths(before, information, run.held)
+            ascent.go_back(replace(before, penalty=self.problem.penalty))
+            change = ascent.evaluation.penalty_matrix - before.penalty_matrix
+            ascent.use_newton(information.plus(change, self.problem.structure.spans.hazard), True)
+            if move < _CLOSE:
+                break
+        return True
 
     def settle_rule(self) -> bool:
         """Go up the ladder until the fit hardly moves."""
@@ -156,7 +176,7 @@ def _attempt(run: Run, rules: list[AskedRule], tolerance: float) -> _Climb:
     run.information = None
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None
     try:
-        if climb.settle_rule() and climb.finish():
+        if climb.settle_penalty() and climb.settle_rule() and climb.finish():
             is_settled = climb.ladder.final_error < _UNSETTLED
             run.ending = Ending.CONVERGED if is_settled else Ending.UNSETTLED_INTEGRAL
     except Breakdown:
@@ -198,6 +218,7 @@ def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluati
     if (thin := thinned(whole, run.start or run.rough)) is not None:
         run.use_problem(thin)
         found = _holding_a_lost_frailty(run, rules, tolerance)
+        whole.penalty = thin.penalty
         error = thinning_error(whole, thin, found)
         is_near = error.estimates < _MISLEADING
         if is_negligible(error, run.stands_for) or (is_near and run.ending is not Ending.CONVERGED):
@@ -206,3 +227,12 @@ def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluati
         run.start = found.parameters if is_near else run.start
         run.use_problem(whole)
     return _holding_a_lost_frailty(run, rules, tolerance)
+
+
+def choose_penalty(run: Run) -> None:
+    """Settle any open strengths by a rough exact fit, for a method that cannot choose them."""
+    problem = run.problem
+    if problem.penalty and problem.penalty.is_open.any():
+        fit_by_rules(run, [first_rule(problem.n_dimensions, len(problem.cohort))], _ROUGH / 10)
+        run.forget(0)
+        run.foot = run.information = run.asked = None

@@ -73,7 +73,8 @@ def _maximise(problem: Problem, update: Update, schedule: DrawSchedule) -> Param
         scores = np.concatenate([part[:, hazard] for part in profile_scores(problem, evaluation)])
         score = update.profiled(update.gradient)
         scores -= scores.mean(axis=0)
-        step[hazard] = _GAUSS_NEWTON_STEP * Curvature(scores.T @ scores, score, 2.0).solve(score)
+        products = scores.T @ scores + evaluation.penalty_matrix
+        step[hazard] = _GAUSS_NEWTON_STEP * Curvature(products, score, 2.0).solve(score)
         step[structure.spans.baseline] = update.baseline_step(update.gradient, step[hazard])
     return take_em_step(update, step)
 

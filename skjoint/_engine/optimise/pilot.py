@@ -25,7 +25,8 @@ def pilot_problem(problem: Problem) -> Problem | None:
         return None
     baseline = problem.baseline.for_cohort(cohort)
     grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
-    return Problem(cohort, structure, baseline, grid, problem.pool, problem.single)
+    penalty = problem.penalty and problem.penalty.settled(1 / PILOT_STEP)
+    return Problem(cohort, structure, baseline, grid, problem.pool, problem.single, penalty)
 
 
 def _at_more_jumps(follow: Array, pilot: Problem, whole: Problem) -> Array:

@@ -133,15 +133,19 @@ class Run:
                 return before.parameters, before  # the fit proper will say what diverges
         return ascent.evaluation.parameters, ascent.evaluation
 
-    def record(self, update: Update, distance: float) -> bool:
-        """Note an iteration, and say whether the parameters are still within bounds."""
+    def note(self, update: Update, distance: float) -> None:
+        """Add an iteration to the history."""
         evaluation = update.evaluation
         values = evaluation.parameters.reported(self.problem.structure, self.problem.baseline)
         iteration = Iteration(evaluation.log_likelihood, distance, evaluation.rule.n_nodes, values)
         self.history.append(iteration)
         if self._report:
             self._report(iteration)
-        is_proper = self.problem.baseline.is_proper(evaluation.parameters.baseline)
+
+    def record(self, update: Update, distance: float) -> bool:
+        """Note an iteration, and say whether the parameters are still within bounds."""
+        self.note(update, distance)
+        is_proper = self.problem.baseline.is_proper(update.evaluation.parameters.baseline)
         self._n_improper = 0 if is_proper else self._n_improper + 1
         if self._n_improper > _PATIENCE / 2:
             self.ending = Ending.IMPROPER_BASELINE

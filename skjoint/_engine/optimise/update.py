@@ -108,8 +108,9 @@ class Update:
         information, in_baseline = evaluation.curvatures.information, evaluation.curvatures.between
         whole = information.hazard + self._spread_share * information.hazard_spread
         entries = process[:, None], term[:, None], term
-        is_linked = (process[:, None] == process) & self._is_free[:, None] & self._is_free
-        return (whole[entries] - in_baseline[entries]) * is_linked + np.diag(~self._is_free)
+        matrix = (whole[entries] - in_baseline[entries]) * (process[:, None] == process)
+        matrix += evaluation.penalty_matrix
+        return matrix * np.outer(self._is_free, self._is_free) + np.diag(~self._is_free)
 
     def _root_information(self) -> Array:
         evaluation, pattern = self.evaluation, self.structure.covariance

@@ -6,6 +6,7 @@ and a process's are the coefficients of the hazard's random columns. Below, h is
 derivative. Arrays have their nodes running fastest.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,8 +16,8 @@ import numpy as np
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._model.families import Curvature
-from skjoint._model.linalg import product, transpose, zeros
-from skjoint._model.structure import MarkerStructure, size_of
+from skjoint._model.linalg import pack, product, transpose, zeros
+from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 
@@ -90,21 +91,63 @@ def within(span: slice, whole: slice) -> slice:
     return slice(span.start - whole.start, span.stop - whole.start)
 
 
-def from_rows(
-    marker: MarkerStructure, data: MarkerBlock, moments: Curvature, total: WeightedSum
-) -> tuple[Array, Array]:
+class Designs(NamedTuple):
+    """The designs of a term's linear predictors, each with its place among theta or the channels.
+
+    The predictors that have channels come first.
+    """
+
+    fixed: list[tuple[slice, Array]]
+    random: list[tuple[slice, Array]]
+
+    @classmethod
+    def of_marker(cls, marker: MarkerStructure, data: MarkerBlock) -> "Designs":
+        return cls(
+            [(within(span, marker.fixed), design) for span, design in data.fixed],
+            [(within(span, marker.effects), design) for span, design in data.random],
+        )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of coefficients and of channels."""
+        return max(span.stop for span, _ in self.fixed), max(span.stop for span, _ in self.random)
+
+
+def from_rows(designs: Designs, moments: Curvature, total: WeightedSum) -> tuple[Array, Array]:
     """Return ``in_own`` and ``cross``, given each row's E[h (1, z)'] by pair of predictors."""
-    size = size_of(marker.fixed)
-    n, _, width = moments[0, 0].shape
-    in_own, cross = np.zeros((size, size)), np.zeros((n, size, size_of(marker.effects), width))
+    (size, n_channels), (n, _, width) = designs.sizes, moments[0, 0].shape
+    in_own, cross = np.zeros((size, size)), np.zeros((n, size, n_channels, width))
     for (i, j), values in moments.items():
         for a, b in {(i, j), (j, i)}:
-            (span, design), (other_span, other) = data.fixed[a], data.fixed[b]
-            own, others = within(span, marker.fixed), within(other_span, marker.fixed)
+            (own, design), (others, other) = designs.fixed[a], designs.fixed[b]
             in_own[own, others] += total.gram(design, values[:, :, 0], other)
-            if b < len(data.random):
-                effects, random = data.random[b]
+            if b < len(designs.random):
+                channels, random = designs.random[b]
                 part = product(pairs(design, random), values)
-                part = part.reshape(n, design.shape[1], random.shape[1], width)
-                cross[:, own, within(effects, marker.effects)] += part
+                cross[:, own, channels] += part.reshape(n, design.shape[1], random.shape[1], width)
     return in_own, cross
+
+
+def by_chain_rule(
+    designs: Designs,
+    slopes: list[Array],
+    curvature: Iterable[tuple[tuple[int, int], Array]],
+    over: Expectation,
+) -> Derivatives:
+    """Turn (subjects, rows, nodes) derivatives in the predictors into a term's."""
+    (size, n_channels), (n, n_nodes) = designs.sizes, over.weights.shape
+    scores = np.zeros((n, size, n_nodes), over.points.dtype)
+    in_channels = np.zeros((n, n_channels, n_channels, n_nodes), over.points.dtype)
+    for (span, design), values in zip(designs.fixed, slopes, strict=True):
+        scores[:, span] += over.cast(design) @ values
+    random = [(span, over.cast(design)) for span, design in designs.random]
+    gradient = [design @ values for (_, design), values in zip(random, slopes, strict=False)]
+    moments = {}
+    for (i, j), values in curvature:
+        moments[i, j] = pack(over.moments(values).astype(float))
+        if j < len(random):
+            (own, left), (other, right) = random[i], random[j]
+            part = (pairs(left, right) @ values).reshape(in_channels[:, own, other].shape)
+            in_channels[:, own, other], in_channels[:, other, own] = part, part.swapaxes(1, 2)
+    in_own, cross = from_rows(designs, moments, over.total)
+    return Derivatives(scores, np.concatenate(gradient, axis=1), in_own, cross, in_channels)

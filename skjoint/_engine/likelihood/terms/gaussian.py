@@ -14,7 +14,13 @@ import numpy as np
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores
-from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, from_rows, pairs
+from skjoint._engine.likelihood.terms.derivatives import (
+    Derivatives,
+    Designs,
+    Expectation,
+    from_rows,
+    pairs,
+)
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import (
     combine,
@@ -126,9 +132,8 @@ class SumOfSquares:
             * rows
             * product(transpose(residual_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
         }
-        return Derivatives(
-            scores, gradient, *from_rows(marker, data, moments, over.total), in_channels
-        )
+        in_own, cross = from_rows(Designs.of_marker(marker, data), moments, over.total)
+        return Derivatives(scores, gradient, in_own, cross, in_channels)
 
 
 @dataclass(frozen=True)

@@ -12,25 +12,13 @@ from skjoint._engine.likelihood.rules import hermite
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores, RowsInUse
 from skjoint._engine.likelihood.terms.derivatives import (
     Derivatives,
+    Designs,
     Expectation,
-    from_rows,
-    pairs,
-    within,
+    by_chain_rule,
 )
 from skjoint._model.families import Curvature, Family, Predictors
-from skjoint._model.linalg import (
-    combine,
-    dot,
-    gram,
-    join,
-    matvec,
-    pack,
-    product,
-    take,
-    transpose,
-    zeros,
-)
-from skjoint._model.structure import MarkerStructure, size_of
+from skjoint._model.linalg import combine, dot, gram, join, matvec, product, take, transpose, zeros
+from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 # In single precision the two predictors are clipped to these sizes, so that nothing overflows. The
@@ -235,27 +223,10 @@ class GeneralIntegrand:
         """Apply the chain rule to a family's derivatives at every row and node."""
         if over.points.dtype == np.float32 and self._rounding is None:
             over = over.double
-        data, family, (n, n_nodes) = self.term.data, marker.family, over.weights.shape
+        family, designs = marker.family, Designs.of_marker(marker, self.term.data)
         y, at = self.predictors(np.asarray, *map(over.affine, self.maps))
-        slopes = family.evaluate(y, at)[1]
-        curvature = {
-            pair: np.broadcast_to(values, at.eta.shape)
+        curvature = [
+            (pair, np.broadcast_to(values, at.eta.shape))
             for pair, values in family.curvature(y, at).items()
-        }
-        size, n_effects = size_of(marker.fixed), size_of(marker.effects)
-        scores = np.zeros((n, size, n_nodes), at.eta.dtype)
-        in_channels = np.zeros((n, n_effects, n_effects, n_nodes), at.eta.dtype)
-        for (span, design), values in zip(data.fixed, slopes, strict=True):
-            scores[:, within(span, marker.fixed)] += over.cast(design) @ values
-        random = [(within(span, marker.effects), over.cast(z)) for span, z in data.random]
-        gradient = [design @ values for (_, design), values in zip(random, slopes, strict=False)]
-        for (i, j), values in curvature.items():
-            if j < len(random):
-                (own, left), (other, right) = random[i], random[j]
-                part = (pairs(left, right) @ values).reshape(in_channels[:, own, other].shape)
-                in_channels[:, own, other], in_channels[:, other, own] = part, part.swapaxes(1, 2)
-        moments = {
-            pair: pack(over.moments(values).astype(float)) for pair, values in curvature.items()
-        }
-        in_own, cross = from_rows(marker, data, moments, over.total)
-        return Derivatives(scores, np.concatenate(gradient, axis=1), in_own, cross, in_channels)
+        ]
+        return by_chain_rule(designs, family.evaluate(y, at)[1], curvature, over)

@@ -7,6 +7,7 @@ With r the relative hazard, and weights w that sum a baseline's masses over a su
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,10 +28,47 @@ from skjoint._model.linalg import (
     take,
     transpose,
 )
-from skjoint._model.parameters import log_relative_hazard
+from skjoint._model.parameters import by_process, linear_log_hazard
 from skjoint._typing import Array
 
 _STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
+
+
+class HazardMeans(NamedTuple):
+    """The posterior means that the hazard's scores need, for nodes that are moved by a drift.
+
+    All but the first follow from it if the log hazard is linear, and are then None. A column's
+    *feature* f is the derivative of log r in that column's coefficient.
+    """
+
+    relative: Array  # (subjects, processes x points, 1 + dimensions): E[r (1, z)]
+    fixed_scores: Array | None = None  # (subjects, processes, fixed columns)
+    fixed: Array | None = None  # (subjects, processes, fixed columns, points): E[r f]
+    random: Array | None = None  # the same for the random columns
+
+
+class HazardPredictor(NamedTuple):
+    """A linear predictor within one process's log r, at the points."""
+
+    own: slice  # its places among the process's coefficients and channels
+    channels: slice
+    columns: Array
+    random: Array
+    slope: Array | None  # (subjects, points, nodes): the derivative of log r in it, unless 1
+
+
+class HazardAtNodes(NamedTuple):
+    """What Louis's identity needs of the events. The lists run over the processes."""
+
+    relative: Array  # (subjects, processes, points, nodes)
+    derivatives: list[Derivatives]
+    predictors: list[list[HazardPredictor]]
+
+
+def small_growth(change: Array) -> Array:
+    """Return exp(change) to the second order, for a change in log r that should be small."""
+    change = np.clip(change, -1, 1)
+    return np.asarray(1 + change * (1 + change / 2))
 
 
 def _over_events(design: Array, coefficients: Array) -> Array:
@@ -55,7 +93,7 @@ class HazardTerm:
         structure, parameters, events = form.structure, form.parameters, data.at_events
         weights = data.weights(form.cumulative_weights)[:, :, 0]
         n, rows = len(weights), weights[0].size
-        offset, loadings = log_relative_hazard(structure, parameters, data.points, form.open_factor)
+        offset, loadings = linear_log_hazard(structure, parameters, data.points, form.open_factor)
         at_events = _over_events(
             events.covariates, parameters.hazard[:, : structure.n_covariates, None]
         ) + _over_events(events.fixed, form.fixed_loadings @ parameters.fixed[:, None])
@@ -77,6 +115,12 @@ class HazardTerm:
         value = self.event_offset + dot(self.event_loadings, u) - np.abs(increments.sum(axis=1))
         gradient = self.event_loadings - matvec(self.loadings, increments)
         return Expansion(value, gradient, gram(self.loadings, increments, self.loadings))
+
+    def slopes(self, form: StandardForm, data: HazardBlock, u: Array) -> tuple[Array, Array]:
+        """Return the derivatives of log r in the fixed effects and in u, with rows last."""
+        design = by_process(form.fixed_loadings, data.points.fixed)
+        design = np.broadcast_to(design, (*design.shape[:3], data.points.random.shape[2]))
+        return design.reshape(*design.shape[:2], self.weights.shape[1]), self.loadings
 
     def along(self, frame: Array) -> "HazardIntegrand":
         maps, linear = product(transpose(self.loadings), frame), combine(frame, self.event_loadings)
@@ -107,6 +151,10 @@ class HazardIntegrand:
     def allows_single(self, subjects: slice | Array) -> bool:
         return not self._is_steep[subjects].any()
 
+    @property
+    def largest_at_centre(self) -> float:
+        return float(self.at_centre.max())
+
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
         maps, increments = take(self.maps, subjects), take(self.increments, subjects)
         rows = RowsInUse(take(self.term.weights, subjects), nodes)
@@ -125,16 +173,24 @@ class HazardIntegrand:
         expected = product(self.term.loadings, moments * self.increments[:, :, None])
         return self.term.event_loadings[:, :, None] * of_points[:, None] - expected
 
-    def relative_moments(self, moments: Array, drift: Array) -> Array:
-        """Return E[r (1, z)] after adding (subjects, dimensions) to every node."""
-        change = np.clip(matvec(self.maps[:, :, 1:], drift), -1, 1)
-        return moments * (self.at_centre * (1 + change * (1 + change / 2)))[:, :, None]
+    def means(self, moments: Array, drift: Array) -> HazardMeans:
+        """Return the means after adding (subjects, dimensions) to every node."""
+        change = matvec(self.maps[:, :, 1:], drift)
+        return HazardMeans(moments * (self.at_centre * small_growth(change))[:, :, None])
 
-    def relative_at(self, over: Expectation) -> Array:
-        """Return r as (subjects, rows, nodes)."""
-        return safe_exp(over.affine(self.maps)) * over.cast(self.at_centre)[:, :, None]
+    def at_nodes(self, data: HazardBlock, over: Expectation) -> HazardAtNodes:
+        n, processes, _ = data.last.shape
+        relative = safe_exp(over.affine(self.maps)) * over.cast(self.at_centre)[:, :, None]
+        relative = relative.reshape(n, processes, -1, relative.shape[2])
+        columns, random = data.columns, data.points.random
+        spans = slice(0, columns.shape[1]), slice(0, random.shape[1])
+        return HazardAtNodes(
+            relative,
+            [self._derivatives(data, c, relative[:, c], over) for c in range(processes)],
+            [[HazardPredictor(*spans, over.cast(columns), over.cast(random), None)]] * processes,
+        )
 
-    def derivatives(
+    def _derivatives(
         self, data: HazardBlock, process: int, relative: Array, over: Expectation
     ) -> Derivatives:
         """Differentiate one process's part, given its r as (subjects, points, nodes)."""
