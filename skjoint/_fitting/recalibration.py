@@ -140,8 +140,8 @@ def refit_baselines(
     if (factors <= 0).any():
         warn(
             f"The factor for {few(np.array(names[0])[has_factor][factors <= 0])} is not above 0, "
-            "so the recalibrated model ranks subjects the other way round. Check the cohort's units "
-            "and codes, and whether it has enough events for slope=True."
+            "so the recalibrated model ranks subjects the other way round. Check the cohort's "
+            "units and codes, and whether it has enough events for slope=True."
         )
     refitted = (_by_process(values, has_factor) if slope else None for values in (factors, errors))
     return replace(fit, recalibration=Recalibration(*refitted))

@@ -151,6 +151,7 @@ def plot_random_effects(model: Any, effect: int | str = 0, *, ax: Axes | None = 
     >>> ax = plot_random_effects(model)
     """
     model = unwrap(model)[1]
+    model._fitted.training_subjects("plot_random_effects")
     names = list(model.random_effects_)
     if not names:
         raise ValueError("The model has no random effects.")

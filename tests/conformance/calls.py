@@ -7,6 +7,8 @@ fitted case ``f`` and its study ``s``, and returns anything that ``as_answer`` c
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 from unittest.mock import patch
 
@@ -30,6 +32,7 @@ REFIT = "the fit, or its data, many times over"
 
 IS_JOINT = {"predictor": JOINT["predictor"]}
 HAS_EFFECTS = IS_JOINT | {"random": JOINT["random"][:-1]}
+IS_CURVED = IS_JOINT | {"shape": JOINT["shape"][1:]}
 DRAWS = {"n_draws": 2, "random_state": 0}
 
 
@@ -130,6 +133,7 @@ attribute("params_covariance_", unit="mixed", read=_covariances)
 attribute("log_likelihood_", unit="mixed")
 attribute("aic_", unit="mixed")
 attribute("bic_", unit="mixed")
+attribute("penalty_", read=lambda p: list(p.values()) if isinstance(p, dict) else p or 0)
 attribute("random_effects_", HAS_EFFECTS, unit="by column")
 attribute("random_effects_sd_", HAS_EFFECTS, unit="by column")
 attribute("random_effects_covariance_", HAS_EFFECTS, unit="mixed", read=_covariances)
@@ -157,7 +161,7 @@ register(
     "hazard_ratios (per sd)",
     FIT,
     lambda f, s: _ratios(f.inner.hazard_ratios(per="sd")).reset_index(drop=True),
-    HAS_EFFECTS | {"modifier": [None]},
+    HAS_EFFECTS | {"modifier": [None], "shape": [None]},
 )
 register(
     "association_hazard_ratios",
@@ -171,6 +175,15 @@ register(
     FIT,
     lambda f, s: f.inner.baseline_hazard(s.times, typical=True) * s.clock.scale,
     IS_JOINT | {"baseline": SMOOTH},
+)
+register(
+    "hazard_ratio_curve",
+    FIT,
+    lambda f, s: _ratios(skjoint.hazard_ratio_curve(f.model)).reset_index(drop=True).iloc[::11],
+    IS_CURVED,
+)
+register(
+    "linearity_test", FIT, lambda f, s: skjoint.linearity_test(f.model)["statistic"], IS_CURVED
 )
 register("__str__", FIT, lambda f, s: str(f.inner), unit="mixed")
 register("__repr__", FIT, lambda f, s: repr(f.model), unit="mixed")
@@ -319,6 +332,12 @@ metric(
     read=lambda curves: {"false": curves[0], "true": curves[1], "cuts": curves[2][1:]},
 )
 metric(metrics.compare_risks, risks=lambda own: own[["risk", "rival"]])
+metric(metrics.calibration_summary)
+register(
+    "net_benefit",
+    DATA,
+    lambda f, s: metrics.net_benefit(**_risks(f, s), thresholds=[0.1, 0.3, 0.5]),
+)
 register("integrated_brier_score", DATA, _integrated_brier)
 register("score", SCORE, lambda f, s: f.call("score", s.X, s.y, **weights(s), **window(s)))
 register("score (by default)", SAMPLE, lambda f, s: f.call("score", s.X, s.y, s.column("weight")))
@@ -380,7 +399,38 @@ register(
 )
 register("bootstrap, BootstrapResult", REFIT, _bootstrap, IS_JOINT, "mixed")
 register(
-    "likelihood_ratio_test", REFIT, _likelihood_ratio, IS_JOINT | {"hazard": JOINT["hazard"][:-1]}
+    "likelihood_ratio_test",
+    REFIT,
+    _likelihood_ratio,
+    IS_JOINT | {"hazard": JOINT["hazard"][:-1], "shrinkage": [None]},
+)
+
+
+# Another hospital
+
+
+def through_a_file(model):
+    with TemporaryDirectory() as folder:
+        skjoint.save_model(model, Path(folder, "model.json"))
+        return skjoint.load_model(Path(folder, "model.json"))
+
+
+def _band_of(model, f, s):
+    asked = window(s) | DRAWS | {"cause": f.cause}
+    return model.predict_interval(f.seen(s.few.X), **asked)
+
+
+def _recalibrated(f, s):
+    model = skjoint.recalibrate(f.model, s.X, s.y, slope=True, **weights(s))
+    return _band_of(through_a_file(model[-1] if f.case["pipeline"] else model), f, s)
+
+
+register("recalibrate", REFIT, _recalibrated, IS_JOINT)
+register(
+    "save_model, load_model",
+    HISTORY,
+    lambda f, s: _band_of(through_a_file(f.inner), f, s),
+    IS_JOINT,
 )
 
 
@@ -436,6 +486,7 @@ plot("plot_hazard_ratios", FIT, _model, HAS_EFFECTS, "mixed")
 plot(
     "plot_association_hazard_ratios", FIT, _model, IS_JOINT | {"modifier": ["sex", "time"]}, "mixed"
 )
+plot("plot_hazard_ratio_curve", FIT, _model, IS_CURVED, "mixed")
 plot("plot_baseline_hazards", FIT, lambda f, s: {"model": f.model, "typical": True})
 plot("plot_convergence", FIT, _model, unit="mixed")
 plot("plot_random_effects", FIT, _model, HAS_EFFECTS)
@@ -445,6 +496,7 @@ plot("plot_expected_events", HISTORY, _patient, IS_JOINT | {"recurrent": ["relap
 plot("plot_state_probabilities", HISTORY, _patient, IS_JOINT | {"state_col": ["state"]})
 plot("plot_mean_trajectories", HISTORY, lambda f, s: {"model": f.model, "X": s.one.X})
 plot("plot_calibration", DATA, _risks, needs={}, unit=None)
+plot("plot_decision_curve", DATA, _risks, needs={}, unit=None)
 plot("plot_roc_curve", DATA, _risks, needs={}, unit=None)
 plot("plot_trajectories", DATA, _observed, needs={})
 for kind in ["fitted", "time", "qq", "quantile", "martingale", "cox_snell"]:

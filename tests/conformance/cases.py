@@ -19,6 +19,8 @@ ONE_FOLD = GroupShuffleSplit(1, test_size=1, random_state=0)
 SHORT_MCEM = skjoint.MonteCarloEM(
     "sobol", n_draws=32, max_draws=128, burn_in=10, absolute_tol=0.02, relative_tol=0.02
 )
+SHAPES = {None: "{0}", "square": "{0} + I({0}^2)", "expit": "expit({0})", "spline": "ns({0}, 2)"}
+PENALTIES = {"both blocks": {"association": 2, "hazard": "auto"}}
 
 
 def describe(case):
@@ -43,7 +45,8 @@ def _association(case, study):
     term = case["link"]
     if case["memory"]:
         term += f"({'lag' if term == 'value' else 'half_life'}={0.75 * study.clock.scale})"
-    terms = [term, case["slope"] and "slope", case["modifier"] and f"{term}:{case['modifier']}"]
+    shaped = SHAPES[case["shape"]].format(term)
+    terms = [shaped, case["slope"] and "slope", case["modifier"] and f"{term}:{case['modifier']}"]
     return _formula(" + ".join(filter(None, terms)), study)
 
 
@@ -83,6 +86,7 @@ def _joint_model(name, case, study):
         variance=scatter,
         association=association,
         survival=survival,
+        penalty=PENALTIES.get(case["shrinkage"], case["shrinkage"]),
         method=SHORT_MCEM if case["algorithm"] == "mcem" else case["algorithm"],
         max_iter=500 if case["algorithm"] == "auto" else 80,  # the others can crawl
         random_state=0,

@@ -41,7 +41,8 @@ EXCEPTIONS = [
     Excuse(
         "a seed's numbers become other parameters in another fit; the bands of many draws agree",
         REFITS,
-        "predict_interval|predict_contrast|predict_trajectory|plot_dynamic_*|plot_risk_updates",
+        "predict_interval|predict_contrast|predict_trajectory|plot_dynamic_*|plot_risk_updates"
+        "|recalibrate|save_model*",
         LIMITS,
     ),
     Excuse(
@@ -59,13 +60,13 @@ EXCEPTIONS = [
     Excuse(
         "robust errors read weights as sampling weights",
         "weights",
-        "params_covariance_|summary (z)|plot_*hazard_ratios|plot_mean_trajectories",
+        "params_covariance_|summary (z)|plot_*hazard_ratio*|plot_mean_trajectories|linearity_test",
         cases=ROBUST,
     ),
     Excuse(
         "robust errors read weights as sampling weights",
         "weights",
-        "summary|*hazard_ratios*|baseline_hazard|predict_mean_trajectory|*(many draws)",
+        "summary|*hazard_ratio*|baseline_hazard|predict_mean_trajectory|*(many draws)",
         "se|z|p|lower|upper",
         ROBUST,
     ),

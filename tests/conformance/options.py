@@ -33,10 +33,12 @@ JOINT = SHARED | {
     "covariance": ["full", "block"],
     "link": ["latent", "shared", "value", "area", "average"],
     "memory": EITHER,  # a lag for the value, or a half-life for the average
+    "shape": [None, "square", "expit", "spline"],
     "slope": EITHER,
     "modifier": [None, "sex", "time"],
     "hazard": ["age + sex", "ns(age, 2)", "scale(age) + dose", None],
     "by_process": EITHER,
+    "shrinkage": [None, 4, "auto", "both blocks"],
     "baseline": ["cox", *SMOOTH],
     "strata": [None, "centre"],
     "truncation": ["entrants", "population"],
@@ -73,6 +75,7 @@ SET_BY = {
     "variance": "scatter",
     "association": "link",
     "survival": "hazard",
+    "penalty": "shrinkage",
     "method": "algorithm",
     "cause_names": "named_causes",
     "id_col": "renamed_columns",
@@ -132,6 +135,7 @@ LEFT_OUT = [
     ({"random": [None], "link": ["value", "area", "average"]}, "it would repeat the covariates"),
     ({"family": ["genpois"], "scatter": ["~ 1 + (1 | id)"]}, "it can cross the family's bound"),
     ({"random": [None], "modifier": ["sex", "time"]}, "there is no term to modify"),
+    ({"shape": JOINT["shape"][1:], "link": ["latent", "shared"]}, "a function needs a level"),
 ]
 
 # What a level adds to the cost of a fit: about the log of the factor by which it slows it.
@@ -143,6 +147,7 @@ COSTS = [
     ({"predictor": ["StackedModel"]}, 3),
     ({"family": ["student"], "known": ["limits"]}, 2),
     ({"random": JOINT["random"][1:3], "modifier": ["sex", "time"]}, 1),
+    ({"shape": JOINT["shape"][1:]}, 1),
     ({"causes": [2]}, 1),
     ({"state_col": ["state"]}, 1),
     ({"strata": ["centre"]}, 1),

@@ -10,9 +10,10 @@ from scipy.integrate import trapezoid
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skjoint import metrics
-from tests.conformance.answers import ONE_FIT
+from skjoint import metrics, recalibrate
+from tests.conformance.answers import ONE_FIT, TWO_RISKS
 from tests.conformance.calls import (
+    DRAWS,
     SCORERS,
     answer,
     calls_for,
@@ -107,7 +108,8 @@ def _tables(f, s):
     yield "the errors", table["se"], np.sqrt(np.diag(model.params_covariance_))
     ratios = model.hazard_ratios()["hazard_ratio"]
     yield "the hazard ratios", ratios, np.exp(model.params_[ratios.index])
-    yield "the AIC", model.aic_ / 2 + model.log_likelihood_, len(table)
+    if not f.case["shrinkage"]:
+        yield "the AIC", model.aic_ / 2 + model.log_likelihood_, len(table)
     if f.case["baseline"] == "weibull" and not f.case["strata"]:
         cumulative = model.cumulative_baseline_hazard_.loc[s.landmark : s.horizon].iloc[:, 0]
         times = np.linspace(*cumulative.index[[0, -1]], 200)
@@ -167,6 +169,18 @@ def _cross_validation(f, s):
     yield "the pooled Brier score", pooled[-1], direct
 
 
+def _another_hospital(f, s):
+    if "save_model, load_model" in calls_for(f):
+        band = f.call("predict_interval", s.X, **window(s), **DRAWS, cause=f.cause)
+        for column in band:
+            yield f"a file's {column}", _values(f, "save_model, load_model", column), band[column]
+    if "recalibrate" in calls_for(f) and f.case["algorithm"] == "auto":
+        whole = f.study
+        same = recalibrate(f.model, whole.X, whole.y, **weights(whole))
+        change = same.predict(s.X, **window(s)) - f.call("predict", s.X, **window(s))
+        yield "recalibrating to the training data", np.where(abs(change) > TWO_RISKS, change, 0), 0
+
+
 def _stack(f, s):
     if f.case["predictor"] == "StackedModel":
         shares = f.inner.weights_.loc[s.landmark]
@@ -187,6 +201,7 @@ ROUTES = [
     _random_effects,
     _scores,
     _cross_validation,
+    _another_hospital,
     _stack,
 ]
 

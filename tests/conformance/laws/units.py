@@ -16,7 +16,7 @@ from tests.conformance.laws.comparing import disagreements_of_fits
 from tests.conformance.options import holds
 from tests.conformance.studies import Unit
 
-MARKER_HAS_UNITS = {"family": ["gaussian", "student"]}
+MARKER_HAS_UNITS = {"family": ["gaussian", "student"], "shape": [None, "square", "spline"]}
 # An area adds up a marker's level, and a modifier multiplies it.
 MARKER_HAS_NO_ORIGIN = MARKER_HAS_UNITS | {
     "link": ["latent", "shared", "value", "average"],
