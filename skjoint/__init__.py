@@ -1,5 +1,6 @@
 """Joint models of longitudinal markers and event times, for scikit-learn."""
 
+from skjoint._data.start_stop import from_start_stop
 from skjoint._data.targets import make_target
 from skjoint._estimators.comparison import likelihood_ratio_test
 from skjoint._estimators.landmark.model import LandmarkModel
@@ -9,8 +10,10 @@ from skjoint._estimators.models import (
     MultivariateJointModel,
 )
 from skjoint._estimators.nonlinear import hazard_ratio_curve, linearity_test
+from skjoint._estimators.pooling import pool
 from skjoint._estimators.resampling import BootstrapResult, bootstrap
 from skjoint._estimators.transport import load_model, recalibrate, save_model
+from skjoint._estimators.wald import linear_combination, wald_test
 from skjoint._fitting.methods import AdaptiveQuadrature, Laplace, MonteCarloEM
 from skjoint._messages import DataWarning
 from skjoint._model.baselines.piecewise import PiecewiseBaseline
@@ -33,13 +36,17 @@ __all__ = [
     "SplineBaseline",
     "StackedModel",
     "bootstrap",
+    "from_start_stop",
     "hazard_ratio_curve",
     "likelihood_ratio_test",
+    "linear_combination",
     "linearity_test",
     "load_model",
     "make_target",
+    "pool",
     "recalibrate",
     "save_model",
+    "wald_test",
 ]
 
 # Pickles name a class by its module, which must therefore be the public one.

@@ -14,7 +14,7 @@ LAYERS = [
     "_typing", "_version", "_messages", "_parallel", "_concordance", "_storage",
     "_model", "_engine", "_data", "_formula", "_design",
     "_fitting", "_prediction", "_simulation", "_estimators",
-    "datasets", "metrics", "model_selection", "plotting", "__init__",
+    "datasets", "effects", "metrics", "model_selection", "plotting", "__init__",
 ]  # fmt: skip
 
 
@@ -64,7 +64,9 @@ def test_the_engine_creates_attributes_in_constructors_only():
             assert assigned(kind) == set().union(*map(assigned, inits)), kind.name
 
 
-@pytest.mark.parametrize("name", ["", ".datasets", ".metrics", ".model_selection", ".plotting"])
+@pytest.mark.parametrize(
+    "name", ["", ".datasets", ".effects", ".metrics", ".model_selection", ".plotting"]
+)
 def test_public_names_are_listed_and_documented(name):
     module = importlib.import_module(f"skjoint{name}")
     assert {key for key in vars(module) if not key.startswith("_")} - set(LAYERS) == set(

@@ -15,7 +15,7 @@ import pytest
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[1]
-MODULES = ["", ".datasets", ".metrics", ".model_selection", ".plotting"]
+MODULES = ["", ".datasets", ".effects", ".metrics", ".model_selection", ".plotting"]
 PUBLIC = {
     f"skjoint{module}.{name}"
     for module in MODULES

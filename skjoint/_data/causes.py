@@ -24,6 +24,8 @@ def name_causes(cause_names: Any, n_causes: int) -> list[str]:
     names = cause_names
     if names is None:
         return default_cause_names(n_causes)
+    if not n_causes and len(names):
+        raise ValueError("y has no events, so cause_names has nothing to name. Leave it out.")
     if isinstance(names, Mapping):
         names = [names.get(code) for code in codes] if len(names) == n_causes else []
     names = [names] if isinstance(names, str) else list(names)
@@ -48,6 +50,11 @@ def cause_code(cause: Any, cause_names: CauseNames, *, are_all: bool = False) ->
     if not (are_all or isinstance(cause, str)):
         return cause
     names = names_by_code(cause_names)
+    if not names and are_all:
+        raise ValueError(
+            "The model has no terminal event, and so no cause. Use predict_expected_events or "
+            "predict_state_probabilities, or predict and score for the next event of any kind."
+        )
     if not names:
         raise ValueError(
             f"cause is {cause!r}, but y holds only codes. Pass the model's cause_names= as well, "

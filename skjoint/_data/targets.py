@@ -26,6 +26,7 @@ class Outcomes(NamedTuple):
     left: Array | None = None  # the event lies in (left, time]; it is the time itself if exact
     entry: Array | None = None
     weight: Array | None = None
+    cluster: Array | None = None  # numbered from 0
 
     def take(self, chosen: Array) -> "Outcomes":
         return Outcomes._make(None if values is None else values[chosen] for values in self)

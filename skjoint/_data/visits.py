@@ -190,6 +190,11 @@ class Visits:
 def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
     """Read a long or a nested frame."""
     frame = as_pandas(X)
+    names = {*frame.columns, *frame.index.names}
+    if not schema.markers and not schema.event_columns and schema.time_col not in names:
+        ids = select_columns(frame, [schema.id_col], {schema.id_col: "id_col"})[schema.id_col]
+        if ids.is_unique:  # covariates alone, one row for each subject
+            frame = frame.assign(**{schema.time_col: 0.0})
     raw = select_columns(frame, schema.kinds, {schema.time_col: "time_col"})
     nested = any(holds_arrays(column) for column in raw.values())
     rows = Rows.of(frame, schema.id_col, nested)

@@ -57,6 +57,8 @@ def _per_marker(argument: str, value: Any, n_markers: int, lists: Any = (list, t
 
 def _marker_terms(association: Any, names: list[str]) -> MarkerTerms:
     entries = in_marker_order("association", association, names)
+    if not names and not isinstance(entries, list):
+        read_formula(entries)  # nothing will use it, but a mistake in it is still one
     return tuple(map(read_formula, _per_marker("association", entries, len(names), list)))
 
 
@@ -283,10 +285,10 @@ def make_request(
 ) -> Request:
     """Parse an estimator's arguments. ``dispersion`` is the argument's name and its value."""
     labels, texts = split_names(markers)
-    if not isinstance(texts, Sequence) or not texts:
+    if not isinstance(texts, Sequence):
         raise ValueError(
             "markers must be a formula such as 'y ~ time + (1 | id)', or a list or a dict of "
-            f"them; got {markers!r}."
+            f"them, which is empty for a model of the events alone; got {markers!r}."
         )
     means = [parse(text, "markers", response=True) for text in texts]
     responses = [mean.response.text for mean in means if mean.response]

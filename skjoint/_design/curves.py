@@ -188,12 +188,22 @@ class _WithinIntervals:
 
 
 class BoundCurves:
-    """``Curves`` for the intervals of one cohort, whose values are those of the visits ``rows``."""
+    """``Curves`` for the intervals of one cohort, whose values are those of the visits ``rows``.
 
-    def __init__(self, curves: Curves, visits: Visits, rows: Array, intervals: Intervals) -> None:
+    ``own_visits`` give the design itself other values than its modifier has.
+    """
+
+    def __init__(
+        self,
+        curves: Curves,
+        visits: Visits,
+        rows: Array,
+        intervals: Intervals,
+        own_visits: Visits | None = None,
+    ) -> None:
         self.curves = curves
         plain, modifier = curves.unmodified, curves.modifier
-        self._columns: ByInterval = _WithinIntervals(plain, visits, rows)
+        self._columns: ByInterval = _WithinIntervals(plain, own_visits or visits, rows)
         if plain.varies_by_subject and len(rows) > len(visits.ids):  # some covariate changes
             self._columns = curves.association.carry(self._columns, intervals)
         self._modifier = BoundCurves(modifier, visits, rows, intervals) if modifier else None
@@ -289,8 +299,8 @@ class Probe:
         return self.at(curves, np.arange(len(self.visits.ids))[:, None], self._few_times)
 
     def mean_of_subjects(self, values: Array) -> Array:
-        copies = None if self.copies is None else self.copies[self._intervals.last]
-        return np.asarray(np.average(values, 0, copies))
+        copies = np.ones(len(values)) if self.copies is None else self.copies[self._intervals.last]
+        return np.tensordot(copies / copies.sum(), values, 1)
 
     def variance_of_subjects(self, values: Array) -> Array:
         return self.mean_of_subjects((values - self.mean_of_subjects(values)) ** 2)

@@ -37,17 +37,17 @@ from skjoint._formula.parser import MixedFormula
 from skjoint._formula.transforms import MAX_COLUMNS
 from skjoint._messages import few, subjects
 from skjoint._model.processes import Processes
-from skjoint._model.structure import MarkerStructure, size_of
+from skjoint._model.structure import MarkerStructure, count_effects, size_of
 from skjoint._typing import Array
 
 # Beyond so many copies, one time for all of a subject's is spread well enough.
 _MOST_SPREAD_OUT = 10**6
 
 
-def count_causes(outcomes: Outcomes) -> int:
+def count_causes(outcomes: Outcomes, schema: Schema) -> int:
     """Return the number of causes, each of which must have an event."""
-    counts = np.bincount(outcomes.event, outcomes.weights, minlength=2)[1:]
-    if not counts.any():
+    counts = np.bincount(outcomes.event, outcomes.weights, minlength=1)[1:]
+    if not counts.any() and not schema.event_columns:
         raise ValueError("y has no events: everyone is censored. Check that an event is True or 1.")
     if not counts.all():
         raise ValueError(
@@ -72,6 +72,8 @@ def _spread_over_events(
         repeats = np.where(stops == last_event, np.rint(copies), 1).astype(int)
         rows, stops, copies = (np.repeat(one, repeats) for one in (rows, stops, copies / repeats))
     outlasts, failed = stops == last_event, outcomes.event > 0
+    if not failed.any():
+        return rows, stops, copies
     of_events = (outcomes.weights / one_subject(outcomes.weights))[failed]
     shares = np.linspace(1, 0, outlasts.sum())
     stops[outlasts] = quantiles_of_copies(outcomes.time[failed], of_events, shares, np.floor)
@@ -227,7 +229,7 @@ def fit_specification(
     """
     visits, ends = training.visits, training.outcomes.time
     _check_intervals(request, training)
-    cause_names = name_causes(request.cause_names, count_causes(training.outcomes))
+    cause_names = name_causes(request.cause_names, count_causes(training.outcomes, schema))
     processes, interim = fit_processes(visits, training.outcomes, schema, cause_names)
     # How far the hazard reaches: Breslow's has nothing after the last event.
     last_event = interim.time.max(initial=training.outcomes.last_event)
@@ -237,7 +239,8 @@ def fit_specification(
         rows = measured_rows(one.mean.response, visits, training.limits)
         markers.append(Marker.fit(one, visits, rows, training.copies_at(rows)))
     places = place_markers(markers)
-    check_effect_count(places[-1].effects.stop + processes.has_frailty)
+    n_fixed, n_effects = count_effects(places)
+    check_effect_count(n_effects + processes.has_frailty)
     formulas, formula_of = _distinct(
         by_process("survival", request.survival, processes, cause_names)
     )
@@ -246,7 +249,7 @@ def fit_specification(
     )
     freeze = partial(_survival_curves, training=training, time_col=schema.time_col, last_event=end)
     raw = [freeze(formula) for formula in formulas]
-    n_columns = places[-1].fixed.stop + sum(len(raw[index].centre) for index in formula_of)
+    n_columns = n_fixed + sum(len(raw[index].centre) for index in formula_of)
     if n_columns > MAX_COLUMNS:
         raise ValueError(
             f"The model has {n_columns:,} design columns, and at most {MAX_COLUMNS:,} are "

@@ -19,6 +19,8 @@ BLOCKS = ["mean", "dispersion", "shape", "hazard", "association", "covariance", 
 
 def ordered_index(labels: Sequence[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
     """Return labels whose levels are in order of appearance, so that ``.loc`` finds them sorted."""
+    if not labels:
+        return pd.MultiIndex.from_tuples([], names=names)
     codes, levels = zip(
         *(pd.factorize(np.array(level, dtype=object)) for level in zip(*labels, strict=True)),
         strict=True,
@@ -67,7 +69,7 @@ class Labels:
         labels = [(block.name, *label) for block in blocks for label in block.labels]
         self._order = np.argsort([BLOCKS.index(label[0]) for label in labels], kind="stable")
         self._labels = [labels[position] for position in self._order]
-        self._map: Array = block_diag(*(block.scaling for block in blocks))
+        self._map: Array = block_diag(np.eye(0), *(block.scaling for block in blocks))
         fixed = specification.structure.spans.fixed
         self._map[fixed, fixed] = specification.fixed_scaling  # thresholds draw on two blocks
         self._specification, strata = specification, specification.strata.labels
@@ -113,7 +115,7 @@ class Labels:
 
     def to_engine(self, values: Array) -> Array:
         """Return ``Parameters.to_vector``, leaving out any baseline."""
-        scales = np.abs(self._map).max(axis=1)
+        scales = np.abs(self._map).max(axis=1, initial=0)
         return np.linalg.solve(
             self._map / scales[:, None], values[np.argsort(self._order)] / scales
         )

@@ -94,6 +94,11 @@ def fit_processes(
                 "each event's time, or leave recurrent= out."
             )
         kinds.append((schema.recurrent, 0, NO_STATE, NO_STATE))
+    if not kinds:
+        raise ValueError(
+            f"y has no events, and column {schema.state_col!r} has no move during follow-up. Check "
+            "that an event is True or 1."
+        )
     names, cause, origin, target = zip(*kinds, strict=True)
     return Processes(list(names), states, *map(np.array, (cause, origin, target))), interim
 

@@ -18,6 +18,7 @@ from skjoint._design.curves import BoundCurves, Curves, stack
 from skjoint._design.events import last_known_alive, with_events
 from skjoint._design.intervals import Strata, build_intervals
 from skjoint._design.markers import Marker, measured_rows
+from skjoint._formula.matrix import Design
 from skjoint._model.baselines import Baseline
 from skjoint._model.cohort import Cohort, HazardPoints
 from skjoint._model.copies import with_interval_censoring, with_truncation
@@ -90,6 +91,19 @@ class Specification:
     def hazard_curves(self) -> tuple[list[Curves], list[Curves], list[Curves]]:
         return self.covariates, *self.associations.hazard_curves
 
+    def require_markers(self) -> None:
+        """Refuse what is about markers, in a model of the events alone."""
+        if not self.markers:
+            raise ValueError("This is about the markers, and a model with markers=[] has none.")
+
+    @property
+    def designs(self) -> list[Design]:
+        """Every design that has coefficients or multiplies one."""
+        predictors = [one for marker in self.markers for one in (marker.mean, marker.dispersion)]
+        modifiers = [term.modifier for term in self.associations.terms if term.modifier]
+        of_markers = [design for one in predictors for design in (one.fixed, one.random)]
+        return of_markers + [curves.design for curves in self.covariates + modifiers]
+
     @property
     def hazard_columns(self) -> list[str]:
         """The data's columns, time aside, on which the hazard depends."""
@@ -125,7 +139,7 @@ class Specification:
     @cached_property
     def fixed_scaling(self) -> Array:
         """The map from the engine's fixed effects to the user's."""
-        return np.asarray(block_diag(*(marker.fixed_scaling for marker in self.markers)))
+        return np.asarray(block_diag(np.eye(0), *(marker.fixed_scaling for marker in self.markers)))
 
     @cached_property
     def effect_scaling(self) -> Array:
@@ -163,11 +177,13 @@ class Specification:
         outcomes: Outcomes | None = None,
         *,
         carries_on: bool = False,
+        in_markers: Visits | None = None,
     ) -> Cohort:
         """Use measurements up to ``limits``, and follow-up as far as the outcomes.
 
         Without these the subjects are event-free at their limits, and their last interval is the
         one that carries on. With ``carries_on`` the hazard is right after the outcomes too.
+        ``in_markers`` are the same visits with other covariates, for the associations to read.
         """
         markers = [
             marker.data(visits, measured_rows(marker.response.expression, visits, limits))
@@ -190,12 +206,10 @@ class Specification:
         whole, origin = whole.cut(who, cuts)
         reach = whole.stop.copy()
         reach[whole.last] = np.inf if is_open or carries_on else stops
+        spans, sources = replace(whole, stop=reach), (None, in_markers, in_markers)
         bound = [
-            [
-                BoundCurves(curves, visits, rows[origin], replace(whole, stop=reach))
-                for curves in group
-            ]
-            for group in self.hazard_curves
+            [BoundCurves(curves, visits, rows[origin], spans, own) for curves in group]
+            for group, own in zip(self.hazard_curves, sources, strict=True)
         ]
 
         def hazard_design(interval: Array, times: Array) -> HazardPoints:
@@ -235,9 +249,11 @@ class Specification:
         parts = [curves.reference(times) @ curves.transform for curves in self.covariates]
         effects = self.fixed_scaling @ fixed
         for term in self.associations.terms:
-            place = structure.markers[term.marker]
-            own = effects[place.dispersion if term.in_dispersion else place.mean]
-            value = term.fixed.reference(times) @ own if term.fixed else np.zeros(len(times))
+            value = np.zeros(len(times))
+            if term.fixed:
+                place = structure.markers[term.marker]
+                own = effects[place.dispersion if term.in_dispersion else place.mean]
+                value = term.fixed.reference(times) @ own
             parts.append((value[:, None] + term.centre) / term.unit)
         values = np.hstack(parts)
         values[:, structure.n_covariates :] @= self.associations.mixing

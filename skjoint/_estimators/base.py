@@ -12,6 +12,7 @@ from sklearn import get_config
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.frames import as_pandas
 from skjoint._design.arguments import Request, make_request
+from skjoint._design.clusters import check_clusters, with_clusters
 from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
@@ -56,6 +57,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
     recurrent: str | None = None
     state_col: str | None = None
     penalty: Any = None
+    cluster_col: str | None = None
 
     def _marker_arguments(self) -> dict[str, Any]:
         """Return the ``families`` and ``dispersion`` that ``make_request`` takes."""
@@ -135,7 +137,9 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
             frame, y, request.schema, self.after_event, sample_weight
         )
         warn_of_outcomes_without_visits(y, frame.index, everyone.visits.ids, schema.id_col)
+        everyone = with_clusters(everyone, frame, schema, self.cluster_col)
         training = everyone.counted()
+        check_clusters(training, self.cluster_col, self.se)
         specification = fit_specification(request, training, schema, self.after_event, fit_alone)
         review_training_set(frame, training, specification)
         data = Prepared.of(specification, training)

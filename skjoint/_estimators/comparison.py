@@ -159,6 +159,8 @@ def _check_comparable(small: Fit, large: Fit) -> None:
             "The test reads weights as frequencies, and its p-value is not valid for sampling "
             "weights. Use the Wald tests of summary() with se='robust', or the bootstrap."
         )
+    if small.n_clusters or large.n_clusters:
+        warn("The test takes the subjects to be independent. For clusters, use wald_test.")
     if not (small.converged and large.converged):
         warn("A model did not converge, so the test may be wrong.")
 

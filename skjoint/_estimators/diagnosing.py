@@ -47,6 +47,7 @@ class DiagnosticsMixin(JointPredictor):
     ) -> pd.DataFrame:
         """Gather every marker's columns, with subjects in order of first appearance."""
         specification, visits = self._fitted.specification, training.visits
+        specification.require_markers()
         frames, positions = [], []
         for marker, place, data in zip(
             specification.markers,

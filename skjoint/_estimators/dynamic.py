@@ -74,6 +74,14 @@ class DynamicPredictor(Stored, BaseEstimator, ABC):
     def _code(self, cause: int | str) -> int:
         return cause_code(cause, self._overview().cause_names, are_all=True)
 
+    def _ranked_code(self, cause: int | str) -> int:
+        """Return the code of what ``predict`` and ``score`` are about."""
+        return self._code(cause)
+
+    def _scored_outcomes(self, visits: Visits, outcomes: Outcomes, landmarks: Array) -> Outcomes:
+        """Return what ``score`` compares the ranks with."""
+        return outcomes
+
     def _outcome(self, cause: int | str | None) -> int:
         """Return a cause's code, or 0 for any cause."""
         return 0 if cause is None else self._code(cause)
@@ -91,7 +99,8 @@ class DynamicPredictor(Stored, BaseEstimator, ABC):
         A joint model's score is the expected log relative hazard at the landmark. In a multi-state
         model it is for the cause from the subject's state at the landmark, and includes the log of
         that hazard's total baseline, so that states can be compared. The scores of a landmark model
-        or a stack rank only subjects who share a landmark.
+        or a stack rank only subjects who share a landmark. In a model with no terminal event, this
+        and :meth:`score` are about the next move or recurrence after the landmark.
 
         Parameters
         ----------
@@ -114,7 +123,7 @@ class DynamicPredictor(Stored, BaseEstimator, ABC):
             Higher is worse. Subjects are in order of first appearance.
         """
         horizon = self.horizon if horizon is None else horizon
-        return self._risks(X, landmark, horizon, self._code(cause))
+        return self._risks(X, landmark, horizon, self._ranked_code(cause))
 
     def predict_survival_function(
         self,
@@ -227,12 +236,13 @@ class DynamicPredictor(Stored, BaseEstimator, ABC):
         float
             From 0 to 1, or NaN, with a warning, if no two subjects can be compared.
         """
-        code = self._code(cause)
+        code = self._ranked_code(cause)
         visits, _, outcomes = self._read_test_set(X, y, sample_weight)
         landmarks = self._scoring_landmarks(visits, self.landmark if landmark is None else landmark)
         horizon = self.horizon if horizon is None else horizon
         if horizon is not None:
             check_horizon(horizon, landmarks)
+        outcomes = self._scored_outcomes(visits, outcomes, landmarks)
         chosen = np.flatnonzero(outcomes.surely_at_risk(landmarks) & (outcomes.weights > 0))
         risk = self._ranking(X, chosen, landmarks[chosen], horizon, code) if len(chosen) else chosen
         own = outcomes.take(chosen)

@@ -61,6 +61,7 @@ class BandsMixin(JointPredictor):
     ) -> dict[int, Array]:
         """Return each marker's times: those asked for, or those in a span that suit its formula."""
         specification = self._fitted.specification
+        specification.require_markers()
         if times is not None:
             return dict.fromkeys(range(len(specification.markers)), read_times(times))
         grid = np.linspace(*span, _DEFAULT_TIMES)

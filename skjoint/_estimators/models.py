@@ -11,7 +11,8 @@ from skjoint._model.baselines.smooth import SmoothForm
 Model = TypeVar("Model", bound=type[JointModel])
 
 _FORMULAS = """markers : str, list or dict
-        A formula for each marker, such as ``"log(bili) ~ time + (1 + time | id)"``. The keys
+        A formula for each marker, or ``[]`` for a model of the events alone. An example is
+        ``"log(bili) ~ time + (1 + time | id)"``. The keys
         of a dict name the markers in tables and plots. Any argument that takes a list with an entry
         for each marker also takes a dict by name. A limit given on just one row of every subject
         holds for all its rows. Splines take R's options, and continue past their boundary knots.
@@ -58,7 +59,12 @@ _SHARED = """association : str, tuple, list, dict or None, default="{association
     state_col : str, optional
         A column whose value holds from its row's time on. Each move between its states, and each
         cause from each state, is a process with its own hazard, named as ``"well -> ill"``. The
-        first state also holds before the first row.
+        first state also holds before the first row. With this or `recurrent`, `y` may censor
+        everyone.
+    cluster_col : str, optional
+        A column that is constant within a subject, such as its centre or family. ``se="robust"``
+        adds up a cluster's scores first, with no small-sample factor, and :func:`bootstrap` draws
+        whole clusters. The estimates stay as they are, and predictions do not need the column.
     time_col : str, default="time"
         The column of visit times, on the clock of the event times.
     id_col : str, optional
@@ -144,6 +150,7 @@ class MultivariateJointModel(JointModel):
         recurrent: str | None = None,
         state_col: str | None = None,
         penalty: float | str | Mapping[str, float | str] | None = None,
+        cluster_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -213,6 +220,7 @@ class GLMMJointModel(JointModel):
         recurrent: str | None = None,
         state_col: str | None = None,
         penalty: float | str | Mapping[str, float | str] | None = None,
+        cluster_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,
@@ -275,6 +283,7 @@ class HeterogeneousVarianceJointModel(JointModel):
         recurrent: str | None = None,
         state_col: str | None = None,
         penalty: float | str | Mapping[str, float | str] | None = None,
+        cluster_col: str | None = None,
         time_col: str = "time",
         id_col: str | None = None,
         strata: str | Sequence[str] | None = None,

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
+from skjoint._data.interim import read_interim
 from skjoint._data.targets import Outcomes
 from skjoint._data.visits import Rows, Visits, read_visits
 from skjoint._design.training import read_test_set
@@ -14,10 +15,17 @@ from skjoint._estimators.dynamic import DynamicPredictor, Overview
 from skjoint._fitting.leakage import warn_if_subjects_are_split
 from skjoint._fitting.result import Fit
 from skjoint._prediction.asked_curves import asked_curves
-from skjoint._prediction.curves import predict_curves, predict_effects, predict_paths, predict_risk
+from skjoint._prediction.curves import (
+    next_event_risk,
+    predict_curves,
+    predict_effects,
+    predict_next_event,
+    predict_paths,
+    predict_risk,
+)
 from skjoint._prediction.functions import smooth_functions
 from skjoint._prediction.histories import Histories, read_landmarks
-from skjoint._prediction.ranking import rank_by_incidence
+from skjoint._prediction.ranking import rank_by_incidence, rank_by_next_event
 from skjoint._prediction.restricted_mean import restricted_mean
 from skjoint._prediction.times import check_horizon, read_times, step_functions, warn_if_beyond
 from skjoint._typing import Array
@@ -78,11 +86,31 @@ class JointPredictor(DynamicPredictor):
         warn_if_beyond(np.array([horizon]), histories.follow_up)
         return histories
 
+    @property
+    def _has_causes(self) -> bool:
+        return bool(self._fitted.specification.cause_names)
+
+    def _ranked_code(self, cause: int | str) -> int:
+        return 1 if cause == 1 and not self._has_causes else self._code(cause)
+
     def _risks(self, X: Any, landmark: Any, horizon: float | None, code: int) -> Array:
         if horizon is None:
-            return predict_risk(self._histories(X, landmark), code)
-        histories = self._histories_before(X, landmark, horizon)
-        return predict_curves(histories, np.array([float(horizon)]), code)[:, 0]
+            histories = self._histories(X, landmark)
+            return predict_risk(histories, code) if self._has_causes else next_event_risk(histories)
+        histories, times = self._histories_before(X, landmark, horizon), np.array([float(horizon)])
+        if not self._has_causes:
+            return predict_next_event(histories, times)[:, 0]
+        return predict_curves(histories, times, code)[:, 0]
+
+    def _scored_outcomes(self, visits: Visits, outcomes: Outcomes, landmarks: Array) -> Outcomes:
+        if self._has_causes:
+            return outcomes
+        schema, processes = self._fitted.specification.schema, self._fitted.specification.processes
+        later = read_interim(visits, schema, processes.states, landmarks, outcomes.time)
+        time = outcomes.time.copy()
+        np.minimum.at(time, later.subject, later.time)
+        event = np.bincount(later.subject, minlength=len(time)).clip(max=1)
+        return outcomes._replace(event=event, time=time, left=None)
 
     def _scoring_landmarks(self, visits: Visits, landmark: Any) -> Array:
         landmark = self._fitted.median_visit_time if landmark is None else landmark
@@ -94,6 +122,8 @@ class JointPredictor(DynamicPredictor):
         histories = self._histories_at(X, chosen, landmarks)
         if horizon is not None:
             warn_if_beyond(np.array([horizon]), histories.follow_up)
+        if not self._has_causes:
+            return rank_by_next_event(histories, horizon)
         return rank_by_incidence(histories, code, horizon)
 
     def _curves(

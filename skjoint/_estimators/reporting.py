@@ -77,19 +77,22 @@ def _facts(model: InferenceMixin) -> dict[str, str]:
     markers = zip(specification.markers, fit.n_measurements, strict=True)
     strata = len(specification.strata.labels)
     ending = "converged" if fit.converged else "DID NOT CONVERGE"
+    clusters = f" {'over' if fit.se == 'robust' else 'ignoring the'} {fit.n_clusters} clusters"
+    clusters *= fit.n_clusters is not None
     criteria = f"AIC {model.aic_:.2f}, BIC {model.bic_:.2f}"
     return {
         "Subjects": f"{n:,}" + (f" in {strata} strata" if strata else ""),
         "Measurements": ", ".join(
             f"{m.name} {count:,} ({m.response.family})" for m, count in markers
-        ),
+        )
+        or "none",
         "Events": ", ".join([*events, f"censored {_count(censored)}"]),
         **_follow_up_facts(model),
         **_estimation_facts(model),
         "Fit": f"method {fit.method}, {ending} in {model.n_iter_} iterations"
         + ", singular" * fit.singular,
         "Log-likelihood": f"{model.log_likelihood_:.2f} ({criteria})",
-        "Standard errors": f"{fit.se}, with 95% intervals" if fit.se else "none",
+        "Standard errors": f"{fit.se}{clusters}, with 95% intervals" if fit.se else "none",
     }
 
 
@@ -121,7 +124,7 @@ def _tables(model: InferenceMixin) -> dict[str, pd.DataFrame]:
 def _notes(model: InferenceMixin) -> list[str]:
     """Name the parameters whose robust and observed errors differ by half or more."""
     fit = model._fitted
-    if fit.robust_ratios is None:
+    if fit.robust_ratios is None or fit.n_clusters:  # clusters make the two differ
         return []
     ratios = fit.robust_ratios
     differing = np.flatnonzero((ratios >= _TELLING_RATIO) | (ratios <= 1 / _TELLING_RATIO))

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from skjoint._data.frequencies import are_frequencies
+from skjoint._design.clusters import check_clusters, with_clusters
 from skjoint._design.training import TrainingSet
 from skjoint._estimators.inference import wald_table
 from skjoint._estimators.wrappers import fit_by_id, transform_with_outcomes, unwrap
@@ -21,6 +22,7 @@ from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit
 from skjoint._fitting.verdict import judge
 from skjoint._messages import check_number, few, warn
+from skjoint._model.cohort import offsets_of, ranges
 from skjoint._parallel import run_all
 from skjoint._typing import Array
 
@@ -82,9 +84,21 @@ class BootstrapResult:
         return f"BootstrapResult({len(self.replicates)} replicates, {self.n_failed} failed)"
 
 
+def _draw_clusters(cluster: Array, rng: np.random.Generator) -> Array:
+    """Return the subjects of as many clusters as there are, drawn with replacement."""
+    cluster = pd.factorize(cluster)[0]
+    offsets = offsets_of(cluster, cluster.max() + 1)
+    drawn = rng.integers(len(offsets) - 1, size=len(offsets) - 1)
+    return np.sort(
+        np.argsort(cluster, kind="stable")[ranges(offsets[drawn], np.diff(offsets)[drawn])]
+    )
+
+
 def _resample(fit: Fit, training: TrainingSet, rng: np.random.Generator) -> TrainingSet:
     """Draw subjects who keep their weights, or draw from all those whom frequencies stand for."""
     weights = training.outcomes.weights
+    if training.outcomes.cluster is not None:
+        return training.take(_draw_clusters(training.outcomes.cluster, rng))
     if not are_frequencies(weights, fit.se) or weights.max() == 1:
         counted = np.flatnonzero(weights)
         return training.take(counted[np.sort(rng.integers(len(counted), size=len(counted)))])
@@ -140,7 +154,7 @@ def bootstrap(
     sample_weight: Any = None,
     verbose: bool | None = None,
 ) -> BootstrapResult:
-    """Refit a model to resamples of its subjects, starting each from the fitted values.
+    """Refit a model to resamples of its subjects or clusters, starting each from the fit.
 
     Knots, levels and any transformers stay as fitted, so every replicate estimates the same
     parameters. ``penalty="auto"`` is chosen afresh in each.
@@ -161,7 +175,7 @@ def bootstrap(
     sample_weight : array-like, optional
         The weights of the fit. Whole numbers are frequencies, so a replicate draws as many subjects
         as they add up to. Under ``se="robust"``, or if any is a fraction, they are sampling
-        weights: subjects are drawn with equal chances and keep their weights.
+        weights: subjects are drawn with equal chances and keep their weights, as clusters do.
     verbose : bool, optional
         Whether to show a progress bar; by default, on a terminal or in a notebook.
 
@@ -196,9 +210,12 @@ def bootstrap(
     fitted_to = fit.signature("bootstrap")
     if fit.is_weighted and sample_weight is None:
         raise ValueError("The model was fitted with weights. Pass the same as sample_weight=.")
-    training = model._observed(*transform_with_outcomes(transformers, model, X, y, sample_weight))
+    table, y, sample_weight = transform_with_outcomes(transformers, model, X, y, sample_weight)
+    training = model._observed(table, y, sample_weight)
+    training = with_clusters(training, table, specification.schema, model.cluster_col)
     if fit.n_subjects < len(training.order):  # format 2 also kept those of weight 0
         training = training.counted()
+    check_clusters(training, model.cluster_col, "robust")
     signature = Prepared.of(specification, training).signature  # which also checks the values
     in_subjects, changed, rescaled = fitted_to.differences(signature)
     if in_subjects or changed or rescaled:

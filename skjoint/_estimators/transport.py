@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 
 from skjoint._data.alarms.ranges import warn_of_implausible_values
 from skjoint._data.frames import as_pandas
+from skjoint._design.clusters import check_clusters, count_clusters, with_clusters
 from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import with_new_baselines
 from skjoint._estimators.base import JointModel
@@ -52,7 +53,8 @@ def recalibrate(
 
     This maximises that cohort's joint likelihood. Its strata may be new, and a smooth baseline gets
     its default knots from its events. Standard errors and bands allow for the noise of both
-    cohorts, which are taken to share no subject.
+    cohorts, which are taken to share no subject. Any ``cluster_col`` counts if the new cohort has
+    that column, with several clusters.
 
     Parameters
     ----------
@@ -89,7 +91,11 @@ def recalibrate(
         raise ValueError("The model's baseline= was changed after its fit. Refit it, or undo that.")
     table, y, sample_weight = transform_with_outcomes(transformers, inner, X, y, sample_weight)
     everyone = inner._observed(table, y, sample_weight)
+    if inner.cluster_col in as_pandas(table).columns:
+        clustered = with_clusters(everyone, table, old.specification.schema, inner.cluster_col)
+        everyone = everyone if count_clusters(clustered.counted()) == 1 else clustered
     training = everyone.counted()
+    check_clusters(training, inner.cluster_col, old.se)
     specification = with_new_baselines(old.specification, request, training)
     review_training_set(as_pandas(table), training, specification)
     warn_of_implausible_values(

@@ -109,6 +109,20 @@ def follow_subjects(moved: Reordering, y: Any, sample_weight: Any) -> tuple[Any,
     return outcomes.take(order).to_target(), None if weights is None else weights[order]
 
 
+def follow_weights(model: DynamicPredictor, X: Any, table: Any, sample_weight: Any) -> Any:
+    """Return weights that were given with a raw table, for the transformed one."""
+    if sample_weight is None:
+        return None
+    frame, id_col = as_pandas(table), model._id_column()
+    if id_col not in {*frame.columns, *frame.index.names}:
+        return sample_weight
+    moved = Reordering.of(as_pandas(X), Rows.of(frame, id_col, is_nested(frame, id_col)))
+    if moved is None or not moved.matters:
+        return sample_weight
+    weights = read_weights(sample_weight, moved.before)
+    return None if weights is None else weights[moved.origins]
+
+
 def transform_with_outcomes(
     transformers: list[Any], model: DynamicPredictor, X: Any, y: Any, sample_weight: Any = None
 ) -> tuple[Any, Any, Any]:

@@ -21,7 +21,7 @@ from skjoint._engine.optimise.progress import Frailty, Iteration, Run
 from skjoint._engine.optimise.ridges import has_lost_frailty
 from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.fit_warnings import warn_of_trouble
-from skjoint._fitting.jump_noise import find_jump_noise
+from skjoint._fitting.jump_noise import Sampling, find_jump_noise
 from skjoint._fitting.methods import Method
 from skjoint._fitting.penalties import engine_penalty, parameters_saved, strengths_used
 from skjoint._fitting.prepared import Prepared
@@ -130,10 +130,14 @@ def solved(
         grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
         problem = Problem(cohort, structure, baseline, grid, pool, controls.tol >= 1e-4, penalty)
         start = _warm_start(previous, specification, problem) if previous else None
+        # A plain Cox model's last digits cost one more pass, and then match other programs'.
+        tolerance = (
+            controls.tol if structure.markers or structure.n_effects else min(controls.tol, 1e-6)
+        )
         with _progress(controls.verbose) as report:
             run = Run(problem, controls.max_iter, start, report, controls.se, controls.copies)
             try:
-                evaluation = controls.method._run(run, controls.tol, controls.random_state)
+                evaluation = controls.method._run(run, tolerance, controls.random_state)
             except Breakdown:
                 raise ValueError(
                     "The likelihood overflows at the starting values. Look for extreme values in "
@@ -171,7 +175,9 @@ def _history(run: Run, mean_weight: float) -> History:
     return History(mean_weight * log_likelihood, distance, n_nodes, values)
 
 
-def _with_covariance(fit: Fit, run: Run, evaluation: Evaluation, held: Array) -> Fit:
+def _with_covariance(
+    fit: Fit, run: Run, evaluation: Evaluation, held: Array, clusters: Array | None
+) -> Fit:
     """The engine's weights average one, which matters to all but the robust errors."""
     problem, mean_weight = run.problem, fit.weights[0]
     if not problem.baseline.is_smooth:
@@ -181,10 +187,13 @@ def _with_covariance(fit: Fit, run: Run, evaluation: Evaluation, held: Array) ->
         empirical = covariances.empirical_covariance(problem, evaluation, held)
         return replace(fit, covariance=empirical / mean_weight)
     found = run.information or final_information(problem, evaluation, fit.se, run.asked)
-    observed, robust, influence = covariances.observed_and_robust(problem, evaluation, found, held)
-    if fit.se == "robust" and fit.is_weighted and not problem.baseline.is_smooth:
+    observed, robust, inverse = covariances.observed_and_robust(
+        problem, evaluation, found, held, clusters
+    )
+    if not problem.baseline.is_smooth:
         with suppress(np.linalg.LinAlgError):  # the scores of a fit that diverged may overflow
-            noise = find_jump_noise(problem, evaluation, found.follow, influence)
+            sampling = Sampling(fit.se == "robust", mean_weight, clusters)
+            noise = find_jump_noise(problem, evaluation, found, inverse, slopes, sampling)
             fit = replace(fit, jump_noise=noise)
     observed = observed / mean_weight
     variances = [np.diag(fit.covariance_to_user(one)) for one in (robust, observed)]
@@ -233,6 +242,7 @@ def record_of(
         fingerprints=data.signature.fingerprints,
         weights=(mean_weight, float(np.mean(data.weights**2))),
         n_subjects=len(data.ids),
+        n_clusters=None if data.clusters is None else len(np.unique(data.clusters)),
     )
 
 
@@ -265,6 +275,6 @@ def fit_model(
         if len(without_se):
             fit = replace(fit, on_boundary=without_se)
         if controls.se is not None:
-            fit = _with_covariance(fit, run, evaluation, held)
+            fit = _with_covariance(fit, run, evaluation, held, data.clusters)
     warn_of_trouble(fit, verdict, run, evaluation, singular, reached)
     return fit

@@ -32,7 +32,7 @@ class Method(Stored, BaseEstimator, ABC):
 
 def _check_size(run: Run, setting: str, n_nodes: int) -> None:
     rows = sum(np.diff(marker.offsets).max() for marker in run.problem.cohort.markers)
-    limit = min(MAX_NODES, _MAX_ELEMENTS // rows)
+    limit = min(MAX_NODES, _MAX_ELEMENTS // max(rows, 1))
     if n_nodes > limit:
         raise ValueError(
             f"{setting} asks for {n_nodes:,} nodes per subject, and memory allows {limit:,}. Lower "
@@ -236,7 +236,7 @@ class MonteCarloEM(Method):
         options = self.get_params()
         for name in ("n_draws", "burn_in"):
             if options[name] is None:
-                options[name] = 100 * len(structure.markers)
+                options[name] = 100 * max(len(structure.markers), 1)
         schedule = DrawSchedule(**options)
         check_choice("draws", schedule.draws, ("antithetic", "plain", "sobol"))
         check_choice("stopping", schedule.stopping, ("mixed", "absolute", "relative"))

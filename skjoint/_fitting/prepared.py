@@ -26,6 +26,7 @@ class Prepared:
     order: Array  # each subject's position by first appearance in X
     median_visit_time: float
     first_time: float
+    clusters: Array | None
 
     @classmethod
     def of(cls, specification: Specification, training: TrainingSet) -> "Prepared":
@@ -55,4 +56,5 @@ class Prepared:
             training.order,
             median,
             float(min(visits.time.min(), np.inf if entry is None else entry.min())),
+            training.outcomes.cluster,
         )

@@ -22,7 +22,7 @@ from skjoint._engine.optimise.baselines_only import fit_baselines
 from skjoint._engine.optimise.progress import Ending, Run
 from skjoint._engine.optimise.start import carry_over
 from skjoint._fitting.driver import Controls, record_of
-from skjoint._fitting.jump_noise import find_jump_noise
+from skjoint._fitting.jump_noise import Sampling, find_jump_noise
 from skjoint._fitting.prepared import Prepared
 from skjoint._fitting.result import Fit, Recalibration
 from skjoint._messages import few, warn
@@ -41,22 +41,33 @@ def _directions(old: Fit, slope: bool) -> tuple[Array, Array]:
 
 
 def _new_noise(
-    fit: Fit, problem: Problem, found: Evaluation, information: Observed, along: Array
+    problem: Problem, found: Evaluation, information: Observed, along: Array, sampling: Sampling
 ) -> Array:
     """Return the covariance of the factors and a smooth baseline, were all else known."""
     k = problem.baseline.n_reported
     in_baseline = information.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
     inverse = block_diag(np.linalg.pinv(along.T @ information.profile @ along), in_baseline)
-    if fit.se != "robust":
-        return np.asarray(inverse / fit.weights[0])
+    if not sampling.is_robust:
+        return np.asarray(inverse / sampling.mean_weight)
     influence = inverse @ block_diag(along.T, np.eye(k))
-    return np.asarray(influence @ score_products(problem, found, information.follow) @ influence.T)
+    products = score_products(problem, found, information.follow, sampling.clusters)
+    return np.asarray(influence @ products @ influence.T)
 
 
 def _with_errors(
-    fit: Fit, old: Fit, problem: Problem, found: Evaluation, directions: Array, factors: Array
+    fit: Fit,
+    old: Fit,
+    problem: Problem,
+    found: Evaluation,
+    refitted: tuple[Array, Array],
+    clusters: Array | None,
 ) -> tuple[Fit, Array]:
-    """Return the fit with its covariance, and the factors' errors given the held estimates."""
+    """Return the fit with its covariance, and the factors' errors given the held estimates.
+
+    ``refitted`` holds the factors' directions and their values.
+    """
+    directions, factors = refitted
+    sampling = Sampling(fit.se == "robust", fit.weights[0], clusters)
     assert old.covariance is not None
     structure, k, n = problem.structure, problem.baseline.n_reported, directions.shape[1]
     size, hazard = structure.n_parameters, structure.spans.hazard
@@ -72,17 +83,14 @@ def _with_errors(
     moves += along @ np.linalg.pinv(along.T @ information.profile @ along) @ scores
     carried = np.vstack([jacobian @ moves, -information.follow[:k] @ moves])
     carried[structure.spans.covariance] = np.eye(size)[structure.spans.covariance]
-    noise = _new_noise(fit, problem, found, information, along)
+    noise = _new_noise(problem, found, information, along, sampling)
     added = np.block([[along, np.zeros((size, k))], [-information.follow[:k] @ along, np.eye(k)]])
     covariance = carry_covariance(carried, old.covariance[:size, :size]) + added @ noise @ added.T
     fit = replace(fit, covariance=covariance)
     if not problem.baseline.is_smooth:
-        fit = replace(fit, baseline_slopes=covariances.baseline_slopes(found).astype(np.float32))
-        if fit.se == "robust" and fit.is_weighted:
-            unmoved = np.zeros((size, size))
-            fit = replace(
-                fit, jump_noise=find_jump_noise(problem, found, information.follow, unmoved)
-            )
+        slopes, unmoved = covariances.baseline_slopes(found), np.zeros((size, size))
+        jumps = find_jump_noise(problem, found, information, unmoved, slopes, sampling)
+        fit = replace(fit, baseline_slopes=slopes.astype(np.float32), jump_noise=jumps)
     return fit, np.sqrt(np.diag(noise)[:n])
 
 
@@ -130,7 +138,9 @@ def refit_baselines(
         factors = found.parameters.hazard[structure.in_hazard] @ directions / sizes**2
         errors = np.full(len(sizes), np.nan)
         if old.covariance is not None:
-            fit, errors = _with_errors(fit, old, problem, found, directions, factors)
+            fit, errors = _with_errors(
+                fit, old, problem, found, (directions, factors), data.clusters
+            )
     if not has_arrived:
         warn(
             "The recalibration did not converge: the cohort does not determine all that was to be "

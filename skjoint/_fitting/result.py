@@ -70,8 +70,9 @@ class Fit:
     on_boundary: Array | None = None
     first_time: float | None = None  # the earliest entry or visit, unless stored without it
     with_weightless: FittedSubjects | None = None  # ``subjects``, and any that had a weight of 0
-    jump_noise: JumpNoise | None = None  # of a Cox baseline under sampling weights
+    jump_noise: JumpNoise | None = None  # of a Cox baseline
     n_subjects: int = 0
+    n_clusters: int | None = None
     penalty: dict[str, float] | None = None  # the strength on each block of the summary
     n_saved: float = 0.0  # parameters that a penalty, or holding them, takes off the count
     recalibration: Recalibration | None = None
@@ -123,6 +124,11 @@ class Fit:
     @property
     def is_weighted(self) -> bool:
         return tuple(self.weights) != (1, 1)
+
+    @property
+    def is_survey(self) -> bool:
+        """Whether its errors allow for sampling weights or clusters."""
+        return self.se == "robust" and (self.is_weighted or self.n_clusters is not None)
 
     @property
     def worth(self) -> float:

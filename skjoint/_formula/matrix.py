@@ -88,6 +88,14 @@ class Design:
         ]
 
     @property
+    def terms(self) -> list[str]:
+        """The term of the formula that each column belongs to."""
+        return [
+            ":".join(self.factors[at].expression.text for at, _ in pairs) or "Intercept"
+            for pairs in self.columns
+        ]
+
+    @property
     def variables(self) -> list[str]:
         """The data's columns that the design reads."""
         names = (name for factor in self.factors for name in factor.expression.columns)

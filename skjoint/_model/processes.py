@@ -1,6 +1,6 @@
 """The kinds of event that a model has a hazard for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,10 @@ class Processes:
     def is_plain(self) -> bool:
         """Whether the processes are just the causes."""
         return not self.states and not self.has_frailty
+
+    def up_to_the_first(self) -> "Processes":
+        """Return the same hazards, with each of them ending follow-up as one cause."""
+        return replace(self, cause=np.ones_like(self.cause), target=np.full(len(self), NO_STATE))
 
     def ending_in(self, outcome: int) -> Array:
         """Flag the processes of one cause, or of any cause if ``outcome`` is 0."""

@@ -71,6 +71,11 @@ class MarkerStructure:
         return Predictors(eta, zeta, fixed[self.shape], given)
 
 
+def count_effects(markers: list[MarkerStructure]) -> tuple[int, int]:
+    """Return the numbers of all the markers' fixed and random effects."""
+    return (markers[-1].fixed.stop, markers[-1].effects.stop) if markers else (0, 0)
+
+
 class Spans(NamedTuple):
     """Where each block sits in a flat vector of parameters."""
 

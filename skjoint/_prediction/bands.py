@@ -97,7 +97,7 @@ def drawn_form(
 ) -> StandardForm:
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, spans = fit.specification.structure, fit.specification.structure.spans
-    if fit.jump_noise is None:
+    if fit.jump_noise is None or not fit.is_survey:
         baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth).copy()
     else:
         baseline = fit.parameters.baseline + fit.jump_noise.draw(fit.events.counts, deviation, rng)

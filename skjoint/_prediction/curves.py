@@ -30,7 +30,7 @@ def is_small(fit: Fit, form: StandardForm) -> bool:
     return bool(n_events <= EXACT_UP_TO and len(form.grid.slots.times) <= 2 * EXACT_UP_TO)
 
 
-def _ranks(form: StandardForm, times: Array) -> Array:
+def time_ranks(form: StandardForm, times: Array) -> Array:
     slots = form.grid.slots  # a smooth baseline's are quadrature nodes, which no time ties with
     return slots.rank(times) if form.baseline.is_smooth else rank_among(times, slots.times)
 
@@ -40,9 +40,9 @@ def terminal_curves(
 ) -> Survival | TerminalCurves:
     """Return what computes survival and the incidences, given the random effects."""
     processes, cohort = histories.fit.specification.processes, histories.cohort
-    wanted = _ranks(form, times)
-    if processes.states:
-        return TerminalCurves(form, cohort, processes, histories.states, wanted, as_hazards)
+    wanted = time_ranks(form, times)
+    if processes.states or not processes.n_causes:
+        return TerminalCurves(form, cohort, processes, histories.states, wanted, None, as_hazards)
     n_steps = MANY_STEPS if as_hazards or len(wanted) > MANY_STEPS else FEW_STEPS
     steps = None if is_small(histories.fit, form) else n_steps
     return Survival(form, cohort, wanted, by_cause, as_hazards, steps, processes.n_causes)
@@ -124,8 +124,17 @@ def predict_paths(histories: Histories, times: Array, rows: int | slice) -> Arra
     """Return chosen rows of the chances of each state and cause, and then the expected count."""
     histories = histories.reaching(times)
     form, processes = histories.form, histories.fit.specification.processes
-    paths = Paths(form, histories.cohort, processes, histories.states, _ranks(form, times))
+    paths = Paths(form, histories.cohort, processes, histories.states, time_ranks(form, times))
     return _posterior_means(histories, paths, times, rows)
+
+
+@one_blas_thread()
+def predict_next_event(histories: Histories, times: Array) -> Array:
+    """Return the (subjects, times) chances of a move or a recurrence after the landmark."""
+    histories = histories.reaching(times)
+    form, processes = histories.form, histories.fit.specification.processes.up_to_the_first()
+    paths = Paths(form, histories.cohort, processes, histories.states, time_ranks(form, times))
+    return _posterior_means(histories, paths, times, paths.n_states)
 
 
 def _log_levels(fit: Fit, times: Array) -> Array:
@@ -163,6 +172,14 @@ def predict_risk(histories: Histories, cause: int) -> Array:
     is_own = processes.possible_in(histories.states[restore]) & processes.ending_in(cause)
     scores = process_scores(histories) + _log_levels(histories.fit, histories.landmarks[restore])
     return np.where(is_own.any(axis=1), np.where(is_own, scores, 0).sum(axis=1), _NO_RISK)
+
+
+def next_event_risk(histories: Histories) -> Array:
+    """Return the log of the sum of the scores' exponentials, over what can happen next."""
+    processes, restore = histories.fit.specification.processes, np.argsort(histories.order)
+    scores = process_scores(histories) + _log_levels(histories.fit, histories.landmarks[restore])
+    is_possible = processes.possible_in(histories.states[restore])
+    return np.asarray(np.logaddexp.reduce(np.where(is_possible, scores, _NO_RISK), axis=1))
 
 
 @one_blas_thread()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._data.frames import as_pandas
-from skjoint._data.visits import Visits, read_visits
+from skjoint._data.visits import Rows, Visits, read_visits
 from skjoint._design.known import LIMITS, Known
 from skjoint._design.markers import Marker
 from skjoint._fitting.result import Fit
@@ -37,8 +37,15 @@ def mean_columns(marker: Marker) -> list[str]:
     return list(dict.fromkeys(names + _known_for_mean(marker).columns))
 
 
-def read_covariates(fit: Fit, X: Any) -> Visits:
-    """Read only what the means need. Without ids each row is a subject, and without times at 0."""
+def read_covariates(fit: Fit, X: Any, names: list[str] | None = None) -> Visits:
+    """Read only these columns, by default what the means need.
+
+    Without ids each row is a subject, and without times it is at 0.
+    """
+    return read_covariate_rows(fit, X, names)[0]
+
+
+def read_covariate_rows(fit: Fit, X: Any, names: list[str] | None) -> tuple[Visits, Rows]:
     schema = fit.specification.schema
     frame = as_pandas(X)
     present = {*frame.columns, *frame.index.names}
@@ -47,9 +54,10 @@ def read_covariates(fit: Fit, X: Any) -> Visits:
         frame = frame.assign(**{schema.id_col: list(labels)})
     if schema.time_col not in present:
         frame = frame.assign(**{schema.time_col: 0.0})
-    names = [name for marker in fit.specification.markers for name in mean_columns(marker)]
+    if names is None:
+        names = [name for marker in fit.specification.markers for name in mean_columns(marker)]
     kinds = {name: schema.kinds[name] for name in [schema.time_col, *names]}
-    return read_visits(frame, replace(schema, kinds=kinds, markers=[]))[0]
+    return read_visits(frame, replace(schema, kinds=kinds, markers=[]))
 
 
 def _predictors(

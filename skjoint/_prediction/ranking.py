@@ -3,7 +3,7 @@
 import numpy as np
 
 from skjoint._data.frequencies import one_subject, quantiles_of_copies
-from skjoint._prediction.curves import predict_curves, predict_risk
+from skjoint._prediction.curves import predict_curves, predict_next_event, predict_risk
 from skjoint._prediction.histories import Histories
 from skjoint._typing import Array
 
@@ -49,3 +49,11 @@ def rank_by_incidence(histories: Histories, cause: int, horizon: float | None) -
     if ranks.max() + 1 < len(ranks):
         ranks = _ranks(ranks * len(ranks) + _ranks(predict_risk(histories, cause), 1e-10), 0)
     return ranks.astype(float)
+
+
+def rank_by_next_event(histories: Histories, horizon: float | None) -> Array:
+    """Rank subjects by the chance of a move or a recurrence, by default by the median one."""
+    events = histories.fit.events
+    seen = events.slots.time, events.counts, histories.cohort.end.max()
+    times = event_quantiles(*seen, np.array([0.5])) if horizon is None else np.array([horizon])
+    return _ranks(predict_next_event(histories, times)[:, 0], _RESOLUTION**2).astype(float)

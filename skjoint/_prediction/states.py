@@ -98,6 +98,7 @@ class Paths:
     processes: Processes
     state: Array  # of each subject at its landmark
     wanted: Array  # the ranks of the times among the baseline's
+    n_steps: int | None = None  # even ones, in place of as many as accuracy needs
 
     @property
     def n_states(self) -> int:
@@ -112,7 +113,10 @@ class Paths:
         form = self.form
         first = int(form.grid.slots.rank(self.cohort.end.min()))
         last = max(first, int(self.wanted.max()))
-        if not form.baseline.is_smooth:
+        cuts: Array | None
+        if self.n_steps:
+            cuts = even_cuts(form.grid.slots.times, self.n_steps)
+        elif not form.baseline.is_smooth:
             cuts = self._cuts_among_jumps()
         elif last - first > _SMOOTH_TIMES:
             even = even_cuts(form.grid.slots.times[first:last], _STEPS - 1)
@@ -146,7 +150,9 @@ class Paths:
         matrices = np.zeros(shape)
         to = np.where(processes.cause > 0, n_states + processes.cause - 1, processes.target)
         for process in np.flatnonzero(to != NO_STATE):
-            matrices[:, max(processes.origin[process], 0), to[process]] = hazards[process]
+            origin = processes.origin[process]
+            origins = slice(None) if origin == NO_STATE else slice(origin, origin + 1)
+            matrices[:, origins, to[process]] += hazards[process][:, None]
         # Without states, survival is exp(-cumulative hazard), as in every other prediction.
         if not processes.states or not is_jump.any():
             return _over_time(matrices)

@@ -154,6 +154,7 @@ class Survival:
     as_hazards: bool
     n_steps: int | None  # None for every time
     n_causes: int
+    is_frozen: bool = False  # in double precision and never refined, so smooth in the parameters
 
     @property
     def _interpolates(self) -> bool:
@@ -193,7 +194,9 @@ class Survival:
         """
         (n, _, n_nodes), steps = effects.shape, self._steps
         # Single precision is far faster, and costs less accuracy than long steps do.
-        precision = float if self.n_steps is None or self.as_hazards else np.float32
+        precision = (
+            float if self.n_steps is None or self.as_hazards or self.is_frozen else np.float32
+        )
         rows = self.n_causes * (min(len(steps) + 1, 16) if self._splits else 6)
         size = max(1, min(PIECE // (n_nodes * rows), 8 * PIECE // len(self.wanted)))
         n_rows = 1 + (self.n_causes if self.by_cause else 0)
@@ -206,8 +209,9 @@ class Survival:
             walked = walk(
                 steps, self.cohort, subjects[own], values, chances, self._splits, self._interpolates
             )
-            is_rough[own] = walked.grid_error > _GRID_TOLERANCE
-            is_long[own] = walked.split_error + walked.inner_error > _TOLERANCE
+            if not self.is_frozen:
+                is_rough[own] = walked.grid_error > _GRID_TOLERANCE
+                is_long[own] = walked.split_error + walked.inner_error > _TOLERANCE
             if not (is_rough[own] | is_long[own]).all():
                 result[own] = self._read(walked.rises, subjects[own])[:, :n_rows]
         for again, is_grid in ((is_rough, True), (is_long & ~is_rough, False)):

@@ -63,7 +63,8 @@ class Schedule(NamedTuple):
         real = training.visits
         seen = training.outcomes
         markers = specification.markers
-        is_measured = np.array([real.measured(one.response.expression.columns) for one in markers])
+        by_marker = [real.measured(one.response.expression.columns) for one in markers]
+        is_measured = np.array(by_marker, dtype=bool).reshape(len(markers), len(real.time))
         is_visit = is_measured.any(axis=0) | ~_event_rows(specification, real)
         own = np.flatnonzero(
             is_visit if is_visit.all() else is_visit | _changes(specification, real)
@@ -78,7 +79,8 @@ class Schedule(NamedTuple):
         if shifts.any():
             rules = [MarkerTimes(one, specification.schema.time_col, True) for one in markers]
             time = _on_seen_times(time, rules)
-            can_measure &= [rule.has_value(time) for rule in rules]
+            for flags, rule in zip(can_measure, rules, strict=True):
+                flags &= rule.has_value(time)
             # Visits that were moved onto one time count once.
             is_new = (
                 (np.diff(time) != 0) | (np.diff(subject) != 0) | (np.diff(real.time[lent]) == 0)

@@ -94,7 +94,7 @@ def _to_format_2(state: State) -> None:
 
 def _to_format_3(state: State) -> None:
     add(state, "Fit", first_time=None, with_weightless=None, jump_noise=None)
-    add(state, "Fit", penalty=None, n_saved=0.0, recalibration=None)
+    add(state, "Fit", n_clusters=None, penalty=None, n_saved=0.0, recalibration=None)
     for fit in each(state, "Fit"):
         fit["n_subjects"] = len(fit["subjects"]["ids"])
     add(state, "Specification", deviations=None, spreads=None)

@@ -16,7 +16,7 @@ RECORDS: dict[str, tuple[str, str]] = {
         specification parameters baseline events panel_edges covariance baseline_slopes
         log_likelihood converged singular method se history subjects n_measurements marker_sums
         median_visit_time fingerprints robust_ratios weights on_boundary first_time
-        with_weightless jump_noise n_subjects penalty n_saved recalibration
+        with_weightless jump_noise n_subjects n_clusters penalty n_saved recalibration
         """,
     ),
     "Recalibration": ("_fitting.result:Recalibration", "factors errors"),

@@ -31,7 +31,7 @@ class _Plan(NamedTuple):
     def risks(self, holdout: Holdout) -> Iterator[tuple[dict[str, Any], Array]]:
         """Yield each landmark, horizon and cause with its risks."""
         every = range(1, len(holdout.overview.cause_names) + 1)
-        codes = [holdout.model._code(cause) for cause in self.causes or every]
+        codes = [holdout.model._code(cause) for cause in self.causes or every or [1]]
         for landmark, horizons in self.horizons.items():
             risks = holdout.risks(landmark, horizons, codes)
             for h, horizon in enumerate(horizons):

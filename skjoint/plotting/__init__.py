@@ -11,6 +11,11 @@ from skjoint.plotting._accuracy import plot_accuracy, plot_calibration, plot_roc
 from skjoint.plotting._associations import plot_association_hazard_ratios, plot_hazard_ratio_curve
 from skjoint.plotting._checks import plot_predictive_check
 from skjoint.plotting._decisions import plot_decision_curve
+from skjoint.plotting._effects import (
+    plot_mediated_risks,
+    plot_population_means,
+    plot_population_risks,
+)
 from skjoint.plotting._estimates import (
     plot_baseline_hazards,
     plot_convergence,
@@ -34,6 +39,9 @@ __all__ = [
     "plot_hazard_ratio_curve",
     "plot_hazard_ratios",
     "plot_mean_trajectories",
+    "plot_mediated_risks",
+    "plot_population_means",
+    "plot_population_risks",
     "plot_predictive_check",
     "plot_random_effects",
     "plot_residuals",

@@ -91,6 +91,8 @@ class _Event(NamedTuple):
 
 def _read_event(specification: Specification, cause: int | str | None) -> _Event:
     processes, causes = specification.processes, specification.cause_names
+    if not causes and cause in (None, 1):  # as ``predict`` does
+        return _Event(" or ".join(processes.names), np.ones(len(processes), bool), None)
     if cause is None:
         return _Event("any cause" if causes[1:] else causes[0], processes.ending_in(0), 0)
     if isinstance(cause, str) and cause not in causes and not processes.is_plain:

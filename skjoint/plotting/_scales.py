@@ -21,6 +21,7 @@ _OPEN_END = 1e100  # far off any axis, and still safe to draw
 
 
 def marker_position(specification: Specification, marker: int | str) -> int:
+    specification.require_markers()
     names = [one.name for one in specification.markers]
     is_position = isinstance(marker, int | np.integer) and -len(names) <= marker < len(names)
     name = names[int(marker)] if is_position else marker

@@ -310,37 +310,53 @@ def plot_risk_updates(
         horizon = min(float(histories.follow_up[0]), usual_span(histories)[1])
     windows = [(start, horizon if window is None else start + window) for start in starts]
     check_window(*windows[-1])
-    position, time_col = marker_position(specification, marker), specification.schema.time_col
-    scale = MarkerScale.of(specification, position, original_scale)
-    visits = histories.visits
-    top, bottom = panels = stacked_axes(axes, 2)
-
-    values = _draw_measurements(top, histories, position, scale)
-    tick_levels(top.yaxis, scale.response)
-    shown, limits = values, values
-    if not scale.response.distribution.has_thresholds:
-        # Without the band, the axis would blow a trivial change up to the panel's whole height.
-        times = np.unique(np.linspace(min(visits.time[0], starts[0]), starts[-1], 40))
-        course, marks = _course(model, histories, position, times, level)
-        course = course.xs(specification.markers[position].name, level="marker").apply(scale)
-        top.plot(course["estimate"], color=GREY, linewidth=1, label="fitted", zorder=1, **marks)
-        _draw_band(top, course, GREY)
-        shown, limits = np.append(values, course["estimate"]), course.to_numpy()
-    scale.set_axis(top, shown, limits)
+    time_col = specification.schema.time_col
+    panels = stacked_axes(axes, 1 + bool(specification.markers))
+    top, bottom = panels[0], panels[-1]
+    set_title(top, f"Subject {histories.ids[0]}")
+    if specification.markers:
+        position = marker_position(specification, marker)
+        scale = MarkerScale.of(specification, position, original_scale)
+        _draw_past(top, model, histories, (position, scale), starts, level)
     for index, own in enumerate(windows):
         look = style(index) | {"label": f"from {own[0]:g}"}
         _draw_prediction(bottom, model, X, own, cause, level, look)
-        top.axvline(own[0], **style(index), linewidth=1)
-    set_title(top, f"Subject {histories.ids[0]}")
-    finish(top, "", wrapped(scale.label, _SHORT_LINE))
-    data = histories.cohort.markers[position]
-    if scale.response.distribution.censoring(data.y, data.given).any():
-        legend_above(top, 2)
     legend_above(finish(bottom, time_col, _prediction_label(model, cause)), 3)
     bottom.set_ylim(0, min(bottom.get_ylim()[1], 1.02))
     bottom.figure.align_ylabels(panels)
     label_shared(panels, time_col)
     return panels
+
+
+def _draw_past(
+    ax: Axes,
+    model: Any,
+    histories: Histories,
+    marker: tuple[int, MarkerScale],
+    landmarks: Array,
+    level: float,
+) -> None:
+    """Draw the marker at this position, on this scale, up to the last of some landmarks."""
+    position, scale = marker
+    values = _draw_measurements(ax, histories, position, scale)
+    tick_levels(ax.yaxis, scale.response)
+    shown, limits = values, values
+    if not scale.response.distribution.has_thresholds:
+        # Without the band, the axis would blow a trivial change up to the panel's whole height.
+        first = min(histories.visits.time[0], landmarks[0])
+        times = np.unique(np.linspace(first, landmarks[-1], 40))
+        course, marks = _course(model, histories, position, times, level)
+        course = course.xs(scale.response.name, level="marker").apply(scale)
+        ax.plot(course["estimate"], color=GREY, linewidth=1, label="fitted", zorder=1, **marks)
+        _draw_band(ax, course, GREY)
+        shown, limits = np.append(values, course["estimate"]), course.to_numpy()
+    scale.set_axis(ax, shown, limits)
+    for index, landmark in enumerate(landmarks):
+        ax.axvline(landmark, **style(index), linewidth=1)
+    finish(ax, "", wrapped(scale.label, _SHORT_LINE))
+    data = histories.cohort.markers[position]
+    if scale.response.distribution.censoring(data.y, data.given).any():
+        legend_above(ax, 2)
 
 
 def _response_of_labels(expression: Expression, visits: Visits) -> Response:

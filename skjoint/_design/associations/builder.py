@@ -21,7 +21,7 @@ from skjoint._design.markers import Marker
 from skjoint._design.scaling import root_mean_squares, untangling
 from skjoint._messages import few, warn
 from skjoint._model.processes import Processes
-from skjoint._model.structure import MarkerStructure
+from skjoint._model.structure import MarkerStructure, count_effects
 from skjoint._typing import Array
 
 _NEGLIGIBLE = 1e-7
@@ -150,12 +150,13 @@ class _Builder:
     ) -> None:
         self._markers, self._places, self._probe = markers, places, probe
         self._separate, self._with_spreads = separate, with_spreads
+        self._sizes = count_effects(places)
         self.columns = _RandomColumns(probe)
         self.signals: list[FrozenSignal] = []
 
     def _linear(self, index: int, signal: Signal, entry: Modified, has_plain: bool) -> _Candidate:
         probe, marker, place = self._probe, self._markers[index], self._places[index]
-        n_fixed, n_effects = self._places[-1].fixed.stop, self._places[-1].effects.stop
+        n_fixed, n_effects = self._sizes
         association, modifier = entry.association, entry.modifier
         # Uncentred, a modifier such as a calendar year all but repeats the plain term.
         if modifier and has_plain and signal.random.columns:
@@ -191,14 +192,14 @@ class _Builder:
             own = {at: one for at, one in enumerate(entries) if one.association == association}
             model, places = self._separate(index), (index, len(self.signals))
             self.signals.append(
-                freeze_signal(mean, [*own.values()], model, self._places[-1], self._probe, places)
+                freeze_signal(mean, [*own.values()], model, self._sizes, self._probe, places)
             )
             found |= dict(zip(own, self.signals[-1].terms, strict=True))
         return found
 
     def candidates(self, index: int, entries: list[Modified]) -> list[_Candidate]:
         """Return one marker's terms, in the order written."""
-        marker, no_columns = self._markers[index], np.zeros((0, self._places[-1].fixed.stop))
+        marker, no_columns = self._markers[index], np.zeros((0, self._sizes[0]))
         check_modifiers(entries, marker.name, self._probe)
         mean, dispersion = marker_signals(marker, self._places[index])
         nonlinear, candidates = self._nonlinear(index, mean, entries), []
@@ -241,14 +242,14 @@ def _estimable(
     random_curves: list[Curves],
     covariates: list[Curves],
     probe: Probe,
-    last: MarkerStructure,
+    sizes: tuple[int, int],
 ) -> list[_Candidate]:
     """Keep the terms that the baseline, the covariates and the earlier terms do not give."""
     sample = partial(_thinned_sample, probe)
     columns = np.hstack([sample(curves) for curves in random_curves])
     rng = np.random.default_rng(0)  # any generic effects will do
-    fixed_effects = rng.standard_normal(last.fixed.stop)
-    effects = rng.standard_normal((len(columns), last.effects.stop))
+    fixed_effects = rng.standard_normal(sizes[0])
+    effects = rng.standard_normal((len(columns), sizes[1]))
     known = [np.column_stack([np.ones(len(columns)), sample(curves)]) for curves in covariates]
     kept: list[_Candidate] = []
     for candidate in candidates:
@@ -268,10 +269,10 @@ def _estimable(
     return kept
 
 
-def _frailty(n_effects: int) -> _Candidate:
+def _frailty(n_fixed: int, n_effects: int) -> _Candidate:
     """Return the term of one more effect, which multiplies the constant column."""
     term = AssociationTerm("frailty", NO_MARKER, False, Shared.name, 1.0, None, spread=1.0)
-    return _Candidate(term, Shared(), np.zeros((0, 1)), {0: np.eye(n_effects + 1)[-1]})
+    return _Candidate(term, Shared(), np.zeros((0, n_fixed)), {0: np.eye(n_effects + 1)[-1]})
 
 
 def _assemble(
@@ -334,22 +335,22 @@ def fit_associations(
 ) -> Associations:
     """Build each group's terms, marker by marker. A frailty comes after them all."""
     builder = _Builder(markers, places, probe, separate, with_spreads)
-    columns, last = builder.columns, places[-1]
+    columns, (n_fixed, n_effects) = builder.columns, count_effects(places)
     kept = []
     members = []
     for group in groups:
         by_marker = (builder.candidates(*pair) for pair in enumerate(group.entries))
         candidates = [one for own in by_marker for one in own]
-        own = _estimable(candidates, columns.curves, group.covariates, probe, last)
+        own = _estimable(candidates, columns.curves, group.covariates, probe, (n_fixed, n_effects))
         kept += own
         members += [group.members] * len(own)
     if processes.has_frailty:
-        kept.append(_frailty(last.effects.stop))
+        kept.append(_frailty(n_fixed, n_effects))
         members.append(processes.cause > 0)
     terms = [one.term for one in kept]
     associations = Associations(
         terms,
-        *_assemble(kept, columns, last.fixed.stop, last.effects.stop + processes.has_frailty),
+        *_assemble(kept, columns, n_fixed, n_effects + processes.has_frailty),
         np.array(members, dtype=bool).reshape(len(terms), len(processes)).T,
         np.eye(len(terms)),
         usual_values([term.modifier for term in terms if term.modifier], probe),

@@ -30,6 +30,13 @@ class RequestedTerm:
         """What the modifier multiplies."""
         return self.association, self.transformation
 
+    def holds(self, other: "RequestedTerm") -> bool:
+        """Say whether this is a spline alone, and the other a multiple of the line within it."""
+        is_spline = self.transformation is not None and self.transformation.spline is not None
+        return (
+            is_spline and not self.modifier.factors and other.quantity == (self.association, None)
+        )
+
     @property
     def key(self) -> tuple[Association, Transformation | None, frozenset[Expression]]:
         return *self.quantity, frozenset(self.modifier.factors)

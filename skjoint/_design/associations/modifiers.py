@@ -37,7 +37,8 @@ def expand_modifiers(
     """Give each column of each term's modifier an entry, in the order written.
 
     One association's modifiers are coded together, and the plain association is their intercept.
-    So ``value + value:sex`` gives a contrast, and ``value:sex`` a coefficient for each sex.
+    So ``value + value:sex`` gives a contrast, and ``value:sex`` a coefficient for each sex. A
+    spline of the value holds the plain one.
     """
     entries = []
     for term in requested:
@@ -47,7 +48,7 @@ def expand_modifiers(
         together = [
             replace(other.modifier, is_absorbed=other is not term)
             for other in requested
-            if other.quantity == term.quantity
+            if other.quantity == term.quantity or other.holds(term)
         ]
         together.sort(key=lambda modifier: len(modifier.factors))
         whole = freeze(MixedFormula("", None, together, [], None))

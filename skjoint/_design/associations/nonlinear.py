@@ -14,7 +14,6 @@ from skjoint._design.curves import Probe
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._formula.factors import Factor
 from skjoint._model.nonlinear import Function
-from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 _NO_VARIATION = 1e-3  # of a signal's unit
@@ -54,11 +53,15 @@ def freeze_signal(
     signal: Signal,
     entries: list[Modified],
     model: SeparateModel,
-    last: MarkerStructure,
+    n_effects: tuple[int, int],
     probe: Probe,
     places: tuple[int, int],
 ) -> FrozenSignal:
-    """Freeze the entries of one association, given the places of its marker and of itself."""
+    """Freeze the entries of one association.
+
+    ``n_effects`` counts the model's fixed and random ones, and ``places`` has the positions of its
+    marker and of itself.
+    """
     assert signal.fixed is not None
     association = entries[0].association
     name = association.name_term(signal)
@@ -72,8 +75,8 @@ def freeze_signal(
         )
     probe.check_finite(random)
     functions, bases = zip(*(_function(one, values, model) for one in entries), strict=True)
-    of_x = model.marker.mean.fixed_scaling @ np.eye(last.fixed.stop)[model.place.mean]
-    of_z = signal.scaling @ np.eye(last.effects.stop)[signal.effects]
+    of_x = model.marker.mean.fixed_scaling @ np.eye(n_effects[0])[model.place.mean]
+    of_z = signal.scaling @ np.eye(n_effects[1])[signal.effects]
     frozen = NonlinearSignal(
         name,
         fixed,

@@ -69,7 +69,7 @@ class NonlinearSignal:
     def multipliers(self) -> list[Curves]:
         """A column for each output of the functions."""
         return [
-            replace(modifier or self.constant, transform=np.ones((1, function.width)))
+            replace(self.constant, modifier=modifier, transform=np.ones((1, function.width)))
             for function, modifier in zip(self.functions, self.modifiers, strict=True)
         ]
 

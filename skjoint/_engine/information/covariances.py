@@ -23,7 +23,7 @@ from skjoint._typing import Array
 class Covariances(NamedTuple):
     observed: Array
     robust: Array
-    influence: Array  # from a subject's ``projected_scores`` to its effect on the estimates
+    inverse: Array  # of the information in the coordinates, with 0 where that is unknown
 
 
 def _invert(information: Array) -> Array:
@@ -47,7 +47,7 @@ def _without_noise(information: Array) -> Array:
     if not np.isfinite(information).all():
         return information
     values, axes = np.linalg.eigh(information)
-    if values[0] > LEVEL:
+    if (values > LEVEL).all():
         return information
     return (axes * np.where(np.abs(values) < LEVEL, np.abs(values).clip(1e-8), values)) @ axes.T
 
@@ -92,19 +92,19 @@ def empirical_covariance(problem: Problem, evaluation: Evaluation, held: Array) 
 
 
 def observed_and_robust(
-    problem: Problem, evaluation: Evaluation, found: Observed, held: Array
+    problem: Problem, evaluation: Evaluation, found: Observed, held: Array, clusters: Array | None
 ) -> Covariances:
     """Return V = I^-1 and V (sum_i w_i^2 s_i s_i') V, with s projected off the baseline's."""
     k = problem.baseline.n_reported
     in_baseline = found.in_baseline(np.eye(k)) if k else np.zeros((0, 0))
     profiled = _holding(found.profile, held, lambda matrix: _invert(_without_noise(matrix)))
     inverse = block_diag(profiled, in_baseline)
-    products = score_products(problem, evaluation, found.follow)
+    products = score_products(problem, evaluation, found.follow, clusters)
     sandwich = np.nan_to_num(inverse) @ products @ np.nan_to_num(inverse)
     sandwich[np.isnan(inverse)] = np.nan
     jacobian = _to_reported(evaluation, found.follow)
     observed, robust = (carry_covariance(jacobian, one) for one in (inverse, sandwich))
-    return Covariances(observed, robust, jacobian @ np.nan_to_num(inverse))
+    return Covariances(observed, robust, np.nan_to_num(inverse))
 
 
 def baseline_slopes(evaluation: Evaluation) -> Array:

@@ -63,7 +63,7 @@ class Observed:
     @property
     def least_curvature(self) -> float:
         """The least eigenvalue, or NaN if the information overflowed."""
-        return float(self._eigen[0][0]) if self.is_finite else np.nan
+        return float(self._eigen[0].min(initial=np.inf)) if self.is_finite else np.nan
 
     @property
     def is_indefinite(self) -> bool:

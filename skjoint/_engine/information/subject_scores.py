@@ -101,10 +101,25 @@ def by_real_subject(
     yield adding @ np.concatenate(list(blocks)), weights
 
 
-def score_products(problem: Problem, evaluation: Evaluation, follow: Array) -> Array:
-    """Return the middle of a sandwich: sum_i w_i^2 s_i s_i' over the ``projected_scores``."""
+def sandwich_filling(runs: Iterator[tuple[Array, Array]], clusters: Array | None) -> Array:
+    """Return the sum of the outer products of weighted scores, added up by any clusters first."""
+    if clusters is None:
+        return np.asarray(sum(WeightedSum(weights**2).outer(one, one) for one, weights in runs))
+    totals, first = np.zeros(1), 0
+    for scores, weights in runs:
+        own = clusters[first : first + len(scores)]
+        shape = clusters.max() + 1, len(own)
+        totals = totals + sparse.csr_array((weights, (own, np.arange(len(own)))), shape) @ scores
+        first += len(own)
+    return np.asarray(totals.T @ totals)
+
+
+def score_products(
+    problem: Problem, evaluation: Evaluation, follow: Array, clusters: Array | None
+) -> Array:
+    """Return ``sandwich_filling`` of the ``projected_scores``."""
     runs = by_real_subject(problem, evaluation, projected_scores(problem, evaluation, follow))
-    return np.asarray(sum(WeightedSum(weights**2).outer(one, one) for one, weights in runs))
+    return sandwich_filling(runs, clusters)
 
 
 def within_mixtures(problem: Problem, evaluation: Evaluation) -> Array:

@@ -127,7 +127,7 @@ def fit_by_sampling(
             parameters = _maximise(problem, update, schedule)
             old = run.history[-1].values
             new = parameters.reported(problem.structure, problem.baseline)
-            changes.append(float(_relative_changes(old, new).max()))
+            changes.append(float(_relative_changes(old, new).max(initial=0)))
             if iteration < schedule.burn_in:
                 continue
             times_met = times_met + 1 if schedule.is_met(old, new) else 0

@@ -21,7 +21,7 @@ def pilot_problem(problem: Problem) -> Problem | None:
     is_counted = cohort.prior_weights[events.subject] > 0
     if np.bincount(events.process, is_counted, structure.n_processes).min() < _FEWEST_EVENTS:
         return None
-    if min(len(marker.y) for marker in cohort.markers) < _FEWEST_ROWS:
+    if any(len(marker.y) < _FEWEST_ROWS for marker in cohort.markers):
         return None
     baseline = problem.baseline.for_cohort(cohort)
     grid = TimeGrid.coarse(baseline.slots, structure.varies_in_time)
