@@ -149,13 +149,18 @@ def _distinct(values: list[Any]) -> tuple[list[Any], Array]:
 
 
 def _probe(
-    training: TrainingSet, columns: list[str], strata: Strata, request: Request, end: float
+    training: TrainingSet,
+    columns: list[str],
+    strata: Strata,
+    request: Request,
+    end: float,
+    interim_times: Array,
 ) -> Probe:
     """Cut follow-up where these columns change, to sample curves at up to 1,000 event times."""
     visits, outcomes = training.visits, training.outcomes
     ends = np.minimum(outcomes.time, end)
     intervals, rows = build_intervals(visits, columns, ends, strata)
-    times = np.unique(ends[outcomes.event > 0])
+    times = np.unique(ends[outcomes.event > 0] if outcomes.event.any() else interim_times)
     times = times[np.linspace(0, len(times) - 1, min(len(times), 1000)).astype(int)]
     time_col, is_smooth = request.schema.time_col, request.smooth is not None
     return Probe(visits, rows, intervals, times, time_col, end, is_smooth, training.copies_at(rows))
@@ -258,7 +263,7 @@ def fit_specification(
 
     strata = Strata.fit(request.strata, visits, ends)
     columns = _hazard_columns(request, asked, markers, places, raw)
-    probe = _probe(training, columns, strata, request, end)
+    probe = _probe(training, columns, strata, request, end, interim.time)
     smooth = _smooth_design(request, training, strata, processes)
     covariates = [_scale_covariates(curves, probe, smooth) for curves in raw]
     groups = [

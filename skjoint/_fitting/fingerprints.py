@@ -213,13 +213,13 @@ def _compare(
     columns = [one for one in first or [] if one.role not in ("follow-up", "known")]
     first = [*columns, *follow_up_of(first).values()]
     second = [*(second or []), *follow_up_of(second).values()]
-    others = {(one.name, one.role): one for one in second}
     changed, rescaled = [], []
     for one in first:
-        other = others.get((one.name, one.role))
-        if other is None or one.matches(other):
+        # There are two if a column of recurrences is called "event", as the outcome is.
+        others = [other for other in second if (other.name, other.role) == (one.name, one.role)]
+        if not others or any(map(one.matches, others)):
             continue
-        if one.is_rescaling_of(other):
+        if any(map(one.is_rescaling_of, others)):
             rescaled.append(one.name)
         elif one.role == "response":
             return [one.name], []  # the markers set the weights, so the rest cannot be judged

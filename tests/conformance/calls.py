@@ -14,11 +14,13 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 import skjoint
-from skjoint import metrics, model_selection, plotting
+from skjoint import effects, metrics, model_selection, plotting
 from tests.conformance.answers import as_answer, by_subject
 from tests.conformance.cases import ONE_FOLD, Fitted
+from tests.conformance.exceptions import matches
 from tests.conformance.options import JOINT, SMOOTH, holds
 
 # What a call reads, which decides the laws that apply to it.
@@ -31,7 +33,7 @@ DATA = "the study, and no model"
 REFIT = "the fit, or its data, many times over"
 
 IS_JOINT = {"predictor": JOINT["predictor"]}
-HAS_EFFECTS = IS_JOINT | {"random": JOINT["random"][:-1]}
+HAS_EFFECTS = IS_JOINT | {"random": JOINT["random"][:-1], "has_marker": [True]}
 IS_CURVED = IS_JOINT | {"shape": JOINT["shape"][1:]}
 DRAWS = {"n_draws": 2, "random_state": 0}
 
@@ -62,8 +64,27 @@ NOT_CALLED = {
 }
 
 
+# A model that lacks the one or the other refuses these; see ``tests/events/test_events_alone.py``.
+ABOUT_A_MARKER = (
+    "predict_*trajectory*|marker_residuals|quantile_residuals|*_mean_trajectories|*population_means*"
+    "|plot_residuals (fitted)|plot_residuals (time)|plot_residuals (q*)"
+    "|plot_predictive_check (distribution)|plot_predictive_check (mean)"
+    "|plot_predictive_check (variance)"
+)
+ABOUT_A_CAUSE = (
+    "predict_cumulative_hazard_function|predict_interval*|predict_contrast|*_scorer|*_dynamic"
+    "|cross_validate*|plot_risk_updates|*_risks*|*(cox_snell)|*_score|roc_curve|*_roc_curve"
+    "|*calibration*|net_benefit|plot_decision_curve"
+)
+
+
 def register(name, reads, run, needs=None, unit=None, noise=0):
-    CALLS[name] = Call(reads, run, needs or {}, unit, noise)
+    needs = dict(needs or {})
+    if matches(name, ABOUT_A_MARKER):
+        needs["has_marker"] = [True]
+    if matches(name, ABOUT_A_CAUSE):
+        needs["causes"] = [1, 2]
+    CALLS[name] = Call(reads, run, needs, unit, noise)
 
 
 def calls_for(fitted, *reads):
@@ -155,7 +176,7 @@ def _ratios(table):
 
 
 register("summary", FIT, lambda f, s: f.inner.summary().drop(columns=["z", "p"]), IS_JOINT, "mixed")
-register("summary (z)", FIT, _z_values, IS_JOINT)
+register("summary (z)", FIT, _z_values, IS_JOINT | {"has_marker": [True]})
 register("hazard_ratios", FIT, lambda f, s: _ratios(f.inner.hazard_ratios()), HAS_EFFECTS, "mixed")
 register(
     "hazard_ratios (per sd)",
@@ -416,6 +437,8 @@ def through_a_file(model):
 
 
 def _band_of(model, f, s):
+    if not f.case["causes"]:
+        return by_subject(model.predict(f.seen(s.few.X), **window(s)), s.few)
     asked = window(s) | DRAWS | {"cause": f.cause}
     return model.predict_interval(f.seen(s.few.X), **asked)
 
@@ -431,6 +454,72 @@ register(
     HISTORY,
     lambda f, s: _band_of(through_a_file(f.inner), f, s),
     IS_JOINT,
+)
+
+
+# What a trial asks
+
+
+def by_sex(f, s):
+    return {"model": f.model, "X": s.X, "by": "sex", "times": s.times} | weights(s)
+
+
+def _risks_by(column):
+    return lambda f, s: by_sex(f, s) | {"by": column, "cause": f.cause}
+
+
+def _means(f, s):
+    table = effects.population_means(**by_sex(f, s))
+    gaps = table[["difference", "difference_lower", "difference_upper"]].to_numpy()
+    # Added to the level's own mean, a difference takes the marker's units.
+    shifted = table[["estimate"] * 3].to_numpy() + gaps
+    return table[["estimate", "lower", "upper"]].assign(
+        difference=shifted[:, 0], difference_lower=shifted[:, 1], difference_upper=shifted[:, 2]
+    )
+
+
+def effect(function, arguments, needs, words=""):
+    register(function.__name__ + words, COHORT, lambda f, s: function(**arguments(f, s)), needs)
+
+
+def _sum_of_hazards(f, s):
+    is_hazard = f.inner.params_.index.isin(["hazard"], level="block")
+    return skjoint.linear_combination(f.model, 1.0 * is_hazard)
+
+
+def _from_start_stop(f, s):
+    """Refit the events to the rows between one visit and the next."""
+    visits = s.visits.sort_values("time").groupby(["id", "time"], as_index=False).last()
+    visits = visits.join(s.subjects[["time", "event"]].add_prefix("last_"), on="id")
+    rows = visits[visits["time"] < visits["last_time"]]
+    stop = rows.groupby("id")["time"].shift(-1)
+    rows = rows.assign(stop=stop.fillna(rows["last_time"]), died=rows["last_event"] * stop.isna())
+    X, y = skjoint.from_start_stop(rows, id_col="id", start="time", stop="stop", event="died")
+    X = X.rename(columns={"id": s.id_col, "time": s.time_col})
+    own = s.subjects.get("weight")
+    return clone(f.inner).fit(f.seen(X), y, sample_weight=own).params_ - f.inner.params_
+
+
+HAS_ERRORS = IS_JOINT | {"se": JOINT["se"][:-1]}
+SEX_IN_HAZARD = IS_JOINT | {"hazard": ["age + sex"]}
+SEX_IN_MEAN = IS_JOINT | {"mean": ["ns(time, 2) + sex", "time * sex"]}
+MEDIATED = SEX_IN_MEAN | {"link": ["value", "area", "average"]}
+HAS_TERMS = HAS_ERRORS | {"hazard": JOINT["hazard"][:-1]}
+ONLY_CAUSES = {"recurrent": [None], "state_col": [None], "intervals": [False]}
+register("population_means", COHORT, _means, SEX_IN_MEAN, "marker")
+effect(effects.population_risks, _risks_by("sex"), SEX_IN_HAZARD)
+effect(effects.population_risks, _risks_by("centre"), {"strata": ["centre"]}, " (by stratum)")
+effect(effects.mediated_risks, _risks_by("sex"), MEDIATED)
+register("linear_combination", FIT, _sum_of_hazards, HAS_TERMS, "mixed")
+register("wald_test", FIT, lambda f, s: skjoint.wald_test(f.model).iloc[:, :2] ** 0.5, HAS_TERMS)
+register(
+    "pool", FIT, lambda f, s: skjoint.pool([f.model] * 2)[["estimate", "se"]], HAS_ERRORS, "mixed"
+)
+register(
+    "from_start_stop",
+    REFIT,
+    _from_start_stop,
+    IS_JOINT | ONLY_CAUSES | {"has_marker": [False]},
 )
 
 
@@ -495,6 +584,9 @@ plot("plot_risk_updates", HISTORY, _updates)
 plot("plot_expected_events", HISTORY, _patient, IS_JOINT | {"recurrent": ["relapse"]})
 plot("plot_state_probabilities", HISTORY, _patient, IS_JOINT | {"state_col": ["state"]})
 plot("plot_mean_trajectories", HISTORY, lambda f, s: {"model": f.model, "X": s.one.X})
+plot("plot_population_means", COHORT, by_sex, SEX_IN_MEAN)
+plot("plot_population_risks", COHORT, lambda f, s: by_sex(f, s) | {"y": s.y}, SEX_IN_HAZARD)
+plot("plot_mediated_risks", COHORT, by_sex, MEDIATED)
 plot("plot_calibration", DATA, _risks, needs={}, unit=None)
 plot("plot_decision_curve", DATA, _risks, needs={}, unit=None)
 plot("plot_roc_curve", DATA, _risks, needs={}, unit=None)

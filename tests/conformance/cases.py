@@ -35,6 +35,8 @@ def _formula(text, study):
 
 
 def _markers(case):
+    if not case["has_marker"]:
+        return []
     left = {None: "y", "trials": "y | trials(trials)", "limits": "y | limits(lower=limit)"}
     terms = [case["mean"], case["offset"] and "offset(known)", case["random"]]
     first = f"{left[case['known']]} ~ {' + '.join(filter(None, terms))}"
@@ -53,7 +55,8 @@ def _association(case, study):
 def _by_process(case, first, others):
     """Give the first cause one entry, and every other process another."""
     keys = [case["causes"] == 2 and 2, case["state_col"] and "well -> ill", case["recurrent"]]
-    return {1: first} | dict.fromkeys(filter(None, keys), others)
+    keys = list(filter(None, [case["causes"] and 1, *keys]))
+    return {keys[0]: first} | dict.fromkeys(keys[1:], others)
 
 
 def _construct(name, case, study, **arguments):
@@ -61,7 +64,7 @@ def _construct(name, case, study, **arguments):
     kind = getattr(skjoint, name)
     arguments = case | {"id_col": study.id_col, "time_col": study.time_col} | arguments
     if case["named_causes"]:
-        arguments["cause_names"] = ["death", "transplant"][: case["causes"]]
+        arguments["cause_names"] = ["death", "transplant"][: max(case["causes"], 1)]
     if case["default_window"]:
         arguments |= {"landmark": study.landmark, "horizon": study.horizon}
     taken = inspect.signature(kind).parameters
@@ -73,6 +76,7 @@ def _joint_model(name, case, study):
     scatter = [_formula(case["scatter"], study), None][: len(markers)]
     association = [_association(case, study), "latent"][: len(markers)]
     survival = case["hazard"]
+    association = association or "latent"  # the default, which a model without markers ignores
     if case["by_process"]:
         association = _by_process(case, association, None)
         survival = _by_process(case, survival, "age")
@@ -81,9 +85,9 @@ def _joint_model(name, case, study):
         case,
         study,
         markers=markers,
-        families=[case["family"], case["second_marker"]][: len(markers)],
-        dispersion=scatter,
-        variance=scatter,
+        families=[case["family"], case["second_marker"]][: len(markers)] or "gaussian",
+        dispersion=scatter or None,
+        variance=scatter or None,
         association=association,
         survival=survival,
         penalty=PENALTIES.get(case["shrinkage"], case["shrinkage"]),
@@ -178,7 +182,7 @@ class Fitted:
     @property
     def cause(self):
         """The last cause, by its name if it has one."""
-        code = self.case["causes"]
+        code = max(self.case["causes"], 1)
         return ["death", "transplant"][code - 1] if self.case["named_causes"] else code
 
     def seen(self, X):

@@ -48,6 +48,7 @@ EXCEPTIONS = [
     Excuse(
         "it has no landmark, and follows the covariates given", "no_future", "*_mean_trajector*"
     ),
+    Excuse("its outcomes are in the later rows", "no_future", "score", cases={"causes": [0]}),
     Excuse("it takes no weights", "weights", "SubjectKFold|plot_trajectories"),
     Excuse("each subject is drawn once", "weights", "plot_random_effects"),
     Excuse("each subject is drawn once", "weights", "plot_residuals *", "marks *"),
@@ -60,23 +61,33 @@ EXCEPTIONS = [
     Excuse(
         "robust errors read weights as sampling weights",
         "weights",
-        "params_covariance_|summary (z)|plot_*hazard_ratio*|plot_mean_trajectories|linearity_test",
+        "params_covariance_|summary (z)|plot_*hazard_ratio*|plot_mean_trajectories|linearity_test"
+        "|wald_test|plot_population_*|plot_mediated_risks",
         cases=ROBUST,
     ),
     Excuse(
         "robust errors read weights as sampling weights",
         "weights",
-        "summary|*hazard_ratio*|baseline_hazard|predict_mean_trajectory|*(many draws)",
-        "se|z|p|lower|upper",
+        "summary|*hazard_ratio*|baseline_hazard|predict_mean_trajectory|*(many draws)"
+        "|population_*|mediated_risks|linear_combination|pool",
+        "*se|z|p|*lower|*upper",
         ROBUST,
     ),
     Excuse(
         "they describe the origin",
         "origins",
-        "summary (z)|cumulative_baseline_hazard_|*random_effects*|hazard_ratios (per sd)",
+        "summary (z)|cumulative_baseline_hazard_|*random_effects*|hazard_ratios (per sd)|wald_test",
     ),
     Excuse("a small fold may have a single case", "closure", "compare_dynamic", "se|lower|upper"),
     Excuse("the first model is compared with none", "closure", "compare_*", "difference*|p"),
+    Excuse("the first arm is compared with none", "closure", "population_*", "difference*|p"),
+    Excuse(
+        "their intervals need errors",
+        "closure",
+        "population_*|mediated_risks",
+        "se|lower|upper",
+        {"se": [None]},
+    ),
     Excuse(
         "its interval needs errors", "closure", "predict_mean_trajectory", LIMITS, {"se": [None]}
     ),

@@ -46,6 +46,7 @@ JOINT = SHARED | {
     "recurrent": [None, "relapse"],
     "state_col": [None, "state"],
     "se": ["observed", "robust", "empirical", None],
+    "cluster_col": [None, "clinic"],
     "algorithm": ["auto", "laplace", "mcem"],
     "warm_start": EITHER,
     "n_jobs": [None, 2],
@@ -64,8 +65,15 @@ AT_LANDMARKS = SHARED | {
     "folds": ["by group", "by subject"],
 }
 
-TABLES = {"joint": JOINT, "landmarks": AT_LANDMARKS}
+# Models without markers, or without a terminal event, meet every option of the hazard.
+_OF_THE_HAZARD = ["hazard", "by_process", "shrinkage", "baseline", "strata", "truncation"]
+_OF_THE_HAZARD += ["intervals", "recurrent", "state_col", "se", "cluster_col", "algorithm"]
+EVENTS = SHARED | {option: JOINT[option] for option in ["predictor", *_OF_THE_HAZARD]}
+EVENTS |= {"has_marker": [False, True], "causes": [1, 2, 0]}
+
+TABLES = {"joint": JOINT, "landmarks": AT_LANDMARKS, "events": EVENTS}
 PLAIN = {option: levels[0] for option, levels in (AT_LANDMARKS | JOINT).items()}
+PLAIN["has_marker"] = True
 
 # The constructors' arguments that are not options under their own names.
 SET_BY = {
@@ -106,6 +114,8 @@ def families_but(*names):
 
 NO_DISPERSION = [name for name, family in FAMILIES.items() if not family.has_dispersion]
 GAUSSIAN_ONLY = ["MultivariateJointModel", "HeterogeneousVarianceJointModel"]
+# A few counts say little about a subject's own dispersion.
+FAINT_SCATTER = {"scatter": ["~ 1 + (1 | id)"], "family": ["negbin", "betabinomial", "zip", "zinb"]}
 
 # A rule holds for a case that has one of the listed levels of each option that the rule names.
 # These have no meaning, and ``fit`` must say so in these words.
@@ -122,6 +132,8 @@ REFUSED = [
     ({"intervals": [True], "baseline": ["cox"]}, "interval"),
     ({"intervals": [True], "predictor": AT_LANDMARKS["predictor"][:2]}, "exact event times"),
     ({"recurrent": ["relapse"], "algorithm": ["laplace"]}, "cannot fit recurrent"),
+    ({"causes": [0], "recurrent": [None], "state_col": [None]}, "no events"),
+    ({"causes": [0], "named_causes": [True]}, "nothing to name"),
 ]
 
 # These cannot be written, ask the data for what they do not hold, or are in docs/limits.md.
@@ -134,8 +146,12 @@ LEFT_OUT = [
     ({"slope": [True], "link": ["shared"]}, "the random slope would be there twice"),
     ({"random": [None], "link": ["value", "area", "average"]}, "it would repeat the covariates"),
     ({"family": ["genpois"], "scatter": ["~ 1 + (1 | id)"]}, "it can cross the family's bound"),
+    (FAINT_SCATTER | {"modifier": ["sex", "time"]}, "a small cohort cannot determine the terms"),
+    (FAINT_SCATTER | {"algorithm": ["laplace"]}, "it stops short on so flat a likelihood"),
     ({"random": [None], "modifier": ["sex", "time"]}, "there is no term to modify"),
     ({"shape": JOINT["shape"][1:], "link": ["latent", "shared"]}, "a function needs a level"),
+    ({"causes": [0], "intervals": [True]}, "there is no event to widen"),
+    ({"has_marker": [True], "causes": [1, 2]}, "it is in the joint models' own table"),
 ]
 
 # What a level adds to the cost of a fit: about the log of the factor by which it slows it.

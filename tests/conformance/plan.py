@@ -64,7 +64,11 @@ def _cases(seed, budget):
 
 def _is_costly(name):
     is_drawn = name.startswith(("plot_", "_")) or "(by default)" in name
-    return is_drawn or CALLS[name].reads in (SCORE, DATA, REFIT)
+    return (
+        is_drawn
+        or name.startswith(("population_risks", "mediated"))
+        or CALLS[name].reads in (SCORE, DATA, REFIT)
+    )
 
 
 def _has_turn(name, n_suited, n_turns):

@@ -14,6 +14,7 @@ from skjoint.model_selection import nest_visits
 LANDMARK = 1.5
 TIMES = (1.9, 2.4, 3.0)  # the last is the horizon
 N_VISITS = 9
+COVARIATES = ["age", "sex", "centre", "clinic", "entry", "dose"]
 OF_A_MEASUREMENT = ["y", "z", "trials", "limit", "known"]
 
 
@@ -153,6 +154,7 @@ def _draw_subjects(case, n, rng):
     people["age"] = rng.standard_normal(n)
     people["sex"] = rng.permutation(np.resize(["f", "m"], n))
     people["centre"] = rng.permutation(np.resize(["north", "south"], n))
+    people["clinic"] = people.index % 31
     for name, deviation in {"level": 0.8, "trend": 0.3, "spread": 0.4, "other": 0.8}.items():
         people[name] = deviation * rng.standard_normal(n)
     people["frailty"] = 0.7 * rng.standard_normal(n)
@@ -161,7 +163,8 @@ def _draw_subjects(case, n, rng):
     failure = people["entry"] + rng.exponential(4 * np.exp(-log_hazard))
     end = np.minimum(people["entry"] + 0.5 + rng.exponential(15, n), rng.uniform(4, 4.5, n))
     people["time"] = np.minimum(failure, end)
-    people["event"] = (failure < end) * rng.integers(1, case["causes"] + 1, n)
+    people["event"] = (failure < end) * rng.integers(1, max(case["causes"], 1) + 1, n)
+    people["event"] *= case["causes"] > 0
     people["group"] = np.lexsort(people[["time", "event"]].to_numpy().T).argsort() % 4  # alike
     # The metrics score these, so that they need no model.
     people["risk"] = expit(log_hazard - 0.7)
@@ -194,7 +197,7 @@ def _draw_visits(case, people, rng):
     eta = visits.eval("other + 0.4 * level").to_numpy()
     second = draw_marker(case["second_marker"] or "gaussian", False, eta, 1.0, trials, rng)
     visits["z"] = np.where((number == 0) | (rng.random(size) < 0.7), second, np.nan)
-    return visits[["id", "time", "age", "sex", "centre", "entry", "dose", *OF_A_MEASUREMENT]]
+    return visits[["id", "time", *COVARIATES, *OF_A_MEASUREMENT]]
 
 
 def _found_at_visits(people, visits, rng):
@@ -222,15 +225,16 @@ def _with_events(case, people, visits, last_seen, rng):
         times = people["entry"][who] + span[who] * rng.random(len(who))
         rows.append(times.rename("time").reset_index().assign(relapse=1))
     visits = pd.concat(rows).sort_values(["id", "time"], ignore_index=True)
-    covariates = ["age", "sex", "centre", "entry", "dose"]
-    visits[covariates] = visits[covariates].ffill()
+    visits[COVARIATES] = visits[COVARIATES].ffill()
     return visits.assign(state=np.where(visits["time"] >= visits["id"].map(onset), "ill", "well"))
 
 
 def draw_study(case, size, seed):
     """Draw a cohort of ``size`` subjects, and more where there are more to estimate."""
     rng = np.random.default_rng(seed)
-    n_hazards = case["causes"] * (2 if case["state_col"] else 1) * (2 if case["strata"] else 1)
+    n_hazards = (
+        max(case["causes"], 1) * (2 if case["state_col"] else 1) * (2 if case["strata"] else 1)
+    )
     if case["modifier"] and "time" in (case["random"] or ""):  # up to four associations
         size += size // 2
     people = _draw_subjects(case, size * (1 + n_hazards) // 2, rng)

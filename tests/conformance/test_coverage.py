@@ -63,6 +63,7 @@ def test_the_default_run_has_every_allowed_pair_every_call_and_every_law():
     trials = quick_trials()
     for name, table in TABLES.items():
         cases = [trial.case for trial in trials if trial.name.startswith(name)]
+        cases = [{option: case[option] for option in table} for case in cases]
         assert not any(holds(rule, case) for rule in RULES for case in cases)
         for one, other in combinations(table, 2):
             seen = {(case[one], case[other]) for case in cases}
@@ -82,7 +83,9 @@ def test_every_exception_names_a_call():
 @pytest.mark.parametrize(("rule", "reason"), REFUSED, ids=["-".join(rule) for rule, _ in REFUSED])
 def test_fit_refuses_what_has_no_meaning(rule, reason):
     others = [other for other in RULES if other is not rule]
-    table = TABLES["landmarks" if "predictor" in rule else "joint"]
+    table = TABLES[
+        "landmarks" if "predictor" in rule else "events" if "causes" in rule else "joint"
+    ]
     for levels in product(*rule.values()):
         levels = dict(zip(rule, levels, strict=True))
         case = PLAIN | (completed(table, levels, others) or levels)

@@ -13,10 +13,13 @@ from skjoint._design.associations.terms import AssociationTerm, NonlinearSignal,
 from skjoint._design.curves import Probe
 from skjoint._design.scaling import root_mean_squares, whitening
 from skjoint._formula.factors import Factor
+from skjoint._formula.matrix import Design
+from skjoint._messages import few, warn
 from skjoint._model.nonlinear import Function
 from skjoint._typing import Array
 
 _NO_VARIATION = 1e-3  # of a signal's unit
+_FAR = 20  # standard deviations, as a calendar year is from 0 and an age is not
 
 
 class FrozenSignal(NamedTuple):
@@ -47,6 +50,18 @@ def _function(entry: Modified, values: Array, model: SeparateModel) -> tuple[Fun
 def _names(entry: Modified, signal: Signal, function: Function) -> list[str]:
     numbers = [f"[{k + 1}]" for k in range(function.width)] if function.knots else [""]
     return [f"{signal.name}: {entry.label}{k}{suffix_of(entry.modifier)}" for k in numbers]
+
+
+def _warn_of_far_origins(name: str, design: Design, columns: Array) -> None:
+    """Warn where a curve with no intercept has a level that a small change of slope moves far."""
+    deviations = columns.std(axis=0)
+    is_far = (deviations > 0) & (np.abs(columns.mean(axis=0)) > _FAR * deviations)
+    if is_far.any():
+        warn(
+            f"An ordinal marker's curve has no intercept, so a function of {name!r} depends on the "
+            f"origin of {few(np.array(design.names)[is_far])}, which is far from the data. Centre "
+            "that in the marker's formula, as with scale()."
+        )
 
 
 def freeze_signal(
@@ -90,6 +105,8 @@ def freeze_signal(
     )
 
     at_visits = model.visit_times(association, probe)
+    if model.place.family.has_thresholds and any(one.name != "power" for one in functions):
+        _warn_of_far_origins(name, signal.fixed, probe.at(fixed, *at_visits)[:, 0])
     columns = np.hstack([probe.at(one, *at_visits)[:, 0] for one in frozen.multipliers])
     columns = columns * frozen.terms_at(values)
     centres = np.average(columns, 0, model.copies)

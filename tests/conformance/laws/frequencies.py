@@ -44,10 +44,16 @@ def _events(model, X, y, fitted):
     chances = model.predict_cumulative_incidence(X, **asked)[..., 0]
     for code in range(1, chances.shape[1]):
         yield f"cause {code}", cause == code, chances[:, code]
+    is_inside = X[study.time_col].between(study.landmark, study.horizon, inclusive="right")
+    counts = X.get("relapse", 0 * ids).where(is_inside, 0).groupby(ids).sum().to_numpy()
     if fitted.case["recurrent"]:
-        is_inside = X[study.time_col].between(study.landmark, study.horizon, inclusive="right")
-        counts = X["relapse"].where(is_inside, 0).groupby(ids).sum().to_numpy()
         yield "recurrences", counts, model.predict_expected_events(X, **asked)[:, 0]
+    if not fitted.case["causes"]:
+        state = X["state"] if fitted.case["state_col"] else 0 * ids
+        moves = (is_inside & (state != state.shift())).groupby(ids).any().to_numpy()
+        counts = counts * bool(fitted.case["recurrent"])
+        risks = model.predict(X, landmark=study.landmark, horizon=study.horizon)
+        yield "the next event", moves | (counts > 0), risks
 
 
 def _measurements(model, X, fitted):
@@ -89,6 +95,6 @@ def frequencies(fitted):
             if not abs(z := _z((happened - expected) * weight)) < MOST_ERRORS:
                 means = f"{happened.mean():.3f} drawn, {expected.mean():.3f} predicted"
                 yield f"{name} {what}: z = {z:.1f}; {means}"
-    for name, excess in _measurements(fitted.inner, X, fitted):
+    for name, excess in _measurements(fitted.inner, X, fitted) if fitted.case["has_marker"] else []:
         if not (z := _z(excess)) < MOST_ERRORS:
             yield f"{name}: z = {z:.1f}"

@@ -10,12 +10,13 @@ from scipy.integrate import trapezoid
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skjoint import metrics, recalibrate
+from skjoint import effects, metrics, recalibrate
 from tests.conformance.answers import ONE_FIT, TWO_RISKS
 from tests.conformance.calls import (
     DRAWS,
     SCORERS,
     answer,
+    by_sex,
     calls_for,
     curve,
     older,
@@ -24,6 +25,7 @@ from tests.conformance.calls import (
     window,
 )
 from tests.conformance.laws.comparing import explain
+from tests.conformance.studies import TIMES
 
 
 def _values(f, name, column="value"):
@@ -38,6 +40,8 @@ def _incidences(f, s):
 
 
 def _risks(f, s):
+    if not f.case["causes"]:
+        return
     both = _incidences(f, s)
     yield "survival is not negative", both[:, 0].clip(max=0), 0
     yield "the chances add up to one", both.sum(axis=1), 1
@@ -58,7 +62,7 @@ def _defaults(f, s):
 
 
 def _joint_curves(f, s):
-    if not f.is_joint:
+    if not f.is_joint or not f.case["causes"]:
         return
     both = _incidences(f, s)
     hazards = [
@@ -170,7 +174,7 @@ def _cross_validation(f, s):
 
 
 def _another_hospital(f, s):
-    if "save_model, load_model" in calls_for(f):
+    if "save_model, load_model" in calls_for(f) and f.case["causes"]:
         band = f.call("predict_interval", s.X, **window(s), **DRAWS, cause=f.cause)
         for column in band:
             yield f"a file's {column}", _values(f, "save_model, load_model", column), band[column]
@@ -179,6 +183,35 @@ def _another_hospital(f, s):
         same = recalibrate(f.model, whole.X, whole.y, **weights(whole))
         change = same.predict(s.X, **window(s)) - f.call("predict", s.X, **window(s))
         yield "recalibrating to the training data", np.where(abs(change) > TWO_RISKS, change, 0), 0
+
+
+def _unmeasured(f, sex):
+    """Return each subject's first covariates with nothing measured, and the subjects' weights."""
+    s = f.study
+    firsts = s.visits.drop_duplicates("id").assign(sex=sex, y=np.nan, z=np.nan, relapse=0)
+    return replace(s, visits=firsts).X, s.column("weight")
+
+
+def _effects(f, s):
+    whole = f.study
+    if "population_risks" in calls_for(f):
+        X, shares = _unmeasured(f, "m")
+        risks = f.call(
+            "predict", X, landmark=whole.column("entry"), horizon=s.horizon, cause=f.cause
+        )
+        found = answer(f, "population_risks")["estimate"][TIMES[-1], "m"]
+        gap = found - np.average(risks, weights=shares)
+        yield "the mean of the predicted risks", gap * (abs(gap) > TWO_RISKS / 3), 0
+    if "mediated_risks" in calls_for(f):
+        alone = by_sex(f, whole) | {"times": s.horizon, "cause": f.cause}
+        parts = answer(f, "mediated_risks")
+        arms = effects.population_risks(**alone).iloc[-1]
+        yield "the total effect", parts["estimate"][TIMES[-1], "total"], arms["difference"]
+        yield "its error", parts["se"][TIMES[-1], "total"], arms["difference_se"]
+    if "from_start_stop" in calls_for(f) and f.has_maximum:
+        yield "start-stop rows", _values(f, "from_start_stop"), 0
+    if "pool" in calls_for(f):
+        yield "a pool of copies", _values(f, "pool", "se"), f.inner.summary()["se"]
 
 
 def _stack(f, s):
@@ -202,6 +235,7 @@ ROUTES = [
     _scores,
     _cross_validation,
     _another_hospital,
+    _effects,
     _stack,
 ]
 

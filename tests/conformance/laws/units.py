@@ -22,6 +22,7 @@ MARKER_HAS_NO_ORIGIN = MARKER_HAS_UNITS | {
     "link": ["latent", "shared", "value", "average"],
     "modifier": [None],
 }
+READS_NO_LEVEL = MARKER_HAS_NO_ORIGIN | {"family": ["ordinal"], "shape": [None, "square"]}
 # Otherwise time 0 is where risk, a Weibull hazard or a marker's past starts, or where its
 # random effects are independent.
 CLOCK_HAS_NO_ORIGIN = {
@@ -91,4 +92,7 @@ def units(fitted):
 def origins(fitted):
     clock = Unit(shift=85) if holds(CLOCK_HAS_NO_ORIGIN, fitted.case) else Unit()
     marker = Unit(shift=140) if holds(MARKER_HAS_NO_ORIGIN, fitted.case) else Unit()
-    return _compare("origins", fitted, _in_units(fitted.study, clock, marker, Unit(shift=2000)))
+    # An ordinal marker's curve has no intercept, so the covariates' origins set its level.
+    has_origin = fitted.case["family"] == "ordinal" and not holds(READS_NO_LEVEL, fitted.case)
+    covariate = Unit() if has_origin else Unit(shift=2000)
+    return _compare("origins", fitted, _in_units(fitted.study, clock, marker, covariate))
