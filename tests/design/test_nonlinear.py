@@ -200,3 +200,12 @@ def test_a_column_named_as_an_association_can_still_modify_one(pbc):
         for name in ("age", "area")
     ]
     np.testing.assert_allclose(*(one.params_ for one in fits), rtol=1e-6)
+
+
+def test_a_function_of_an_ordinal_markers_curve_needs_covariates_near_their_origin(pbc):
+    X, y = pbc
+    X = X.assign(grade=np.digitize(X["bili"], [1, 3]), born=1980 - X["age"])
+    marker = "grade ~ time + born + (1 | id)"
+    model = GLMMJointModel(marker, families="ordinal", association="ns(value, 2)", se=None)
+    with pytest.warns(UserWarning, match="depends on the origin of 'born'"):
+        model.fit(X, y)
