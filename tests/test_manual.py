@@ -22,6 +22,8 @@ PUBLIC = {
     for name in importlib.import_module(f"skjoint{module}").__all__
 }
 EXPECTED = {
+    "a_trials_effects": "Observed difference in means",
+    "another_hospital": "The adapted model",
     "against_a_cox_model": "Cox at entry",
     "age_as_the_clock": "Alive at 60, patient 2 reaches 70",
     "bootstrap_intervals": "0 replicates failed",
