@@ -18,6 +18,7 @@ Column: TypeAlias = Array | pd.Categorical
 Culprits = Callable[[Array], str]
 
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
+_MOST_BANDS = 8  # among more values, a range is more likely a measurement that was not exact
 _MANY_LEVELS = 50
 _NUMBER_LIKE = re.compile(r"[<>≤≥~=]*\s*[-+−(]?[$€£]?[\d.,'’\s]*\d(e[-+]?\d+)?\s*[%*)]?", re.I)
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
@@ -185,6 +186,12 @@ def read_labels(name: str, values: pd.Series, order: list[Any] | None = None) ->
     return labels if order is None else _in_order(name, labels, order)
 
 
+def _is_band(text: str) -> bool:
+    """Say whether a label is a range of scores, such as "1-2"."""
+    ends = re.fullmatch(r"\s*(\d{1,3}) ?- ?(\d{1,3})\s*", text)
+    return ends is not None and int(ends[1]) < int(ends[2])
+
+
 def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: bool) -> Column:
     """Read a column for ``fit``, deciding whether it holds numbers or labels."""
     plain = _plain_numbers(name, values)
@@ -202,7 +209,8 @@ def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: b
             or _as_number(text) is not None
             for text in texts
         )
-        if 2 * alike > len(texts) or len(texts) > _MANY_LEVELS:
+        are_bands = len(cells) <= _MOST_BANDS and all(_is_band(str(cells[at])) for at in bad)
+        if (2 * alike > len(texts) and not are_bands) or len(texts) > _MANY_LEVELS:
             raise ValueError(
                 _not_numbers(name, codes, cells, bad, who)
                 + f" If its {len(cells)} values really are labels, write C({name}) in the formula."

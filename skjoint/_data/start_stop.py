@@ -116,6 +116,8 @@ def from_start_stop(
         A column with the state from the row's stop on, or a gap if there is no move.
     markers : str or list of str, optional
         Columns that were measured at the row's stop. Leave out any that were measured at its start.
+        A marker's formula reads the covariates that hold from that stop on, which are the *next*
+        row's. List here too any that it should take from its own row, such as that row's exposure.
     initial_state : label or str, optional
         Everyone's state at the first start, or a column that has it on the first row. By default
         it is the first row's `state`, so that nobody moves at its first stop.

@@ -7,11 +7,27 @@ import numpy as np
 import pandas as pd
 
 from skjoint._data.columns import comparable, is_missing
-from skjoint._data.visits import Schema, read_visits
+from skjoint._data.frames import as_pandas
+from skjoint._data.visits import Schema, Visits, read_visits
+from skjoint._design.specification import Specification
 from skjoint._design.training import TrainingSet
 from skjoint._messages import subjects, warn
 
 _FEWEST = 30  # with fewer, 95% intervals from a sandwich cover under about 93%
+
+
+def _read_column(X: Any, schema: Schema, column: str) -> Visits:
+    kinds = {column: "declared", schema.time_col: "numbers"}
+    return read_visits(X, replace(schema, kinds=kinds, companions={}))[0].filled([column])
+
+
+def copy_clusters(X: Any, frame: pd.DataFrame, schema: Schema, column: str | None) -> pd.DataFrame:
+    """Give the subjects of a simulated frame their clusters in X, if that has them."""
+    if column is None or column in frame or column not in as_pandas(X):
+        return frame
+    visits = _read_column(X, schema, column)
+    firsts = visits.first[pd.Index(visits.ids).get_indexer(frame[schema.id_col])]
+    return frame.assign(**{column: visits.columns[column][firsts]})
 
 
 def with_clusters(training: TrainingSet, X: Any, schema: Schema, column: Any) -> TrainingSet:
@@ -20,8 +36,7 @@ def with_clusters(training: TrainingSet, X: Any, schema: Schema, column: Any) ->
         return training
     if not isinstance(column, str):
         raise ValueError(f"cluster_col takes one column name; got {column!r}.")
-    kinds = {column: "declared", schema.time_col: "numbers"}
-    visits = read_visits(X, replace(schema, kinds=kinds, companions={}))[0].filled([column])
+    visits = _read_column(X, schema, column)
     labels = visits.columns[column][visits.first]
     if (bad := visits.varies(column) | is_missing(labels)).any():
         raise ValueError(
@@ -53,4 +68,14 @@ def check_clusters(training: TrainingSet, column: str | None, se: str | None) ->
             f"Column {column!r} has only {count} clusters. With fewer than {_FEWEST}, clustered "
             "errors are noisy and tend to be too small. With a few centres, enter them as strata "
             "and covariates instead."
+        )
+
+
+def warn_of_terms_in_clusters(specification: Specification, column: Any, se: str | None) -> None:
+    """Warn if each cluster has a coefficient, which makes its sum of those scores zero."""
+    factors = [one for design in specification.designs for one in design.factors]
+    if se == "robust" and any(one.levels and column in one.expression.columns for one in factors):
+        warn(
+            f"Column {column!r} gives both the clusters and a term. The clustered errors and tests "
+            "of that term, and of the intercept, mean nothing; the others hold."
         )

@@ -235,6 +235,8 @@ def fit_specification(
     visits, ends = training.visits, training.outcomes.time
     _check_intervals(request, training)
     cause_names = name_causes(request.cause_names, count_causes(training.outcomes, schema))
+    if request.cause_names is None and cause_names == [schema.recurrent]:  # both are "event"
+        cause_names = ["terminal event"]
     processes, interim = fit_processes(visits, training.outcomes, schema, cause_names)
     # How far the hazard reaches: Breslow's has nothing after the last event.
     last_event = interim.time.max(initial=training.outcomes.last_event)

@@ -12,7 +12,7 @@ from sklearn import get_config
 from skjoint._data.alarms.rows import warn_of_outcomes_without_visits
 from skjoint._data.frames import as_pandas
 from skjoint._design.arguments import Request, make_request
-from skjoint._design.clusters import check_clusters, with_clusters
+from skjoint._design.clusters import check_clusters, warn_of_terms_in_clusters, with_clusters
 from skjoint._design.data_review import review_training_set
 from skjoint._design.freezing import fit_specification
 from skjoint._design.training import read_training_set
@@ -142,6 +142,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
         check_clusters(training, self.cluster_col, self.se)
         specification = fit_specification(request, training, schema, self.after_event, fit_alone)
         review_training_set(frame, training, specification)
+        warn_of_terms_in_clusters(specification, self.cluster_col, self.se)
         data = Prepared.of(specification, training)
         has_weightless = training is not everyone
         # These are sorted copies of X, whose memory the fit can use.

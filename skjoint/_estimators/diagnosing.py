@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skjoint._design.clusters import copy_clusters
 from skjoint._design.markers import Marker, measured_rows
 from skjoint._design.training import TrainingSet, read_training_set
 from skjoint._estimators.predicting import JointPredictor
@@ -219,4 +220,5 @@ class DiagnosticsMixin(JointPredictor):
         """
         rng = np.random.default_rng(draw_seed(random_state))
         replica = draw_replica(self._fitted, self._observed(X, y), rng)
-        return replica.frame, replica.row_outcomes.to_target()
+        frame = copy_clusters(X, replica.frame, self._fitted.specification.schema, self.cluster_col)
+        return frame, replica.row_outcomes.to_target()

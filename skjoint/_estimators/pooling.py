@@ -42,6 +42,12 @@ def _are_alike(first: Any, second: Any) -> bool:
     return np.allclose(left, right, 0, _ROUNDING * np.abs(left).max(initial=0), equal_nan=True)
 
 
+def _setting(fit: Fit) -> list[Any]:
+    """Return what no imputation changes. Weights may, as when they come from a propensity score."""
+    strata = list(fit.specification.strata.columns)
+    return [fit.n_subjects, fit.se, fit.n_clusters, strata, np.unique(fit.events.slots.time)]
+
+
 def _check_alike(first: Fit, other: Fit) -> None:
     if not first.labels.index.equals(other.labels.index):
         terms = first.labels.index.symmetric_difference(other.labels.index, sort=False)
@@ -50,11 +56,10 @@ def _check_alike(first: Fit, other: Fit) -> None:
             f"The models differ in their terms ({which}), so they cannot be pooled. Fit one model "
             "to every data set, and impute only levels that occur in the data."
         )
-    counts = [(fit.n_subjects, fit.se, fit.n_clusters, fit.is_penalised) for fit in (first, other)]
-    if counts[0] != counts[1] or not _are_alike(first.events.by_process, other.events.by_process):
+    if not _are_alike(_setting(first), _setting(other)):
         raise ValueError(
-            "The models differ in their subjects, events, penalty or kind of standard error. Pool "
-            "one model's fits to imputed copies of one cohort."
+            "The models differ in their subjects, event times, strata or kind of standard error. "
+            "Pool one model's fits to imputed copies of one cohort."
         )
     pairs = zip(_frozen_choices(first), _frozen_choices(other), strict=False)
     if moved := [name for (name, one), (_, two) in pairs if not _are_alike(one, two)]:
@@ -122,6 +127,8 @@ def pool(models: Iterable[Any], level: float = 0.95, *, details: bool = False) -
         )
     for model in fitted[1:]:
         _check_alike(first, model._fitted)
+        if model.penalty != fitted[0].penalty:
+            raise ValueError("The models differ in penalty=. Give them all the same.")
     if failed := [at for at, model in enumerate(fitted) if not model.converged_]:
         warn(f"The fits at positions {few(failed)} did not converge, so the pool may be wrong.")
     estimates, errors = np.array(

@@ -20,8 +20,9 @@ _WITH_TERMS = ["mean", "dispersion", "hazard", "association"]
 
 
 def _spelling(text: object) -> str:
-    """Let a name match however it is spaced, and whichever way its powers are written."""
-    return re.sub(r"\s", "", str(text)).replace("**", "^").replace('"', "'")
+    """Let a name match however it is spaced, its powers are written or its factors ordered."""
+    plain = re.sub(r"\s", "", str(text)).replace("**", "^").replace('"', "'")
+    return ":".join(sorted(plain.split(":")))
 
 
 def _matches(key: Any, labels: Sequence[tuple[str, ...]]) -> list[int]:

@@ -1,7 +1,5 @@
 """A marker's mean over a population and over the prior of the random effects."""
 
-from functools import partial
-
 import numpy as np
 
 from skjoint._design.markers import Marker
@@ -17,7 +15,6 @@ from skjoint._typing import Array
 from skjoint.effects._delta import changes_along, error_axes
 from skjoint.effects._population import Population
 
-_FOR_ERRORS = 400  # sets of covariates, which give a standard error to about 1%
 _PIECE = 2**15  # rows at the nodes
 
 
@@ -57,7 +54,7 @@ def _spreads(place: MarkerStructure, data: MarkerData, covariance: Array) -> lis
     return [deviation, along, np.sqrt(rest.clip(0))]
 
 
-def _averaged(
+def _parts_of_means(
     fit: Fit,
     place: MarkerStructure,
     data: MarkerData,
@@ -65,7 +62,7 @@ def _averaged(
     rule: tuple[Array, Array],
     vector: Array,
 ) -> Array:
-    """Return the (forecasts, times) means at these values of ``Fit.vector``."""
+    """Return the (rows, forecasts, times) parts of the means, at a value of ``Fit.vector``."""
     structure, (points, weights) = fit.specification.structure, rule
     covariance = structure.covariance.matrix(vector[structure.spans.covariance])
     at = place.predictors(data, vector, np.zeros((len(shares), structure.n_effects)))
@@ -79,7 +76,7 @@ def _averaged(
         moved = Predictors(eta + deviation * points[0], zeta, at.shape, given)
         parts.append([values @ weights for values in place.family.forecast(moved, None)])
     means = np.concatenate(parts, axis=1)
-    return np.asarray(shares @ means.reshape(len(means), len(shares), -1))
+    return np.asarray(shares[:, None] * means.reshape(len(means), len(shares), -1)).swapaxes(0, 1)
 
 
 def _planned(fit: Fit, marker: Marker, people: Population, level: int, times: Array) -> MarkerData:
@@ -92,22 +89,29 @@ def _planned(fit: Fit, marker: Marker, people: Population, level: int, times: Ar
 def marker_means(fit: Fit, index: int, people: Population, times: Array) -> tuple[Array, Array]:
     """Return (forecasts, times, levels) means, and their changes along each axis of error."""
     structure, marker = fit.specification.structure, fit.specification.markers[index]
-    place, some = structure.markers[index], people.thinned(_FOR_ERRORS)
+    place = structure.markers[index]
     warn_if_never_usable(marker.response, people.visits, fit.specification.schema.time_col)
     is_own = np.isin(structure.covariance.free, np.r_[place.effects]).all(axis=0)
     is_own &= not place.family.in_marker_units
     axes = error_axes(
         fit, np.r_[place.fixed, structure.spans.covariance.start + np.flatnonzero(is_own)]
     )
-    means, changes = [], []
+    rules, parts = [], []
     for level in range(len(people.values)):
         data = _planned(fit, marker, people, level, times)
-        rule = _rule(place, np.abs(_spreads(place, data, fit.parameters.covariance)).max())
-        means.append(_averaged(fit, place, data, people.shares, rule, fit.vector))
-        if axes is None:
-            changes.append(np.full((1, *means[-1].shape), np.nan))
-            continue
-        data = data if some is people else _planned(fit, marker, some, level, times)
-        function = partial(_averaged, fit, place, data, some.shares, rule)
-        changes.append(changes_along(function, fit.vector, axes))
-    return np.stack(means, axis=-1), np.stack(changes, axis=-1)
+        rules.append(_rule(place, np.abs(_spreads(place, data, fit.parameters.covariance)).max()))
+        parts.append(_parts_of_means(fit, place, data, people.shares, rules[-1], fit.vector))
+    by_row = np.stack(parts, axis=-1)
+    means = by_row.sum(axis=0)
+    if axes is None:
+        return means, np.full((1, *means.shape), np.nan)
+    # A linear mean costs too little to thin, and its rows' sizes depend on its origin.
+    some = people if place.family.in_marker_units else people.thinned(by_row)
+    planned = [_planned(fit, marker, some, level, times) for level in range(len(rules))]
+
+    def averaged(vector: Array) -> Array:
+        pairs = zip(planned, rules, strict=True)
+        own = [_parts_of_means(fit, place, data, some.shares, rule, vector) for data, rule in pairs]
+        return np.stack([one.sum(axis=0) for one in own], axis=-1)
+
+    return means, changes_along(averaged, fit.vector, axes)

@@ -9,14 +9,16 @@ import pandas as pd
 from skjoint._data.alarms.ranges import warn_of_implausible_values
 from skjoint._data.columns import comparable, is_missing
 from skjoint._data.follow_up import read_weights
-from skjoint._data.visits import Rows, Visits
+from skjoint._data.visits import Rows, Schema, Visits
 from skjoint._fitting.result import Fit
-from skjoint._messages import few, suggest
+from skjoint._messages import few, suggest, warn
 from skjoint._prediction.mean_curves import read_covariate_rows
 from skjoint._prediction.planned import visits_like
 from skjoint._typing import Array
 
 _MOST_LEVELS = 20
+_FOR_ERRORS = 2048  # sets of covariates, which give a standard error to 1 or 2%
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Population:
         weights = read_weights(sample_weight, rows)
         weights = np.ones(len(visits.ids)) if weights is None else weights
         visits = visits.of_subjects(np.flatnonzero(weights))
+        _warn_of_clocks(fit.specification.schema, visits, by)
         column = visits.columns[by]
         values = column[np.unique(comparable(column), return_index=True)[1]]
         if not 2 <= len(values) <= _MOST_LEVELS:
@@ -64,19 +67,45 @@ class Population:
     def _of(self, chosen: Array, shares: Array) -> "Population":
         return replace(self, visits=self.visits.of_subjects(chosen), shares=shares)
 
-    def thinned(self, size: int) -> "Population":
-        """Return a systematic sample in proportion to the shares, if there are more than these."""
-        if len(self.shares) <= size:
+    def thinned(self, parts: Array) -> "Population":
+        """Return a weighted sample that stands for a large population in derivatives.
+
+        ``parts`` are the (rows, ...) contributions to the estimates. Rows are drawn systematically
+        in proportion to those, since a few subjects may carry most of a rare risk or a skewed mean.
+        """
+        if len(self.shares) <= _FOR_ERRORS:
             return self
-        picks = np.searchsorted(np.cumsum(self.shares), (np.arange(size) + 0.5) / size)
+        parts = np.abs(parts.reshape(len(parts), -1))
+        chances = 2 * (parts / parts.sum(axis=0).clip(1e-300)).mean(axis=1) + self.shares
+        chances /= chances.sum()
+        order = np.argsort(chances / self.shares, kind="stable")
+        steps = (np.arange(_FOR_ERRORS) + 0.5) / _FOR_ERRORS
+        picks = order[np.searchsorted(np.cumsum(chances[order]), steps)]
         chosen, counts = np.unique(picks, return_counts=True)
-        return self._of(chosen, counts / size)
+        return self._of(chosen, counts / _FOR_ERRORS * (self.shares / chances)[chosen])
 
     def spread(self, size: int) -> "Population":
         """Repeat the common covariates, so that no row has a share above 1 / size."""
         counts = np.ceil(self.shares * size - 1e-9).clip(1).astype(int)
         chosen = np.repeat(np.arange(len(counts)), counts)
         return self._of(chosen, (self.shares / counts)[chosen])
+
+
+def _warn_of_clocks(schema: Schema, firsts: Visits, by: str) -> None:
+    """Warn of columns that start alike for all and then change, as a visit's label does."""
+    clocks = [
+        name
+        for name, column in firsts.columns.items()
+        if name in schema.varying and name not in (by, schema.time_col)
+        if pd.Series(column).value_counts().max() >= _NEARLY_ALL * len(column)
+    ]
+    if clocks:
+        warn(
+            f"Column {few(clocks)} changes during follow-up, but effects hold it at its first "
+            "value at all times. If it stands for the visit, they are therefore the first visit's. "
+            f"Write it from the time in the formula, as in C({schema.time_col}) or "
+            f"I({schema.time_col} > 0)."
+        )
 
 
 def first_covariates(fit: Fit, X: Any, by: str, names: list[str]) -> tuple[Visits, Rows]:

@@ -14,6 +14,7 @@ from skjoint._data.follow_up import entry_times
 from skjoint._data.interim import state_codes
 from skjoint._data.visits import Visits
 from skjoint._engine.likelihood.standard_form import StandardForm
+from skjoint._engine.optimise.audit import cumulative_hazards
 from skjoint._fitting.jump_noise import JumpNoise, slopes_by_parameter
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
@@ -26,8 +27,9 @@ from skjoint._typing import Array
 from skjoint.effects._delta import changes_along, error_axes
 from skjoint.effects._population import Population
 
-# Rows, and nodes in all. The first give a risk to about 2e-4, and the second an error to 1%.
-_FOR_ESTIMATES, _FOR_ERRORS = (256, 2**16), (256, 2**12)
+# Nodes in all. The first give a risk to about 2e-4, and the second an error to 1 or 2%.
+_NODES, _NODES_FOR_ERRORS = 2**16, 2**12
+_FEWEST_ROWS = 256  # among which they are shared
 _FOR_ENTRANTS = 32  # nodes a subject, if they must be weighed by its survival to entry
 _PIECES = 8  # of each curve of a Cox baseline, within which a risk depends on the jumps' sum
 _STATE_STEPS = 16
@@ -66,18 +68,18 @@ class _Sample:
     is_frozen: bool
 
     @cached_property
-    def _entry(self) -> Array:
+    def entry(self) -> Array:
         entry = entry_times(self.people.visits, self.fit.specification.schema.entry_col)
         return np.zeros(len(self.people.shares)) if entry is None else entry
 
     @cached_property
     def _is_selected(self) -> bool:
         """Whether the effects have their prior at time 0, and entrants are its survivors."""
-        return self.fit.specification.truncation == "population" and bool(self._entry.any())
+        return self.fit.specification.truncation == "population" and bool(self.entry.any())
 
     @cached_property
     def form(self) -> StandardForm:
-        return self.fit.form_covering(np.concatenate([self._entry, self.times, [0]]))
+        return self.fit.form_covering(np.concatenate([self.entry, self.times, [0]]))
 
     @cached_property
     def _points(self) -> Array:
@@ -91,25 +93,16 @@ class _Sample:
         none = {recurrent: np.zeros(len(visits.ids))} if recurrent else {}
         return replace(visits, columns=visits.columns | none)
 
-    def _cohorts(self, start: Array) -> list[Cohort]:
+    @cached_property
+    def from_entry(self) -> list[Cohort]:
         events_alone = replace(self.fit.specification, markers=[])
         return [
-            events_alone.cohort(self._visits(hazard), start, in_markers=self._visits(markers))
+            events_alone.cohort(self._visits(hazard), self.entry, in_markers=self._visits(markers))
             for hazard, markers in self.scenarios
         ]
 
-    @cached_property
-    def from_entry(self) -> list[Cohort]:
-        return self._cohorts(self._entry)
-
-    @cached_property
-    def _from_zero(self) -> list[Cohort]:
-        return self._cohorts(0 * self._entry)
-
-    def _curves(
-        self, form: StandardForm, cohort: Cohort, times: Array, as_hazards: bool
-    ) -> Survival | TerminalCurves:
-        specification, wanted = self.fit.specification, time_ranks(form, times)
+    def _curves(self, form: StandardForm, cohort: Cohort) -> Survival | TerminalCurves:
+        specification, wanted = self.fit.specification, time_ranks(form, self.times)
         processes = specification.processes
         if processes.states:
             states = state_codes(
@@ -118,17 +111,12 @@ class _Sample:
             n_steps = _STATE_STEPS if self.is_frozen else None
             return TerminalCurves(form, cohort, processes, states, wanted, n_steps)
         options = FEW_STEPS, processes.n_causes, self.is_frozen
-        return Survival(form, cohort, wanted, not as_hazards, as_hazards, *options)
+        return Survival(form, cohort, wanted, True, False, *options)
 
-    def _weights(self, form: StandardForm, scenario: int, effects: Array) -> Array:
+    def _weights(self, form: StandardForm, cohort: Cohort, effects: Array) -> Array:
         if not self._is_selected:
             return np.full((len(effects), effects.shape[2]), 1 / effects.shape[2])
-        everyone, last = np.arange(len(effects)), self._entry.max(keepdims=True)
-        whole, later = (
-            self._curves(form, cohorts[scenario], last, True)(everyone, effects, None)[:, 0, 0]
-            for cohorts in (self._from_zero, self.from_entry)
-        )
-        return np.asarray(special.softmax(later - whole, axis=1))
+        return np.asarray(special.softmax(-cumulative_hazards(cohort, form, effects), axis=1))
 
     def shares_of_risk(self, parameters: Parameters) -> Array:
         """Return each row's part of the risks, as (scenarios, rows, times)."""
@@ -137,20 +125,25 @@ class _Sample:
         # The axes stay those of the estimates, with the most telling first.
         axes = base.turn[:, base.n_closed :][:, ::-1]
         effects = form.factor @ form.turn.T @ axes @ self._points
-        for scenario, cohort in enumerate(self.from_entry):
-            curves, weights = (
-                self._curves(form, cohort, self.times, False),
-                self._weights(form, scenario, effects),
-            )
+        for cohort in self.from_entry:
+            curves, weights = self._curves(form, cohort), self._weights(form, cohort, effects)
             risks.append(curves(np.arange(len(effects)), effects, weights)[:, self.cause, :, 0])
         return np.asarray(risks * self.people.shares[:, None])
+
+
+def _entered(sample: _Sample, stratum: Array) -> Array:
+    """Return the share of the population that is in each slot's stratum, and has entered by it."""
+    slots = sample.form.baseline.slots
+    joining = np.zeros((slots.n_strata, len(slots.times) + 1))
+    np.add.at(joining, (stratum, slots.rank(sample.entry)), sample.people.shares)
+    return np.asarray(joining.cumsum(axis=1)[slots.stratum, slots.time_index])
 
 
 def _in_jumps(sample: _Sample) -> Array:
     """Return the (slots, scenarios, times) derivatives of the risks in a Cox baseline's log jumps.
 
     Each piece of a curve is moved as a whole, in all strata at once. Its effect on a risk is then
-    shared among its jumps up to that time, in proportion to their sizes.
+    shared among its jumps up to that time, in proportion to their sizes and to who has entered.
     """
     fit, slots, masses = sample.fit, sample.form.baseline.slots, sample.form.masses
     parameters, step = fit.parameters, 1e-5
@@ -158,22 +151,19 @@ def _in_jumps(sample: _Sample) -> Array:
     piece = (np.arange(len(slots)) - first[curve]) * _PIECES // sizes[curve]
     strata = [cohort.intervals.stratum[cohort.intervals.last] for cohort in sample.from_entry]
     is_felt = slots.time_index[:, None] < time_ranks(sample.form, sample.times)
+    reached = [_entered(sample, stratum) * masses for stratum in strata]
     here = sample.shares_of_risk(parameters)
     slopes = np.zeros((len(slots), len(strata), len(sample.times)))
     label = slots.process * _PIECES + piece
     for moved in np.unique(label[is_felt.any(axis=1)]):
         own = label == moved
-        changes = sample.shares_of_risk(
-            replace(parameters, baseline=parameters.baseline + step * own)
-        )
-        felt, totals = (
-            masses[own, None] * is_felt[own],
-            np.zeros((slots.n_strata, len(sample.times))),
-        )
-        np.add.at(totals, slots.stratum[own], felt)
+        baseline = parameters.baseline + step * own
+        changes = (sample.shares_of_risk(replace(parameters, baseline=baseline)) - here) / step
         for scenario, stratum in enumerate(strata):
-            by_stratum = np.zeros(totals.shape)
-            np.add.at(by_stratum, stratum, (changes[scenario] - here[scenario]) / step)
+            felt = reached[scenario][own, None] * is_felt[own]
+            totals, by_stratum = np.zeros((2, slots.n_strata, len(sample.times)))
+            np.add.at(totals, slots.stratum[own], felt)
+            np.add.at(by_stratum, stratum, changes[scenario])
             slopes[own, scenario] = felt * (by_stratum / totals.clip(1e-300))[slots.stratum[own]]
     return slopes
 
@@ -215,14 +205,15 @@ def contrasts_of_risks(
     cause: int,
 ) -> tuple[Array, Array]:
     """Return (contrasts, times) combinations of the scenarios' risks, and their errors."""
-    (n_rows, n_nodes), asked = _FOR_ESTIMATES, (scenarios, times, cause)
-    whole = _Sample(fit, people.spread(n_rows), n_nodes, *asked, is_frozen=False)
+    asked = scenarios, times, cause
+    whole = _Sample(fit, people.spread(_FEWEST_ROWS), _NODES, *asked, is_frozen=False)
     strata = np.concatenate([cohort.intervals.stratum for cohort in whole.from_entry])
     specification = fit.specification
     warn_if_beyond(
         times, specification.baseline.known_until(specification.strata.follow_up[strata])
     )
-    estimates = contrasts @ whole.shares_of_risk(fit.parameters).sum(axis=1)
-    n_rows, n_nodes = _FOR_ERRORS
-    some = _Sample(fit, people.thinned(2 * n_rows).spread(n_rows), n_nodes, *asked, is_frozen=True)
+    parts = whole.shares_of_risk(fit.parameters)
+    people = whole.people.thinned(np.moveaxis(parts, 1, 0))
+    some = _Sample(fit, people, _NODES_FOR_ERRORS, *asked, is_frozen=True)
+    estimates = contrasts @ parts.sum(axis=1)
     return estimates, np.sqrt(_variances(some, contrasts))

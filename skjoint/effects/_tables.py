@@ -190,16 +190,17 @@ def _warn_if_not_in_hazard(specification: Specification, by: str) -> None:
 
 def _check_mediation(specification: Specification, by: str) -> None:
     """Refuse a model in which what ``by`` does to a marker cannot reach the hazard."""
-    carriers: list[str] = []
-    blocked: list[str] = []
+    carriers, linked = set(), []
     for term in specification.associations.terms:
         if term.marker == NO_MARKER:
             continue
         place = specification.structure.markers[term.marker]
         signal = marker_signals(specification.markers[term.marker], place)[term.in_dispersion]
         if by in signal.columns:
-            (carriers if read_association(term.kind).has_level else blocked).append(term.name)
-    if blocked:
+            linked.append(term)
+            if read_association(term.kind).has_level:
+                carriers.add((term.marker, term.in_dispersion))
+    if blocked := [one.name for one in linked if (one.marker, one.in_dispersion) not in carriers]:
         raise ValueError(
             f"The association {few(blocked)} cannot carry an effect of {by!r}: it reads only the "
             "random effects, such as 'latent' and 'shared' do, and leaves out the marker's mean. "

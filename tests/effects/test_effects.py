@@ -5,7 +5,13 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from skjoint import GLMMJointModel, MultivariateJointModel, linear_combination, plotting
+from skjoint import (
+    GLMMJointModel,
+    MultivariateJointModel,
+    linear_combination,
+    make_target,
+    plotting,
+)
 from skjoint.datasets import load_pbc
 from skjoint.effects import mediated_risks, population_means, population_risks
 from tests.cases import by_subject
@@ -180,3 +186,50 @@ def test_the_plot_lays_the_risks_over_each_arms_kaplan_meier_curve(weibull, pbc)
         assert ax.lines[2 + arm].get_ydata()[-1] == pytest.approx(1 - survival[steps <= 8][-1])
         np.testing.assert_allclose(ax.lines[arm].get_ydata(), table["estimate"][:, arm])
     plt.close(ax.figure)
+
+
+def test_entrants_are_the_survivors_to_their_own_entry(pbc):
+    X, y = pbc
+    X = X.assign(time=X["age"] - 25 + X["time"], entry=X["age"] - 25)
+    options = {"entry_col": "entry", "truncation": "population", "baseline": "weibull"}
+    model = MultivariateJointModel("log(bili) ~ time + (1 | id)", "drug", association="value")
+    model.set_params(**options).fit(X, make_target(y["event"], X["entry"] + y["time"]))
+    (level, slope), (log_rate, log_shape) = model.params_["mean"], model.params_["baseline"]
+    link, variance = model.params_["association"].iloc[0], model.params_["covariance"].iloc[0]
+    edges = np.linspace(0, 30, 3001)
+    middles = level + slope * (edges[1:] + edges[:-1]) / 2
+    rises = np.exp(log_rate + link * middles) * np.diff(edges ** np.exp(log_shape))
+    by_entry = np.interp(X.groupby("id")["entry"].first(), edges[1:], rises.cumsum())[:, None]
+    relative = np.exp(link * np.sqrt(variance) * NODES)
+    alive, entering = (np.exp(-one * relative) @ WEIGHTS for one in (rises.sum(), by_entry))
+    found = population_risks(model, X, by="drug", times=30)["estimate"].iloc[0]
+    assert found == pytest.approx(np.mean(1 - alive / entering), abs=2e-3)
+
+
+def test_errors_in_a_large_cohort_with_late_entry_are_the_exact_delta_methods():
+    rng, n = np.random.default_rng(0), 6000
+    Z = np.column_stack([rng.integers(2, size=n), rng.exponential(size=n), rng.normal(size=n)])
+    entry = rng.uniform(0, 4, n)
+    time = entry + rng.exponential(40 * np.exp(-Z @ [0.3, 0.6, 0.2]))
+    event, time = time < entry + 3, np.minimum(time, entry + 3)
+    X = pd.DataFrame(Z, columns=["arm", "skewed", "z"]).assign(id=range(n), entry=entry, time=entry)
+    model = MultivariateJointModel([], "arm + skewed + z", entry_col="entry")
+    beta = model.fit(X, make_target(event, time)).params_.to_numpy()
+    steps = time[event & (time <= 1), None]
+    at_risk = ((entry < steps) & (steps <= time)) * np.exp(Z @ beta)
+    jumps = 1 / at_risk.sum(axis=1)
+    control = Z * [0, 1, 1]
+    parts = (entry < steps) * jumps[:, None] * np.exp(control @ beta)
+    parts *= np.exp(-parts.sum(axis=0)) / n  # the derivatives in each log jump, by subject
+    in_beta = parts.sum(axis=0) @ control - parts.sum(axis=1) @ (jumps[:, None] * at_risk @ Z)
+    variance = (parts.sum(axis=1) ** 2).sum() + in_beta @ model.params_covariance_ @ in_beta
+    found = population_risks(model, X, by="arm", times=1)["se"].iloc[0]
+    assert found == pytest.approx(np.sqrt(variance), rel=0.03)
+
+
+def test_a_column_that_stands_for_the_visit_is_pointed_out(pbc):
+    X, y = pbc
+    X = X.assign(later=X["time"] > 0)
+    model = MultivariateJointModel("albumin ~ later * drug + (1 | id)").fit(X, y)
+    with pytest.warns(UserWarning, match="'later' changes during follow-up"):
+        population_means(model, X, by="drug", times=3)

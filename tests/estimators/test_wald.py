@@ -53,6 +53,23 @@ def test_a_row_must_be_named_without_doubt(model):
         linear_combination(model, {"Intercept": 1})
 
 
+def test_an_interactions_factors_may_come_in_any_order(pbc):
+    model = MultivariateJointModel([], "age * drug").fit(*pbc)
+    assert wald_test(model, "drug:age").equals(wald_test(model, "age:drug"))
+
+
+def test_pooled_fits_may_differ_in_weights_but_not_in_strata_or_penalty():
+    X, y = by_subject(*load_pbc())
+
+    def fit(weights=None, **options):
+        return MultivariateJointModel([], "age", se="robust", **options).fit(X, y, weights)
+
+    assert len(pool([fit(1 + X["id"].to_numpy() % k / 3) for k in (2, 3)])) == 1
+    for other in fit(strata="drug"), fit(penalty={"hazard": 3}):
+        with pytest.raises(ValueError, match="The models differ"):
+            pool([fit(), other])
+
+
 def imputed_fits(survival, n=4):
     X, y = by_subject(*load_pbc())
     rng = np.random.default_rng(0)

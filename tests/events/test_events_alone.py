@@ -90,6 +90,32 @@ def test_clusters_that_are_few_ignored_or_unsteady_are_pointed_out(baseline, pbc
         MultivariateJointModel([], "age", **CLUSTERED).fit(moved, y)
 
 
+def test_a_simulation_keeps_the_clusters(baseline):
+    X, y = baseline
+    X = X.assign(centre=X["centre"].map("no. {}".format))
+    drawn, _ = MultivariateJointModel([], "age", **CLUSTERED).fit(X, y).simulate(X[::-1], y[::-1])
+    assert drawn.groupby("id")["centre"].first().tolist() == X["centre"].tolist()
+
+
+def test_a_term_for_each_cluster_has_no_clustered_error(baseline):
+    X, y = baseline
+    with pytest.warns(UserWarning, match="both the clusters and a term"):
+        MultivariateJointModel([], "C(centre)", **CLUSTERED).fit(X.assign(centre=X["id"] % 30), y)
+
+
+def test_scores_with_a_band_among_them_are_labels(baseline):
+    X, y = baseline
+    X = X.assign(score=np.array(["0", "1-2", "3"])[X["id"] % 3])
+    terms = MultivariateJointModel([], "score").fit(X, y).params_.index.get_level_values("term")
+    assert list(terms) == ["score[T.1-2]", "score[T.3]"]
+
+
+def test_recurrences_may_be_called_event():
+    X, y = draw()
+    model = MultivariateJointModel([], "age", recurrent="event")
+    assert model.fit(X.rename(columns={"admitted": "event"}), y).processes_[0] == "terminal event"
+
+
 def test_what_is_about_markers_is_refused_without_them(baseline):
     X, y = baseline
     model = MultivariateJointModel([], TERMS).fit(X, y)

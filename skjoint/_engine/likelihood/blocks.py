@@ -180,7 +180,8 @@ class Partition:
             points * (n_arrays * (n_nodes + 1) + 2 * n_terms + 7) + (extra_rows + 4) * n_nodes + 16
         )
         cost += 4 * structure.n_effects * (structure.n_effects + structure.n_fixed)
-        for marker, data in zip(structure.markers, self.cohort.markers, strict=True):
+        # A cohort that serves only its hazards has no markers.
+        for marker, data in zip(structure.markers, self.cohort.markers, strict=False):
             width = size_of(marker.fixed) + 8
             cost += np.diff(data.offsets[edges]) * (
                 width if marker.reduces_to_sums else width + n_nodes

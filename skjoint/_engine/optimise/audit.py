@@ -10,21 +10,20 @@ from skjoint._engine.likelihood.terms.nonlinear_hazard import hazard_term
 from skjoint._engine.optimise.divergence import FLAT
 from skjoint._model.baselines.smooth import SmoothBaseline
 from skjoint._model.cohort import Cohort
-from skjoint._model.linalg import matvec
 from skjoint._typing import Array
 
 _SAMPLE = 1000  # subjects, spread over the cohort, and as many again with the highest hazards
 
 
-def _cumulative_hazards(cohort: Cohort, form: StandardForm, effects: Array) -> Array:
-    """Return each subject's cumulative hazard of all processes, at these values of b."""
+def cumulative_hazards(cohort: Cohort, form: StandardForm, effects: Array) -> Array:
+    """Return the cumulative hazards of all processes, at (subjects, effects, nodes) values of b."""
     partition = Partition(cohort, form.structure, form.grid)
-    u = matvec(form.inverse_factor[form.n_closed :], effects)
-    parts = [
-        hazard_term(form, partition.hazard(span)).increments(u[span]).sum(axis=1)
-        for span in partition.spans()
-    ]
-    return np.concatenate(parts)
+    u = form.inverse_factor[form.n_closed :] @ effects
+    parts = []
+    for span in partition.spans():
+        term = hazard_term(form, partition.hazard(span))
+        parts.append([term.increments(node).sum(axis=1) for node in np.moveaxis(u[span], 2, 0)])
+    return np.concatenate(parts, axis=1).T
 
 
 def _audited(evaluation: Evaluation) -> tuple[Array, Array]:
@@ -54,7 +53,7 @@ def grid_error(problem: Problem, evaluation: Evaluation) -> float:
     baseline = form.baseline.refined(cohort)
     grid = form.grid.moved_to(baseline.slots)
     finer = StandardForm(form.structure, form.parameters, baseline, grid.halved(~grid.is_exact))
-    used, truer = (_cumulative_hazards(cohort, one, modes) for one in (form, finer))
+    used, truer = (cumulative_hazards(cohort, one, modes[..., None])[:, 0] for one in (form, finer))
     # An error of a hundredth of an event is within the grid's tolerance, whatever its sign.
     if (used * np.abs(weights)).min() < -0.01 or not np.isfinite(truer).all():
         return np.inf
