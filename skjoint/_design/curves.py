@@ -298,9 +298,15 @@ class Probe:
         """Return (subjects, times, outputs) values at a few of the event times."""
         return self.at(curves, np.arange(len(self.visits.ids))[:, None], self._few_times)
 
+    @property
+    def shares(self) -> Array:
+        """Each subject's share of the cohort."""
+        last = self._intervals.last
+        copies = np.ones(len(last)) if self.copies is None else self.copies[last]
+        return np.asarray(copies / copies.sum())
+
     def mean_of_subjects(self, values: Array) -> Array:
-        copies = np.ones(len(values)) if self.copies is None else self.copies[self._intervals.last]
-        return np.tensordot(copies / copies.sum(), values, 1)
+        return np.tensordot(self.shares, values, 1)
 
     def variance_of_subjects(self, values: Array) -> Array:
         return self.mean_of_subjects((values - self.mean_of_subjects(values)) ** 2)

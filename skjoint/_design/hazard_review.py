@@ -143,6 +143,8 @@ def _warn_of_unmeasured_times(
             continue
         response = specification.markers[term.marker].response
         rows = measured_rows(response.expression, visits, training.limits)
+        if not len(rows):  # as in a cohort that a model is recalibrated to
+            continue
         seen = np.quantile(visits.time[rows], [_STRAYS, 1 - _STRAYS])
         ids = visits.ids[events.subject[own]]
         for direction, describe in enumerate(describers):

@@ -70,7 +70,8 @@ def recalibrate(
     -------
     fitted estimator
         Of the same class, inside a copy of any Pipeline. Printing it shows what was refitted, with
-        any factors. It cannot be bootstrapped, and its ``fit`` starts afresh.
+        any factors, whose errors take the original model as fixed. It cannot be bootstrapped,
+        and its ``fit`` starts afresh.
 
     Examples
     --------

@@ -18,13 +18,16 @@ _FIRST_STRENGTH = 2.0  # from which "auto" sets out
 def _association_roots(specification: Specification) -> Array:
     """Return the map from the engine's coefficients to those per standard deviation.
 
-    A nonlinear signal's are uncorrelated and of unit spread already, so the penalty on them is the
-    variance of their whole curve, whatever its basis.
+    The penalty on a nonlinear signal's is the variance of their whole curve, whatever its basis.
     """
-    terms, mixing = specification.associations.terms, specification.associations.mixing
-    scales = np.array([(term.spread or 0) / term.unit for term in terms])
-    is_nonlinear = np.array([term.nonlinear is not None for term in terms], dtype=bool)
-    return np.where(is_nonlinear[:, None], np.eye(len(terms)), scales[:, None] * mixing)
+    associations = specification.associations
+    spreads = np.diag([term.spread or 0.0 for term in associations.terms])
+    for at, signal in enumerate(associations.nonlinear):
+        if signal.spread is not None:
+            own = associations.terms_of_signal(at)
+            spreads[np.ix_(own, own)] = signal.spread
+    units = np.array([term.unit for term in associations.terms])
+    return np.asarray(spreads / units @ associations.mixing)
 
 
 def _form(specification: Specification, block: str) -> Array:

@@ -10,6 +10,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 _LARGEST = 2**28  # bytes: several times the Cox baseline of a million subjects
 _FIRST_FORMAT = 3  # in which such files were written
@@ -48,6 +49,8 @@ def _encoded(value: Any) -> Any:
         if "__record__" in value:
             return {key: _encoded(item) for key, item in value.items()}
         return {_TAG: "dict", "values": [_encoded([key, item]) for key, item in value.items()]}
+    if isinstance(value, pd.Interval):  # a level from ``pd.cut``
+        return {_TAG: "interval", "values": _encoded([value.left, value.right, value.closed])}
     if hasattr(value, "__array__"):
         return _encoded_array(np.asarray(value))
     if type(value).__module__ == "skjoint" and type(value).__name__ in _OPTIONS:
@@ -74,6 +77,8 @@ def _decoded(value: Any) -> Any:
     kind, values = value[_TAG], value["values"]
     if kind == "array":
         return _decoded_array(value["dtype"], value["shape"], values)
+    if kind == "interval":
+        return pd.Interval(*_decoded(values))
     if kind in _OPTIONS:
         return resolve_name(f"skjoint:{kind}")(**_decoded(values))
     return {"float": float, "tuple": tuple, "dict": dict}[kind](_decoded(values))

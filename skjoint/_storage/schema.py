@@ -71,7 +71,9 @@ RECORDS: dict[str, tuple[str, str]] = {
     ),
     "NonlinearSignal": (
         "_design.associations.terms:NonlinearSignal",
-        "name fixed random fixed_loadings random_loadings functions modifiers to_terms usual",
+        """
+        name fixed random fixed_loadings random_loadings functions modifiers to_terms usual spread
+        """,
     ),
     "Function": ("_model.nonlinear:Function", "name power knots"),
     # Formulas

@@ -209,3 +209,20 @@ def test_a_function_of_an_ordinal_markers_curve_needs_covariates_near_their_orig
     model = GLMMJointModel(marker, families="ordinal", association="ns(value, 2)", se=None)
     with pytest.warns(UserWarning, match="depends on the origin of 'born'"):
         model.fit(X, y)
+
+
+@pytest.mark.parametrize(
+    "association",
+    ["value + I(value^2) + latent", "ns(value, 3) + shared", "ns(value, 2) + ns(average, 2)"],
+)
+def test_a_line_that_is_there_twice_is_refused(pbc, association):
+    model = GLMMJointModel("log(bili) ~ time + (1 | id)", association=association)
+    with pytest.raises(ValueError, match="cannot be estimated: it adds nothing"):
+        model.fit(*pbc)
+
+
+def test_an_area_that_is_mostly_a_clock_is_pointed_out(pbc):
+    X, y = pbc
+    model = GLMMJointModel("albumin ~ time + (1 | id)", association="ns(area, 1)", se=None)
+    with pytest.warns(UserWarning, match="far more over time, alike for everyone"):
+        model.fit(X.assign(albumin=X["albumin"] + 10), y)

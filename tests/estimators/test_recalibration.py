@@ -94,3 +94,14 @@ def test_what_cannot_be_done_is_refused(halves):
         likelihood_ratio_test(adapted, model)
     with pytest.raises(ValueError, match="no event of 'event'"):
         recalibrate(model, *rows((X, y), ~y["event"]))
+
+
+def test_the_new_cohort_may_lack_a_marker(pbc):
+    X, y = pbc
+    markers = ["log(bili) ~ time + (1 | id)", "albumin ~ time + (1 | id)"]
+    model = MultivariateJointModel(markers, "age").fit(X, y)
+    risks = [
+        one.predict(X, landmark=2, horizon=6)
+        for one in (model, recalibrate(model, X.assign(albumin=np.nan), y))
+    ]
+    assert risks[1].mean() == pytest.approx(risks[0].mean(), rel=0.15)

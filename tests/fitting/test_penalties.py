@@ -123,3 +123,27 @@ def test_a_search_tunes_it_and_replicates_keep_it(pbc):
 def test_a_wrong_penalty_is_refused(penalty, pbc):
     with pytest.raises(ValueError, match="penalty"):
         MultivariateJointModel(LEVELS[0], penalty=penalty).fit(*pbc)
+
+
+@pytest.mark.parametrize("term", ["value", "area"])
+def test_a_spline_that_is_a_line_is_shrunk_as_the_line_is(pbc, term):
+    marker = "albumin ~ time + (1 + time | id)"
+    line, spline = (
+        MultivariateJointModel(marker, association=one, penalty=10, se=None).fit(*pbc)
+        for one in (term, f"ns({term}, 1)")
+    )
+    assert spline.log_likelihood_ == pytest.approx(line.log_likelihood_, abs=0.05)
+    risks = [one.predict(pbc[0], landmark=2, horizon=6) for one in (line, spline)]
+    np.testing.assert_allclose(*risks, atol=2e-3)
+
+
+def test_a_curve_with_a_modifier_is_shrunk_whatever_the_markers_origin(pbc):
+    X, y = pbc
+    model = MultivariateJointModel(
+        LEVELS[0], "drug", association="value + value:drug + I(value^2)", penalty=4
+    )
+    found = [
+        model.fit(X.assign(albumin=X["albumin"] + origin), y).params_["association"].to_numpy()[1:]
+        for origin in (-3.5, 15)
+    ]
+    np.testing.assert_allclose(*found, atol=0.01)

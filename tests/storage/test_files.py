@@ -105,7 +105,7 @@ def rewrite(path, old, new):
         ('"text":"np.sqrt(age)"', '"text":"np.save(\'written\', age)"'),
         ('"text":"np.sqrt(age)"', '"text":"age.to_csv(\'written\')"'),
         ('"text":"np.sqrt(age)"', '"text":"I(age + 9 ** 9 ** 9)"'),
-        ("+ np.sqrt(age) +", "+ I((lambda: age)()) +"),
+        ("+ np.sqrt(age) +", "+ I([age][0]) +"),
         # A limit without a column is computed as the formula is read.
         ("log(bili) ~", "log(bili) | limits(lower=np.save('written', 1)) ~"),
     ],
@@ -163,3 +163,15 @@ def test_no_mutation_loads_as_another_model(model, path):
         else:  # as when a digit is added past a number's precision
             assert loaded.summary().equals(model.summary())
     assert n_refused > 185
+
+
+def test_levels_may_be_the_intervals_of_a_cut(pbc, tmp_path):
+    X, y = pbc
+    X = X.assign(band=pd.cut(X["age"], [0, 45.5, 60, np.inf]))
+    model = MultivariateJointModel([], "band").fit(X, y)
+    save_model(model, tmp_path / "model.json")
+    found, wanted = (
+        one.predict(X, landmark=0, horizon=5)
+        for one in (load_model(tmp_path / "model.json"), model)
+    )
+    np.testing.assert_array_equal(found, wanted)

@@ -191,11 +191,25 @@ class _Builder:
         for association in dict.fromkeys(one.association for one in entries if one.transformation):
             own = {at: one for at, one in enumerate(entries) if one.association == association}
             model, places = self._separate(index), (index, len(self.signals))
-            self.signals.append(
-                freeze_signal(mean, [*own.values()], model, self._sizes, self._probe, places)
-            )
-            found |= dict(zip(own, self.signals[-1].terms, strict=True))
+            frozen = freeze_signal(mean, [*own.values()], model, self._sizes, self._probe, places)
+            if self._with_spreads:
+                spread = model.curve_spread(mean, association, frozen.signal, self._probe)
+                frozen = frozen._replace(signal=replace(frozen.signal, spread=spread))
+            self.signals.append(frozen)
+            found |= dict(zip(own, frozen.terms, strict=True))
         return found
+
+    def lines(self, index: int, entries: list[Modified]) -> list[_Candidate]:
+        """Return the linear terms in a marker's mean, with the line that each spline holds."""
+        signals = marker_signals(self._markers[index], self._places[index])
+        found = [
+            self._linear(index, signal, entry, has_plain=False)
+            for entry in entries
+            if entry.transformation is None or entry.transformation.spline
+            for signal in entry.association.signals(*signals)
+            if not signal.in_dispersion
+        ]
+        return [one for one in found if one.random]
 
     def candidates(self, index: int, entries: list[Modified]) -> list[_Candidate]:
         """Return one marker's terms, in the order written."""
@@ -253,7 +267,7 @@ def _estimable(
     known = [np.column_stack([np.ones(len(columns)), sample(curves)]) for curves in covariates]
     kept: list[_Candidate] = []
     for candidate in candidates:
-        if candidate.term.nonlinear is not None:  # checked when its signal was frozen
+        if candidate.term.nonlinear is not None:  # see ``freeze_signal`` and ``_Builder.lines``
             kept.append(candidate)
             continue
         values = np.zeros(len(columns))
@@ -341,6 +355,10 @@ def fit_associations(
     for group in groups:
         by_marker = (builder.candidates(*pair) for pair in enumerate(group.entries))
         candidates = [one for own in by_marker for one in own]
+        if any(one.term.nonlinear is not None for one in candidates):
+            trial = _Builder(markers, places, probe, separate, with_spreads=False)
+            lines = [one for pair in enumerate(group.entries) for one in trial.lines(*pair)]
+            _estimable(lines, trial.columns.curves, group.covariates, probe, (n_fixed, n_effects))
         own = _estimable(candidates, columns.curves, group.covariates, probe, (n_fixed, n_effects))
         kept += own
         members += [group.members] * len(own)

@@ -19,6 +19,7 @@ from skjoint._model.nonlinear import Function
 from skjoint._typing import Array
 
 _NO_VARIATION = 1e-3  # of a signal's unit
+_MOST_DRIFT = 8  # the error of a standard error grows with its square, and is here up to 4%
 _FAR = 20  # standard deviations, as a calendar year is from 0 and an age is not
 
 
@@ -89,6 +90,12 @@ def freeze_signal(
             "differs between subjects. Give the marker (1 | id), or (1 + time | id) for a slope."
         )
     probe.check_finite(random)
+    if not probe.is_smooth and model.drift(signal, association, probe) > _MOST_DRIFT:
+        warn(
+            f"{name!r} changes far more over time, alike for everyone, than between subjects. A "
+            "function of it is hard to tell from the Cox baseline, and its standard errors may be "
+            "too small. Use 'average', or subtract a usual value from the marker."
+        )
     functions, bases = zip(*(_function(one, values, model) for one in entries), strict=True)
     of_x = model.marker.mean.fixed_scaling @ np.eye(n_effects[0])[model.place.mean]
     of_z = signal.scaling @ np.eye(n_effects[1])[signal.effects]

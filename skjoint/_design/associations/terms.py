@@ -56,6 +56,7 @@ class NonlinearSignal:
     modifiers: list[Curves | None]  # one for each function
     to_terms: Array  # (outputs of the functions, terms): a spline's terms have R's basis
     usual: Array  # the 1st, 50th and 99th percentiles of its fitted values
+    spread: Array | None = None  # (terms, terms) root of their covariance, if a penalty needs it
 
     def terms_at(self, values: Array) -> Array:
         """Return (values, terms), without their modifiers."""

@@ -58,7 +58,8 @@ def rough_parameters(problem: Problem) -> Parameters:
     # The markers overwrite their own variances, which leaves that of a frailty.
     fixed, prior = np.zeros(structure.n_fixed), 0.5 * np.eye(structure.n_effects)
     for marker, data in zip(structure.markers, problem.cohort.markers, strict=True):
-        _start_marker(marker, data, fixed, prior)
+        if len(data.y):  # the cohort of a recalibration may lack a marker
+            _start_marker(marker, data, fixed, prior)
     root = structure.covariance.root_of(prior)
     baseline = problem.baseline.best_fit(*_seen(problem))
     return Parameters(fixed, np.zeros(structure.in_hazard.shape), root, baseline)
