@@ -186,10 +186,12 @@ def read_labels(name: str, values: pd.Series, order: list[Any] | None = None) ->
     return labels if order is None else _in_order(name, labels, order)
 
 
-def _is_band(text: str) -> bool:
-    """Say whether a label is a range of scores, such as "1-2"."""
-    ends = re.fullmatch(r"\s*(\d{1,3}) ?- ?(\d{1,3})\s*", text)
-    return ends is not None and int(ends[1]) < int(ends[2])
+def _are_bands(labels: list[str]) -> bool:
+    """Say whether labels are ranges of scores, such as "1-2", and any open ends, such as ">50"."""
+    ranges = [re.fullmatch(r"(\d{1,3}) ?- ?(\d{1,3})", text.strip()) for text in labels]
+    is_range = [ends is not None and int(ends[1]) < int(ends[2]) for ends in ranges]
+    is_open = [bool(re.fullmatch(r"[<>]=? ?\d+|\d+\+", text.strip())) for text in labels]
+    return any(is_range) and all(np.logical_or(is_range, is_open))
 
 
 def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: bool) -> Column:
@@ -209,7 +211,7 @@ def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: b
             or _as_number(text) is not None
             for text in texts
         )
-        are_bands = len(cells) <= _MOST_BANDS and all(_is_band(str(cells[at])) for at in bad)
+        are_bands = len(cells) <= _MOST_BANDS and _are_bands([str(cells[at]) for at in bad])
         if (2 * alike > len(texts) and not are_bands) or len(texts) > _MANY_LEVELS:
             raise ValueError(
                 _not_numbers(name, codes, cells, bad, who)

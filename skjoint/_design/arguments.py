@@ -260,7 +260,7 @@ def _penalty(penalty: Any) -> dict[str, float | str]:
         if isinstance(strength, str):
             check_choice("penalty", strength, ("auto",))
         elif strength is not None:
-            check_number("penalty", strength, 0, 1e12)
+            check_number("penalty", strength, 0, 1e10)
     return {block: strength or 0.0 for block, strength in strengths.items()}
 
 

@@ -23,6 +23,7 @@ from skjoint._estimators.reporting import report_html, report_text
 from skjoint._fitting.driver import Controls, fit_model
 from skjoint._fitting.methods import Laplace, resolve_method
 from skjoint._fitting.mixed_models import fit_alone
+from skjoint._fitting.penalties import warn_of_idle_penalty
 from skjoint._fitting.prepared import Prepared
 from skjoint._messages import check_choice, check_number, suggest
 from skjoint._model.baselines import resolve_baseline
@@ -142,6 +143,7 @@ class JointModel(BandsMixin, DiagnosticsMixin, InferenceMixin):
         check_clusters(training, self.cluster_col, self.se)
         specification = fit_specification(request, training, schema, self.after_event, fit_alone)
         review_training_set(frame, training, specification)
+        warn_of_idle_penalty(request, specification)
         warn_of_terms_in_clusters(specification, self.cluster_col, self.se)
         data = Prepared.of(specification, training)
         has_weightless = training is not everyone

@@ -6,9 +6,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from skjoint._data.frequencies import are_counts
+from skjoint._design.arguments import Request
 from skjoint._design.specification import Specification
 from skjoint._engine.information.observed import LEVEL, Observed
 from skjoint._engine.likelihood.evaluation import Evaluation
+from skjoint._messages import warn
 from skjoint._model.penalty import Penalty
 from skjoint._typing import Array
 
@@ -87,3 +89,12 @@ def parameters_saved(evaluation: Evaluation, information: Observed) -> float:
     own, penalty = evaluation.form.structure.spans.hazard, evaluation.penalty_matrix
     shares = np.linalg.eigvals(information.inverse(LEVEL)[own, own] @ penalty).real
     return float(shares.clip(0, 1).sum())
+
+
+def warn_of_idle_penalty(request: Request, specification: Specification) -> None:
+    is_idle = not request.markers and not specification.associations.terms
+    if is_idle and _used(request.penalty) == ["association"]:
+        warn(
+            "A penalty shrinks the associations, and a model without markers has none. To shrink "
+            "its covariates, give penalty={'hazard': ...}."
+        )

@@ -43,7 +43,8 @@ class Population:
         if not 2 <= len(values) <= _MOST_LEVELS:
             raise ValueError(
                 f"by= takes a column with 2 to {_MOST_LEVELS} levels, but {by!r} has "
-                f"{len(values)} in X: {few(values)}. Give X every arm, or a few chosen values."
+                f"{len(values)} on the subjects' first rows: {few(values)}. Give X every arm, "
+                "or a few chosen values."
             )
         others = [name for name in sorted(visits.columns) if name != by]
         keys = [np.nan_to_num(comparable(visits.columns[name]), nan=np.inf) for name in others]

@@ -23,6 +23,7 @@ from skjoint.effects._population import Population
 from skjoint.effects._risks import columns_of_risks, contrasts_of_risks
 
 _EFFECTS = {"total": [-1, 0, 1], "direct": [-1, 1, 0], "indirect": [0, -1, 1]}
+_FAR_BEYOND = 1.25
 _ROUNDING = 1e-9  # of the largest error, below which a difference and its error are zero
 
 
@@ -116,6 +117,11 @@ def population_means(
     fit.specification.require_markers()
     people = Population.of(fit, table, by, columns_of_means(fit), weights)
     warn_of_doubtful_errors(fit)
+    if axis.max() > _FAR_BEYOND * (end := fit.specification.strata.follow_up.max()):
+        warn(
+            f"Time {axis.max():g} is far beyond the last follow-up, {end:g}, so the means there "
+            "only extend the markers' formulas. Check the unit of times."
+        )
     contrasts = _against_the_first(len(people.values)).T
     parts = [marker_means(fit, at, people, axis) for at in range(len(fit.specification.markers))]
     estimates = np.concatenate([means @ contrasts for means, _ in parts])

@@ -75,4 +75,4 @@ def plot_decision_curve(
     drawn = np.concatenate([np.ravel(line.get_ydata()) for line in models])
     top = max(drawn.max(), table["all"].max(), 0.01)
     ax.set_ylim(min(-0.15 * top, max(1.05 * drawn.min(), -top)), 1.08 * top)
-    return finish(ax, f"threshold of risk from {landmark:g} to {horizon:g}", "net benefit", True)
+    return finish(ax, f"risk threshold (time {landmark:g} to {horizon:g})", "net benefit", True)

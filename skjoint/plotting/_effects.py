@@ -113,11 +113,13 @@ def plot_population_means(
     table = population_means(model, X, by=by, times=times, level=level, sample_weight=sample_weight)
     parts = list(table.groupby(level="marker", sort=False))
     panels = stacked_axes(axes, len(parts))
+    grades = [name for own in specification.forecast_names if len(own) > 1 for name in own]
     if axes is None and len(parts) == 1:
         panels[0].figure.set_figheight(4.2)
     for ax, (name, own) in zip(panels, parts, strict=True):
         _draw(ax, own.droplevel("marker"), f"{by} = ")
-        finish(ax, time_col, str(name), legend=ax is panels[0])
+        label = f"probability of {name}" if name in grades else str(name)
+        finish(ax, time_col, label, legend=ax is panels[0])
     label_shared(panels, time_col)
     return panels
 

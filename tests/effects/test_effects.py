@@ -159,7 +159,7 @@ def test_by_must_be_a_covariate_with_a_few_levels(weibull, pbc):
     X = pbc[0]
     with pytest.raises(ValueError, match="'drug' is no covariate of the model"):
         population_risks(weibull, X, by="drug", times=3)
-    with pytest.raises(ValueError, match="2 to 20 levels, but 'age' has"):
+    with pytest.raises(ValueError, match="2 to 20 levels, but 'age' has .* first rows"):
         population_risks(weibull, X, by="age", times=3)
     with pytest.raises(ValueError, match="Give X every arm"):
         population_means(weibull, X[X["female"] == 1], by="female", times=3)
@@ -233,3 +233,8 @@ def test_a_column_that_stands_for_the_visit_is_pointed_out(pbc):
     model = MultivariateJointModel("albumin ~ later * drug + (1 | id)").fit(X, y)
     with pytest.warns(UserWarning, match="'later' changes during follow-up"):
         population_means(model, X, by="drug", times=3)
+
+
+def test_means_far_beyond_follow_up_are_pointed_out(weibull, pbc):
+    with pytest.warns(UserWarning, match="Time 365 is far beyond the last follow-up"):
+        population_means(weibull, pbc[0], by="female", times=365)

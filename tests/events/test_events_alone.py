@@ -110,6 +110,11 @@ def test_scores_with_a_band_among_them_are_labels(baseline):
     assert list(terms) == ["score[T.1-2]", "score[T.3]"]
 
 
+def test_a_penalty_with_nothing_to_shrink_is_pointed_out(baseline):
+    with pytest.warns(UserWarning, match="a model without markers has none"):
+        MultivariateJointModel([], "age", penalty="auto").fit(*baseline)
+
+
 def test_recurrences_may_be_called_event():
     X, y = draw()
     model = MultivariateJointModel([], "age", recurrent="event")
