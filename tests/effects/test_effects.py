@@ -159,7 +159,7 @@ def test_by_must_be_a_covariate_with_a_few_levels(weibull, pbc):
     X = pbc[0]
     with pytest.raises(ValueError, match="'drug' is no covariate of the model"):
         population_risks(weibull, X, by="drug", times=3)
-    with pytest.raises(ValueError, match="2 to 20 levels, but 'age' has .* first rows"):
+    with pytest.raises(ValueError, match=r"2 to 20 levels, but 'age' has .* first rows"):
         population_risks(weibull, X, by="age", times=3)
     with pytest.raises(ValueError, match="Give X every arm"):
         population_means(weibull, X[X["female"] == 1], by="female", times=3)
