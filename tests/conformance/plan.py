@@ -93,10 +93,16 @@ def quick_trials():
     """Give every case the cheap laws and calls, and the others in turn."""
     trials = []
     turns = Counter()
-    for number, (name, case) in enumerate(_cases(0, budget=4).items()):
+    cases = _cases(0, budget=4)
+    # A call that suits few cases must still have its turn.
+    periods = {
+        name: min(COSTLY_TURNS, sum(holds(call.needs, case) for case in cases.values()))
+        for name, call in CALLS.items()
+    }
+    for number, (name, case) in enumerate(cases.items()):
         suited = {call for call in CALLS if holds(CALLS[call].needs, case)}
         costly = set(filter(_is_costly, suited))
-        skipped = {call for call in costly if not _has_turn(call, turns[call], COSTLY_TURNS)}
+        skipped = {call for call in costly if not _has_turn(call, turns[call], periods[call])}
         once = {call for call in suited if not _has_turn(call, turns[call], REPEAT_TURNS)}
         once -= {*costly, *ALWAYS_REPEATED}
         if case["weights"] == "counts" and cost(case) <= QUICK + 1:

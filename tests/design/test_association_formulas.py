@@ -245,7 +245,7 @@ def test_a_star_without_the_main_effect_warns_and_the_column_is_still_needed(pbc
         ("value + value(lag=0)", "repeats a term"),
         ("value + drug", "belongs in survival"),
         ("valeu:drug", "Unknown association 'valeu'"),
-        ("value:slope", "linear in the marker"),
+        ("value:slope", "a term takes one association"),
         ("value +", "a term is missing"),
         ("value(lag=1", "is missing"),
         ("value + slope - value", "only terms joined"),

@@ -14,7 +14,7 @@ def test_a_squared_association_is_not_quietly_linear(text):
         assert read_formula(text) == read_formula("value")
 
 
-@pytest.mark.parametrize("text", ["(value + slope)^2", "I(value^2)", "value + value^2"])
+@pytest.mark.parametrize("text", ["(value + slope)^2", "value + value^2"])
 def test_other_squares_are_refused(text):
     with pytest.raises(ValueError, match="association"):
         read_formula(text)

@@ -50,7 +50,7 @@ def test_simulated_columns_follow_the_formulas():
         (GLMMJointModel(MARKERS, association={"Liver": "value"}), "no entry for 'Bilirubin'"),
         (HeterogeneousVarianceJointModel(MARKERS, variance={"Liver": None}), "no entry for"),
         (GLMMJointModel({1: "bili ~ time"}), "must be text"),
-        (GLMMJointModel({}), "markers must be a formula"),
+        (GLMMJointModel(None), "markers must be a formula"),
     ],
 )
 def test_keys_at_fault_are_named(pbc, model, message):

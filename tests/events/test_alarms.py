@@ -38,17 +38,15 @@ def test_rows_at_recurrences_alone_are_not_late_entry():
     assert "entry_col" in review(aged, target(aged), MARKER, recurrent="admitted")[0]
 
 
-@pytest.mark.parametrize(
-    ("frame", "options"),
-    [
-        (X.rename(columns={"admitted": "event"}), {"recurrent": "event"}),
-        (X.replace({"state": {"ill": "event"}}), {"state_col": "state"}),
-    ],
-)
-def test_the_default_name_of_the_cause_can_be_freed(frame, options):
+def test_the_default_name_of_the_cause_can_be_freed():
+    frame = X.replace({"state": {"ill": "event"}})
     with pytest.raises(ValueError, match="cause_names="):
-        review(frame, y, MARKER, **options)
-    assert review(frame, y, MARKER, cause_names=["death"], **options) == []
+        review(frame, y, MARKER, state_col="state")
+    assert review(frame, y, MARKER, cause_names=["death"], state_col="state") == []
+
+
+def test_a_recurrent_process_may_be_called_event():
+    assert review(X.rename(columns={"admitted": "event"}), y, MARKER, recurrent="event") == []
 
 
 @pytest.mark.parametrize(("count", "message"), [(5000, "at most 100"), (60, "at most 150")])
