@@ -139,7 +139,7 @@ def _covariances(table):
 AT_LANDMARKS = {"predictor": ["LandmarkModel", "LandmarkModel with features", "StackedModel"]}
 attribute("feature_names_in_", needs={})
 attribute("n_features_in_", needs={})
-attribute("unique_times_", needs={}, unit="time")
+attribute("unique_times_", needs={}, unit="time", read=lambda times: times[times > 0])
 attribute("landmarks_", AT_LANDMARKS, unit="time")
 attribute("estimators_", AT_LANDMARKS, read=len)
 attribute("features_", {"predictor": ["LandmarkModel with features"]}, "mixed", lambda m: m.params_)
@@ -204,7 +204,10 @@ register(
     IS_CURVED,
 )
 register(
-    "linearity_test", FIT, lambda f, s: skjoint.linearity_test(f.model)["statistic"], IS_CURVED
+    "linearity_test",
+    FIT,
+    lambda f, s: skjoint.linearity_test(f.model)["statistic"].to_numpy(),
+    IS_CURVED,
 )
 register("__str__", FIT, lambda f, s: str(f.inner), unit="mixed")
 register("__repr__", FIT, lambda f, s: repr(f.model), unit="mixed")
@@ -487,6 +490,11 @@ def _sum_of_hazards(f, s):
     return skjoint.linear_combination(f.model, 1.0 * is_hazard)
 
 
+def _whole_terms(f, s):
+    """Return each term's test by position, since a lag's name holds the clock's unit."""
+    return skjoint.wald_test(f.model).iloc[:, :2].reset_index(drop=True) ** 0.5
+
+
 def _from_start_stop(f, s):
     """Refit the events to the rows between one visit and the next."""
     visits = s.visits.sort_values("time").groupby(["id", "time"], as_index=False).last()
@@ -497,7 +505,8 @@ def _from_start_stop(f, s):
     X, y = skjoint.from_start_stop(rows, id_col="id", start="time", stop="stop", event="died")
     X = X.rename(columns={"id": s.id_col, "time": s.time_col})
     own = s.subjects.get("weight")
-    return clone(f.inner).fit(f.seen(X), y, sample_weight=own).params_ - f.inner.params_
+    refitted = clone(f.inner).fit(f.seen(X), y, sample_weight=own)
+    return (refitted.params_ - f.inner.params_).to_numpy()
 
 
 HAS_ERRORS = IS_JOINT | {"se": JOINT["se"][:-1]}
@@ -511,7 +520,7 @@ effect(effects.population_risks, _risks_by("sex"), SEX_IN_HAZARD)
 effect(effects.population_risks, _risks_by("centre"), {"strata": ["centre"]}, " (by stratum)")
 effect(effects.mediated_risks, _risks_by("sex"), MEDIATED)
 register("linear_combination", FIT, _sum_of_hazards, HAS_TERMS, "mixed")
-register("wald_test", FIT, lambda f, s: skjoint.wald_test(f.model).iloc[:, :2] ** 0.5, HAS_TERMS)
+register("wald_test", FIT, _whole_terms, HAS_TERMS)
 register(
     "pool", FIT, lambda f, s: skjoint.pool([f.model] * 2)[["estimate", "se"]], HAS_ERRORS, "mixed"
 )

@@ -339,3 +339,12 @@ def test_rows_after_the_event_may_carry_a_baseline_covariate(pbc, columns):
     assert padded.score(melted, outcomes) == pytest.approx(plain.score(X, y))
     with pytest.raises(ValueError, match="measurements after the event"):
         LandmarkModel(["albumin", *columns], landmarks=[2]).fit(melted, outcomes)
+
+
+@pytest.mark.parametrize("terms", ["time + born", "time * born"])
+def test_rounding_in_a_slope_is_no_feature(terms):
+    """Without a random slope, the slope is the same for all or follows from the covariate."""
+    for origin in (2e3, 2e6):
+        joint = MultivariateJointModel(f"lb ~ {terms} + (1 | id)", "age")
+        model = landmark_model(["born"], features=joint).fit(X.assign(born=origin - X["age"]), y)
+        assert list(model.estimators_[2, 1].feature_names_in_) == ["born", "value(lb)"]

@@ -151,7 +151,7 @@ def centred(values: Array) -> Array:
     return np.asarray((values - values.mean(axis=0)) * varies)
 
 
-def independent_columns(values: Array) -> Array:
+def independent_columns(values: Array, redundant: float = _REDUNDANT) -> Array:
     """Flag the columns that are not linear combinations of those before them, in any units."""
     basis = np.zeros((len(values), 0))
     flags = np.zeros(values.shape[1], dtype=bool)
@@ -159,7 +159,7 @@ def independent_columns(values: Array) -> Array:
         column = column / (np.abs(column).max() or 1)
         rest = column - basis @ (basis.T @ column)
         rest -= basis @ (basis.T @ rest)  # once more, for what rounding left
-        if (size := np.linalg.norm(rest)) > _REDUNDANT * np.linalg.norm(column):
+        if (size := np.linalg.norm(rest)) > redundant * np.linalg.norm(column):
             basis = np.column_stack([basis, rest / size])
             flags[position] = True
     return flags
