@@ -140,12 +140,15 @@ def predict_next_event(histories: Histories, times: Array) -> Array:
 def _log_levels(fit: Fit, times: Array) -> Array:
     """Return the (times, processes) terms that turn centred log relative hazards into scores.
 
-    A cause has another baseline in each state, so its whole size is then part of the score.
+    A cause has another baseline in each state, so its size over follow-up is part of the score.
     """
     if not fit.specification.processes.states:
         parameters = fit.parameters
         return fit.specification.reference_log_hazard(parameters.fixed, parameters.hazard, times)
-    return np.log(np.bincount(fit.baseline.slots.process, fit.form.masses))[None]
+    slots, smooth = fit.baseline.slots, fit.specification.smooth
+    # A smooth baseline also has mass before the first entry, where the data say nothing of it.
+    masses = fit.form.masses if smooth is None else fit.form.masses * (slots.time > smooth.start)
+    return np.log(np.bincount(slots.process, masses))[None]
 
 
 @one_blas_thread()

@@ -33,6 +33,12 @@ QUICK = 2  # the cost of a case that can afford predictions by the thousand
 KEPT = {
     "wild-band": ({"family": "poisson", "random": "(1 + time | id)", "link": "shared"}, 56, 60, []),
     "split-offset": ({"offset": True}, 0, 60, [each_invariance]),
+    "states-by-age": (
+        {"state_col": "state", "entry_col": "entry", "baseline": "spline"},
+        3,
+        80,
+        [origins],
+    ),
     "no-errors": (
         {"family": "beta", "mean": "time * sex", "random": "(1 + time || id)", "link": "value"}
         | {"memory": True, "slope": True, "modifier": "time", "hazard": "scale(age) + dose"}

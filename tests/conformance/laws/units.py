@@ -17,6 +17,7 @@ from tests.conformance.options import holds
 from tests.conformance.studies import Unit
 
 MARKER_HAS_UNITS = {"family": ["gaussian", "student"], "shape": [None, "square", "spline"]}
+CLOCK_IS_FIXED = {"link": ["area"], "shape": ["expit"]}  # whose argument has the clock's unit
 # An area adds up a marker's level, and a modifier multiplies it.
 MARKER_HAS_NO_ORIGIN = MARKER_HAS_UNITS | {
     "link": ["latent", "shared", "value", "average"],
@@ -86,7 +87,8 @@ def _compare(law, fitted, study):
 
 def units(fitted):
     marker = Unit(1000) if holds(MARKER_HAS_UNITS, fitted.case) else Unit()
-    return _compare("units", fitted, _in_units(fitted.study, Unit(365.25), marker, Unit(0.01)))
+    clock = Unit() if holds(CLOCK_IS_FIXED, fitted.case) else Unit(365.25)
+    return _compare("units", fitted, _in_units(fitted.study, clock, marker, Unit(0.01)))
 
 
 def origins(fitted):
