@@ -147,3 +147,17 @@ def test_a_curve_with_a_modifier_is_shrunk_whatever_the_markers_origin(pbc):
         for origin in (-3.5, 15)
     ]
     np.testing.assert_allclose(*found, atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*singular")
+def test_the_choice_is_steady_where_the_likelihood_is_not_concave():
+    """Fourteen associations on 104 patients: leaving one patient out should change little."""
+    X, y = load_pbc(all_columns=True)
+    markers = [f"{name} ~ time + (1 + time | id)" for name in [*NAMES, "log(chol)"]]
+    model = MultivariateJointModel(markers, "age", association="value + slope", penalty="auto")
+    chosen = []
+    for absent in (0, 30, 60):
+        kept = ((X["id"] % 3 == 0) & (X["id"] != absent)).to_numpy()
+        chosen.append(model.fit(X[kept], y[kept]).penalty_)
+    assert max(chosen) < 1.25 * min(chosen)

@@ -8,6 +8,7 @@ likelihood is b'a - a'Ia / 2, and integrating a out leaves, give or take a const
 Maximising that and climbing in turn is Gu's (1992) performance iteration.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -20,7 +21,11 @@ from skjoint._model.penalty import Penalty
 from skjoint._typing import Array
 
 # From a prior SD of 5 on a log hazard ratio per SD, which keeps a separated term finite, to 0.03.
-_LOG_STRENGTHS = np.linspace(np.log(0.04), np.log(1000), 21)
+_WEAKEST, _STRONGEST = np.log(0.04), np.log(1000)
+# The most by which one round lowers a log strength. The estimates then move outwards, where the
+# quadratic is least to be trusted.
+_LOOSENING = np.log(4)
+_STEP = 0.25  # between the log strengths that are tried first
 _SWEEPS = 3  # over the blocks, if there are two
 
 
@@ -37,6 +42,22 @@ def _quadratic(evaluation: Evaluation, information: Observed, held: Array) -> tu
     return (curvature + penalty) @ peak, curvature
 
 
+def _nearest_minimum(deviance: Callable[[float], float], start: float) -> float:
+    """Walk downhill from a log strength, and refine the lowest point.
+
+    Where the likelihood is not concave, as near a singular covariance, its quadratic promises a
+    gain without limit from a weak penalty. So the lowest point of all may be a false one.
+    """
+    low, high = max(start - _LOOSENING, _WEAKEST), _STRONGEST
+    step = _STEP if deviance(start + _STEP) < deviance(start - _STEP) else -_STEP
+    best = start
+    while low <= best + step <= high and deviance(best + step) < deviance(best):
+        best += step
+    return float(
+        minimize_scalar(deviance, bounds=np.clip([best - _STEP, best + _STEP], low, high)).x
+    )
+
+
 def choose_strengths(
     evaluation: Evaluation, information: Observed, held: Array
 ) -> tuple[Penalty, float]:
@@ -46,6 +67,7 @@ def choose_strengths(
     # In units in which the weights count subjects.
     b, curvature = (penalty.worth * part for part in _quadratic(evaluation, information, held))
     forms, strengths = penalty.forms[:, ~held][:, :, ~held], penalty.worth * penalty.strengths
+    present = strengths.copy()
     before = np.linalg.solve(curvature + np.tensordot(strengths, forms, 1), b)
 
     def deviance(block: int, log_strength: float) -> float:
@@ -56,10 +78,8 @@ def choose_strengths(
 
     blocks = np.flatnonzero(penalty.is_open & forms.any(axis=(1, 2))).tolist()
     for block in blocks * (_SWEEPS if len(blocks) > 1 else 1):
-        of_block = partial(deviance, block)
-        best = int(np.argmin([of_block(value) for value in _LOG_STRENGTHS]))
-        bounds = _LOG_STRENGTHS[np.clip([best - 1, best + 1], 0, len(_LOG_STRENGTHS) - 1)]
-        strengths[block] = np.exp(minimize_scalar(of_block, bounds=bounds).x)
+        nearest = _nearest_minimum(partial(deviance, block), np.log(present[block]))
+        strengths[block] = np.exp(nearest)
     precision = curvature + np.tensordot(strengths, forms, 1)
     move = np.linalg.solve(precision, b) - before
     chosen = replace(penalty, strengths=strengths / penalty.worth)
