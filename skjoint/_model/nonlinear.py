@@ -14,9 +14,9 @@ from math import perm
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from skjoint._model.cohort import HazardPoints
+from skjoint._model.families.special import logistic
 from skjoint._model.linalg import product, safe_exp
 from skjoint._typing import Array
 
@@ -45,7 +45,7 @@ class Function:
         if self.name == "exp":
             return [[safe_exp(s)]] * (order + 1)
         if self.name == "expit":
-            value = special.expit(s)
+            value = logistic(s)
             slope = value * (1 - value)
             return [[value], [slope], [slope * (1 - 2 * value)] if order > 1 else []][: order + 1]
         return [[perm(self.power, k) * _power(s, self.power - k)] for k in range(order + 1)]
