@@ -88,6 +88,8 @@ class Observed:
 
     def holding(self, positions: Array) -> "Observed":
         """Return that of the other parameters, with a curvature of one for these."""
+        if not len(positions):
+            return self
         is_free = np.isin(np.arange(len(self.profile)), positions, invert=True)
         profile = self.profile * np.outer(is_free, is_free) + np.diag(~is_free)
         return Observed(profile, self.follow * is_free, self.in_baseline)
@@ -158,6 +160,7 @@ def _whole_information(
             risk_sets.add(at_risk)
     assert totals is not None
     cross = risk_sets.finish()
+    del risk_sets  # in a huge cohort, each of these arrays counts
     cross = baseline.gather(np.multiply(cross, form.masses[:, None], out=cross))
     information = linear.information(
         totals.information, evaluation.totals.hazard_scores, totals.channel_scores
@@ -167,7 +170,7 @@ def _whole_information(
     information[own, own] += structure.covariance.curvature_of_ties(
         form.parameters.root, evaluation.covariance_gradient
     )
-    return information, cross[:, : linear.size] @ linear.jacobian, cross[:, linear.size :]
+    return information, cross[:, : linear.size] @ linear.jacobian, cross[:, linear.size :].copy()
 
 
 def _linked_strata(problem: Problem) -> tuple[Array, Array]:
@@ -186,6 +189,14 @@ def _apart(values: Array, labels: Array) -> Array:
     """Give the rows of each label columns of their own."""
     is_own = labels[:, None] == np.arange(labels.max() + 1)
     return (is_own[:, :, None] * values[:, None]).reshape(len(values), -1)
+
+
+def _by_columns(function: Solver, values: Array, out: Array) -> Array:
+    """Apply a linear map to a few columns at a time, since a huge cohort has many rows."""
+    width = max(1, _PIECE // max(len(values), 1))
+    for start in range(0, values.shape[1], width):
+        out[:, start : start + width] = function(values[:, start : start + width])
+    return out
 
 
 class _BaselineSolver:
@@ -212,6 +223,11 @@ class _BaselineSolver:
         return rest
 
     def __call__(self, values: Array) -> Array:
+        if values.ndim == 1:
+            return self._solve(values)
+        return _by_columns(self._solve, values, np.empty(values.shape))
+
+    def _solve(self, values: Array) -> Array:
         solved = self._complete(self.remainder(values))
         for rows, scaled, directions, images in self._groups:
             solved[rows] += scaled @ (directions.T @ values[rows] - images.T @ solved[rows])
@@ -247,8 +263,9 @@ def _profiled(
         np.bincount(curve, (directions * part)[:, roughest].sum(axis=1))
         for part in (-missing, images)
     )
-    rest = solve.remainder(cross)
-    doubt = (rest * np.abs(lost / np.maximum(kept, 1e-100))[curve, None]).T @ complete(rest)
+    share = np.abs(lost / np.maximum(kept, 1e-100))[curve, None]
+    rest = _by_columns(solve.remainder, cross, out=cross)
+    doubt = _by_columns(lambda part: rest.T @ (share * complete(part)), rest, profile.copy())
     values, axes = np.linalg.eigh(profile)
     shares = (axes * (doubt @ axes)).sum(axis=0) / np.maximum(np.abs(values), _FLAT)
     return Observed(profile, follow, solve), float(shares.max(initial=0))

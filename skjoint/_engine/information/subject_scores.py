@@ -9,6 +9,7 @@ from skjoint._engine.likelihood.blocks import HazardBlock
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, SubjectResults
 from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._engine.likelihood.standard_form import StandardForm
+from skjoint._model.time.slots import NO_SLOT
 from skjoint._typing import Array
 
 
@@ -35,16 +36,15 @@ class BaselineScores:
     """
 
     def __init__(self, form: StandardForm, directions: Array) -> None:
-        by_slot = form.baseline.spread(directions)
-        self._at_events = np.vstack([by_slot, np.zeros(by_slot.shape[1])])
-        self._cumulative = form.grid.cumulative_weights(form.masses[:, None] * by_slot)
+        self._by_slot = form.baseline.spread(directions)
+        self._cumulative = form.grid.cumulative_weights(form.masses[:, None] * self._by_slot)
 
     def by_process(self, hazard: HazardBlock, relative: Array) -> Array:
         """Return them as (subjects, processes, k)."""
         scores = -hazard.integrals(self._cumulative, relative)
-        everyone = np.arange(len(scores))
         for slot, process in zip(hazard.event_slots.T, hazard.event_processes.T, strict=True):
-            scores[everyone, process] += self._at_events[slot]
+            own = np.flatnonzero(slot != NO_SLOT)
+            scores[own, process[own]] += self._by_slot[slot[own]]
         return scores
 
 
@@ -67,11 +67,12 @@ def projected_scores(problem: Problem, evaluation: Evaluation, follow: Array) ->
     """
     form, size = evaluation.form, problem.structure.n_parameters
     own = np.eye(len(follow), form.baseline.n_reported)
-    in_baseline, jacobian = BaselineScores(form, np.hstack([-follow, own])), root_jacobian(form)
+    backwards = BaselineScores(form, np.hstack([follow, -own]) if own.size else follow)
+    jacobian = root_jacobian(form)
 
     def of_block(position: int) -> Array:
         hazard, kept = evaluation.blocks[position].hazard, evaluation.subjects[position]
-        scores = in_baseline.by_process(hazard, kept.relative_hazard).sum(axis=1)
+        scores = -backwards.by_process(hazard, kept.relative_hazard).sum(axis=1)
         scores[:, :size] += _flat_scores(form, kept, kept.hazard_scores) @ jacobian
         return scores
 
