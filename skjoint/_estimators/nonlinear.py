@@ -80,6 +80,7 @@ def hazard_ratio_curve(
     DataFrame
         Indexed by ``outcome``, ``term``, any columns that multiply associations, and ``value``,
         with ``hazard_ratio``, ``lower``, ``upper``, ``p``, ``se`` (of the log) and ``reference``.
+        At the reference itself the ratio is 1 and ``p`` is NaN.
 
     Examples
     --------

@@ -28,6 +28,7 @@ class FittedCurve(NamedTuple):
     def contrasts(self, values: Array, reference: float) -> Array:
         """Return the (grid, values, terms) weights that give log hazard ratios."""
         rises = self.signal.terms_at(values) - self.signal.terms_at(np.array([reference]))
+        rises[values == reference] = 0  # or rounding over rounding would give a p-value
         return np.asarray(self.multipliers[:, None] * rises)
 
 

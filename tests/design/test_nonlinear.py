@@ -140,6 +140,14 @@ def test_the_two_tests_of_linearity_agree(spline, pbc):
     assert wald["statistic"] == pytest.approx(ratio.statistic, rel=0.3)
 
 
+def test_the_reference_is_not_tested_against_itself(spline):
+    values = np.linspace(2.5, 4, 16)
+    for position, reference in enumerate(values):
+        row = hazard_ratio_curve(spline, values, reference=reference).iloc[position]
+        assert row[["hazard_ratio", "lower", "upper", "se"]].tolist() == [1, 1, 1, 0]
+        assert np.isnan(row["p"])
+
+
 def test_the_figure_draws_the_table(spline):
     (ax,) = plot_hazard_ratio_curve(spline, reference=3.5)
     table = hazard_ratio_curve(spline, reference=3.5)
