@@ -1,4 +1,4 @@
-"""Run the examples in the docstrings without a display, and close the figures that they open."""
+"""Run the tests without a display, and close the figures that the docstrings' examples open."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # pytest's workers already fill the cores
 
 
 @pytest.fixture(autouse=True)

@@ -56,6 +56,7 @@ def assert_same_fit(ordinary, large):
     assert list(disagreements_of_fits("layout_of_the_fit", ordinary, large, ESTIMATES)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levels",
     [
@@ -76,6 +77,7 @@ def test_a_pilot_and_newtons_steps_reach_the_ordinary_fit(levels, monkeypatch):
     assert_same_fit(ordinary, fit_as_large(case, study))
 
 
+@pytest.mark.slow
 def test_twenty_thousand_subjects_take_that_path_unaided(monkeypatch):
     study = draw_study(PLAIN, 20_000, 0)
     large = fit_as_large(PLAIN, study)

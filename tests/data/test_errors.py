@@ -56,6 +56,7 @@ BAD_VISITS = {
 }
 
 
+@pytest.mark.slow
 @every_model
 def test_bad_visits_in_every_method(name):
     X, y = split(table())
@@ -113,6 +114,7 @@ def test_bad_outcomes(name, change, message):
         clone(MODELS[name]).fit(X, change(y))
 
 
+@pytest.mark.slow
 @every_model
 def test_measurements_after_the_event(name):
     frame = table()

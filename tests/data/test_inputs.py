@@ -137,6 +137,7 @@ def test_time_in_days_or_seconds(name, unit):
     assert_clean(name, *split(frame), unit=unit)
 
 
+@pytest.mark.slow
 @every_model
 def test_polars(name):
     X, y = split(CHANGES["yes and no"](table()))
@@ -225,6 +226,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_ordered_categories_keep_their_order(form):
     X, y = first_subjects(load_pbc(), 90)

@@ -37,6 +37,7 @@ def clean():
     return MultivariateJointModel(MARKER, "high", association="value").fit(*on_a_grid())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 def test_noise_changes_no_fit_prediction_or_score(clean, noise):
     (X, y), rng = on_a_grid(), np.random.default_rng(0)
@@ -93,6 +94,7 @@ def test_distinct_times_stay_distinct(times):
     assert_array_equal(merge_times(times, time_scale(times)), times)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_million_times_hardly_move(dtype):
     times = np.random.default_rng(0).exponential(size=10**6).astype(dtype).astype(float)
@@ -101,6 +103,7 @@ def test_a_million_times_hardly_move(dtype):
     assert dtype is np.float32 or np.mean(moved != 0) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("survival", "association"),
     [("age", "latent"), ("high", "area"), ("age", "slope"), ("age + age:ns(time, 2)", "value")],

@@ -71,11 +71,13 @@ def test_the_papers_event_rates():
         assert by_subject(*data)[1]["event"].mean() == pytest.approx(rate, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", [make_hickey_data, make_jmh_data, make_murray_philipson_data])
 def test_the_papers_designs_are_recovered(design):
     assert_recovers(*design(1000, return_truth=True, random_state=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["negbin", "gamma", "genpois"])
 def test_dispersion_with_a_random_effect_is_recovered(family):
     params = {"mean": [2, 0.1], "dispersion": [1.5, 0.1], "covariance": [[0.3, 0.05], [0.05, 0.2]]}

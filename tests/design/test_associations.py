@@ -58,6 +58,7 @@ def delayed_hazard(past, t, b, p, g):
     return g[0] * (p[0] + b[0] + p[1] * then + (p[2] + b[1]) * albumin)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Time 9 is beyond")
 def test_a_new_kind_that_looks_back_equals_a_brute_force_integral(pbc):
     X, y = first_subjects(pbc, 100)

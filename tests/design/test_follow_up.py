@@ -238,6 +238,7 @@ def test_a_step_that_outruns_the_time_grid_does_not_stall_the_fit(pbc):
     assert model.fit(*pbc).converged_
 
 
+@pytest.mark.slow
 def test_warm_starts_and_a_search_over_knots():
     X, y = cohort(late=True)
     model = joint(baseline="spline", entry_col="entry", warm_start=True).fit(X, y)

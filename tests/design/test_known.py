@@ -120,6 +120,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", MODELS)
 def test_the_truth_is_found_and_survives_storage_and_simulation(study, left):
     (X, y), (family, truth) = study, MODELS[left]
@@ -134,6 +135,7 @@ def test_the_truth_is_found_and_survives_storage_and_simulation(study, left):
     assert (abs(again.estimate - table.estimate) < 3.5 * table.se).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("left", "family", "simpler"),
     [("light", "student", "gaussian"), ("even | trials(n)", "betabinomial", "binomial")],
@@ -178,6 +180,7 @@ def test_only_a_mean_takes_an_offset(study, argument):
         fit(f"level {RIGHT}", "gaussian", *study, **{argument: "~ offset(weeks)"})
 
 
+@pytest.mark.slow
 def test_a_gap_in_a_limit_is_no_limit_unless_each_subject_gives_it_once(study):
     X, y = study
     formula = f"level | limits(lower=low) {RIGHT}"

@@ -210,6 +210,7 @@ def test_a_column_named_as_an_association_can_still_modify_one(pbc):
     np.testing.assert_allclose(*(one.params_ for one in fits), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_function_of_an_ordinal_markers_curve_needs_covariates_near_their_origin(pbc):
     X, y = pbc
     X = X.assign(grade=np.digitize(X["bili"], [1, 3]), born=1980 - X["age"])

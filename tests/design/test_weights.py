@@ -67,6 +67,7 @@ def test_subjects_of_weight_zero_are_absent_but_keep_their_effects(pbc):
     assert effects.iloc[:, 0].isna().tolist() == [label % 4 == 0 for label in effects.index]
 
 
+@pytest.mark.slow
 def test_a_series_by_id_is_never_read_by_position(pbc):
     X, y = first_subjects(pbc, 60)
     X = X.assign(id=(X["id"] * 7) % 60)  # the ids of a default index, in another order

@@ -119,6 +119,7 @@ def test_the_baseline_is_profiled_out_exactly_at_a_strong_association(strata, pb
     np.testing.assert_allclose(found, exact, rtol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "markers",
     [TRIVARIATE, "log(bili) ~ ns(time, 3) + (ns(time, 2) | id)", "albumin ~ (I(time > 3) | id)"],
@@ -132,6 +133,7 @@ def test_grid_agrees_with_all_event_times(markers, pbc, monkeypatch):
     assert on_grid.log_likelihood_ == pytest.approx(exact.log_likelihood_, abs=0.01)
 
 
+@pytest.mark.slow
 def test_blocks_and_threads_change_nothing(competing, competing_model, monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_SIZE", 2**16)
     fits = [

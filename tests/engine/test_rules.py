@@ -102,6 +102,7 @@ def test_the_first_axis_carries_a_hazard_that_is_constant_in_time():
     assert np.abs(slopes[at_risk, 1] / slopes[at_risk, 0]).max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -75,6 +75,7 @@ def test_large_counts_stay_in_double_precision(monkeypatch, log_mean, is_single)
     np.testing.assert_allclose(found["se"], wanted["se"], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_rounding_does_not_add_up_over_rows_and_weights(seed):
     X, y, truth = make_joint_data(
@@ -132,6 +133,7 @@ def fit_and_count_copies(monkeypatch, cohort, **options):
         return model.fit(*cohort), sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -35,6 +35,7 @@ def test_a_subclass_has_its_own_arguments(pbc):
     assert tagged.params_.equals(MultivariateJointModel(SIMPLE, "age").fit(*pbc).params_)
 
 
+@pytest.mark.slow
 def test_groups_are_held_out_whole(pbc):
     X, y = pbc
     model, centre = MultivariateJointModel(SIMPLE), X["id"] % 2
@@ -82,6 +83,7 @@ def test_text_display(model):
     assert "<table" in model._repr_html_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
 def test_backends_agree(model, pbc, backend):
     expected = bootstrap(model, *pbc, 2, random_state=0).replicates

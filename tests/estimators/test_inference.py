@@ -49,6 +49,7 @@ def test_likelihood_ratio_agrees_with_wald(model, pbc):
     assert result.p == pytest.approx(stats.chi2.sf(result.statistic, 1))
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_refuses_what_is_not_nested(model, pbc):
     for arguments, data, message in [
         ({"survival": "age"}, first_subjects(pbc, 200), "different subjects"),

@@ -12,6 +12,7 @@ from tests.cases import BILIRUBIN
 Z = special.ndtri(0.975)
 
 
+@pytest.mark.slow
 def test_a_horizon_makes_predict_a_probability(competing_model, competing):
     X, y = competing
     curves = competing_model.predict_cumulative_incidence(X, landmark=2, times=[6])
@@ -57,6 +58,7 @@ def test_mean_trajectory_of_several_parameters(family, pbc):
     np.testing.assert_allclose(link(first), centre + Z * se * np.array([0, -1, 1]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_contrast(model, pbc):
     X = pbc[0].query("id in [2, 5, 7]")
     treated, untreated = X.assign(drug=1), X.assign(drug=0)
@@ -77,6 +79,7 @@ def test_contrast(model, pbc):
         model.predict_contrast(X, X.query("time < 2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strata", [None, "female"])
 def test_units_equal_a_fit_to_rescaled_columns(strata, pbc):
     X, y = pbc

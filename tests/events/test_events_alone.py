@@ -70,6 +70,7 @@ def test_a_twin_in_the_same_cluster_adds_no_information(pbc):
     np.testing.assert_allclose(one, other, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_draws_whole_clusters(baseline):
     X, y = twins(*baseline)
     model = MultivariateJointModel([], "age", **CLUSTERED).fit(X, y)

@@ -131,6 +131,7 @@ def test_mistaken_arguments(options, message):
         fit(X.assign(entry=X["end"] / 10), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few to estimate")
 def test_a_fold_may_lack_a_rare_state():
     frame = with_rare_state()
@@ -154,6 +155,7 @@ def test_a_move_that_fit_never_saw():
     np.testing.assert_allclose(chances.sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_likelihood_ratios_need_the_same_events(tidy):
     terms = dict.fromkeys(["death", "admitted", "well -> ill"], "age") | {"ill -> well": None}
     assert likelihood_ratio_test(fit(survival=terms, se=None), tidy).df == 1

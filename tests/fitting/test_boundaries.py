@@ -46,6 +46,7 @@ def test_the_simpler_family_is_found_and_named(simple, rich, se, seed):
     assert (np.abs(table["estimate"].to_numpy() - wanted["estimate"]) < 0.02 * wanted["se"]).all()
 
 
+@pytest.mark.slow
 def test_bands_hold_the_boundary_fixed():
     X, y, model = cohort("poisson")
     with pytest.warns(UserWarning, match="no extra zeros"):
@@ -57,6 +58,7 @@ def test_bands_hold_the_boundary_fixed():
     np.testing.assert_allclose(*bands, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_bands_near_the_boundary_are_close_to_the_simpler_family():
     X, y, model = cohort("gaussian", 2)
     large = clone(model).set_params(families="student").fit(X, y)

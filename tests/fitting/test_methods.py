@@ -51,6 +51,7 @@ def test_monte_carlo_em_with_three_markers(pbc):
     assert sampled.history_["n_nodes"].iloc[-1] > 300
 
 
+@pytest.mark.slow
 def test_seeded_runs_repeat_exactly(pbc):
     method = MonteCarloEM(burn_in=30, stopping="absolute", absolute_tol=0.05)
     first, again, other = (
@@ -125,6 +126,7 @@ def test_laplace_meets_table_2_of_murray_and_philipson():
     assert bias.iloc[-1] == pytest.approx(-0.304, abs=0.07)
 
 
+@pytest.mark.slow
 def test_laplace_depends_on_neither_units_nor_an_earlier_fit(pbc):
     X, y = pbc
     model = GLMMJointModel(
@@ -145,6 +147,7 @@ def test_laplace_depends_on_neither_units_nor_an_earlier_fit(pbc):
     np.testing.assert_allclose(*ratios, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_corrected_laplace_shrinks_a_binary_markers_variance_and_little_else():
     X, y, truth = make_murray_philipson_data(600, return_truth=True, random_state=0)
     exact = truth.model.set_params(se="empirical").fit(X, y).summary()

@@ -125,6 +125,7 @@ def test_a_wrong_penalty_is_refused(penalty, pbc):
         MultivariateJointModel(LEVELS[0], penalty=penalty).fit(*pbc)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["value", "area"])
 def test_a_spline_that_is_a_line_is_shrunk_as_the_line_is(pbc, term):
     marker = "albumin ~ time + (1 + time | id)"

@@ -64,6 +64,7 @@ def test_table_4_of_hickey_et_al(pbc):
     assert np.abs((table["estimate"] - [0.046, 0.818, -1.706, -2.209]) / table["se"]).max() < 0.05
 
 
+@pytest.mark.slow
 def test_no_association_gives_the_separate_fits(pbc):
     X, y = pbc
     model = MultivariateJointModel(

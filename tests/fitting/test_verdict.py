@@ -163,6 +163,7 @@ def test_pieces_that_the_intervals_cannot_tell_apart_are_named():
     assert (errors.dropna() > 0.05).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["piecewise", "spline"])
 def test_default_knots_follow_a_rising_hazard_that_is_examined_once(baseline):
     rng, n = np.random.default_rng(0), 1000

@@ -86,6 +86,7 @@ def test_score_and_report_count_copies(weighted):
     assert f"censored {weights[~ys['event']].sum()}\n" in str(model)
 
 
+@pytest.mark.slow
 def test_every_route_weights_fits_and_scores(weighted):
     _, X, y, weights = weighted
     cv, scorer, model = SubjectKFold(2), brier_scorer(2, 6), clone(MODEL).set_params(se=None)
@@ -111,6 +112,7 @@ def test_every_route_weights_fits_and_scores(weighted):
     assert found["test_score"][0] == own
 
 
+@pytest.mark.slow
 def test_the_bootstrap_reads_weights_as_the_errors_do(weighted):
     model, X, y, weights = weighted
     with pytest.raises(ValueError, match="fitted with weights"):

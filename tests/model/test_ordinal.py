@@ -107,6 +107,7 @@ def test_simulated_thresholds_are_recovered():
         make_joint_data(families="ordinal", params={"shape": [1, 0]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "left", ["edema", "score", "factor(text, levels=c('none', 'mild', 'severe'))"]
 )
@@ -174,6 +175,7 @@ def test_levels_at_fault_are_named(graded, fitted):
         fitted.predict(wider)
 
 
+@pytest.mark.slow
 def test_plots_show_the_levels(graded, fitted):
     X, y = graded
     panel = plotting.plot_dynamic_prediction(fitted, X[X["id"] == 2], landmark=6)[0]

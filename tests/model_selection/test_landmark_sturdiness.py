@@ -313,6 +313,7 @@ def test_curves_are_right_between_the_times_asked_for():
         assert curve(7.9) == pytest.approx(expected[1, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_search_tunes_a_stacks_member():
     members = {"a": landmark_model(["drug"]), "a__b": landmark_model(["age"])}
     stack = StackedModel(members, landmarks=2, windows=3, cv=2)

@@ -194,6 +194,7 @@ def test_dynamic_cross_validation_agrees_with_scorers_and_predictions(competing_
     np.testing.assert_allclose(again, brier)
 
 
+@pytest.mark.slow
 def test_splitting_a_subjects_visits_warns(model, pbc):
     for scoring in (None, auc_scorer(2, 6)):
         with pytest.warns(UserWarning, match="SubjectKFold"):

@@ -95,6 +95,7 @@ def test_time_as_a_factor_keeps_to_the_times_that_fit_saw(X, term):
     np.testing.assert_allclose(line(ax, "observed"), [seen, X.groupby("time")["level"].mean()])
 
 
+@pytest.mark.slow
 def test_time_as_a_factor_with_late_entry(X):
     X["entry"] = X.id % 3 * 0.7
     X = X[X.time >= X.entry]
@@ -158,6 +159,7 @@ def test_an_infinite_limit_leaves_the_moments_alone(df):
     np.testing.assert_allclose(np.ravel(found), [1, stats.t.var(df) if df > 2 else 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", ["heavy", "heavy | limits(lower=-1)"])
 def test_student_residuals_without_a_variance(X, left):
     noise = np.random.default_rng(0).standard_t(0.8, len(X))

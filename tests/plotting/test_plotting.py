@@ -23,6 +23,7 @@ def line(ax, label):
     return next(one for one in ax.lines if one.get_label() == label).get_xydata().T
 
 
+@pytest.mark.slow
 def test_dynamic_prediction(competing_model, pbc):
     patient = pbc[0].query("id == 2")
     marker, prediction = plotting.plot_dynamic_prediction(
@@ -96,6 +97,7 @@ def test_residuals(kind, n_points, model, pbc):
     assert len(plotting.plot_residuals(model, *pbc, kind).lines[0].get_xdata()) == n_points
 
 
+@pytest.mark.slow
 def test_labels_stay_text(pbc):
     broken = r"$\frac{$"
     X = pbc[0].assign(

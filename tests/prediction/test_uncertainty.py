@@ -47,6 +47,7 @@ def test_any_backend_gives_the_same_result(model, pbc):
         assert result[1].equals(expected[1])
 
 
+@pytest.mark.slow
 def test_failed_replicates_are_counted(pbc, capsys):
     X, y = first_subjects(pbc, 80)
     X = X.assign(rare=X["id"].isin([1, 2]))  # one death and one survivor
