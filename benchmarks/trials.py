@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from markdown_table import print_table
-from scipy.special import expit, ndtri
+from scipy import special
 
 from skjoint import GLMMJointModel, make_target
 from skjoint.effects import mediated_risks, population_means, population_risks
@@ -34,7 +34,7 @@ STUDIES = {
 
 def ages(n):
     """Return the same standardised ages for every trial, since effects take them as fixed."""
-    return ndtri((np.arange(n) + 0.5) / n)
+    return special.ndtri((np.arange(n) + 0.5) / n)
 
 
 def course(effects, age, arm):
@@ -59,7 +59,7 @@ def true_effects(family, n_copies=8000):
     for arm in (0, 1):
         level, slope = course(effects, age, arm)
         curve = level + slope * WHEN
-        means.append((expit(curve) if family == "binomial" else curve).mean())
+        means.append((special.expit(curve) if family == "binomial" else curve).mean())
     control, direct, treated = (
         (dropout_times(effects, age, *arms, exponentials) <= WHEN).mean()
         for arms in [(0, 0), (1, 0), (1, 1)]
@@ -79,7 +79,9 @@ def draw_trial(n, family, by_centre, seed):
     subject, visit = np.nonzero(np.arange(0, END, 0.5) < end[:, None])
     level, slope = course(effects, age, arm)
     curve = level[subject] + slope[subject] * visit / 2
-    values = rng.binomial(1, expit(curve)) if family == "binomial" else rng.normal(curve, 0.7)
+    values = (
+        rng.binomial(1, special.expit(curve)) if family == "binomial" else rng.normal(curve, 0.7)
+    )
     columns = {"age": age[subject], "arm": arm[subject], "centre": centre[subject], "y": values}
     X = pd.DataFrame({"id": subject, "time": visit / 2, **columns})
     return X, make_target(dropout <= END, end)[subject]
