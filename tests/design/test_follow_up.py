@@ -309,6 +309,21 @@ def test_a_hazard_that_falls_too_fast_for_a_weibull_is_refused():
         joint(baseline="weibull", entry_col="entry").fit(X, make_target(y["event"], y["time"] + 10))
 
 
+def test_a_spline_with_too_few_events_for_a_cubic_is_the_events_over_the_time_at_risk():
+    X, y = cohort()
+    in_site = X["site"] == 1
+    kept = X["id"].isin(X["id"][in_site & (y["event"] > 0)].unique()[:3])
+    y = make_target(y["event"] * (kept | ~in_site), y["time"])
+    model = joint(None, association=None, baseline="spline", strata="site")
+    with pytest.warns(DataWarning, match="stratum '1' has only 3 event times.*to be constant"):
+        model.fit(X, y)
+    rate = 3 / y["time"][in_site & ~X["id"].duplicated()].sum()
+    risks = model.predict(X[in_site], landmark=1, horizon=3)
+    np.testing.assert_allclose(risks, -np.expm1(-2 * rate), rtol=1e-4)
+    with pytest.raises(ValueError, match=r"only 3 event times, too few for a spline\. Use"):
+        model.set_params(baseline=SplineBaseline(knots=0)).fit(X, y)
+
+
 @pytest.mark.parametrize("baseline", ["piecewise", "spline"])
 def test_a_population_that_is_long_unseen_is_warned_of(baseline):
     X, y = cohort()

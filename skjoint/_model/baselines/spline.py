@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
+from skjoint._messages import DataWarning, warn
 from skjoint._model.baselines.knots import choose_basis
 from skjoint._model.baselines.smooth import Basis, CurveEvents, SmoothForm
 from skjoint._typing import Array
 
-_FEWEST_TIMES = 4
+_FEWEST_TIMES = 4  # one for each coefficient of a cubic
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class SplineBaseline(SmoothForm):
         The interior knots, or how many to place at the quantiles of the event times of each cause
         and stratum. By default there is one for every 30 distinct event times, and three at most.
         Under interval censoring they are no finer than the examinations, and if even a cubic
-        is, the degree is lowered.
+        is, the degree is lowered. A curve with under four event times is a constant, with a
+        warning.
 
     Examples
     --------
@@ -64,15 +66,17 @@ class SplineBaseline(SmoothForm):
         self.knots = knots
 
     def _basis(self, events: CurveEvents) -> Basis:
-        n_times = len(np.unique(events.times))
-        if n_times < _FEWEST_TIMES:
-            raise ValueError(
-                f"{events.name} has only {n_times} event times, too few for a spline. Use "
-                "baseline='weibull' or 'piecewise', or merge strata or causes."
-            )
-
         def basis_of(inner: Array, degree: int = 3) -> Basis:
             return SplineBasis(np.array([events.start, *inner, events.end]), degree)
+
+        n_times = len(np.unique(events.times))
+        if n_times < _FEWEST_TIMES:
+            too_few = f"{events.name} has only {n_times} event times, too few for a spline"
+            remedy = "Use baseline='weibull' or 'piecewise', or merge strata or causes."
+            if self.knots is not None:
+                raise ValueError(f"{too_few}. {remedy}")
+            warn(f"{too_few}, so it is taken to be constant. {remedy}", DataWarning)
+            return basis_of(np.zeros(0), degree=0)
 
         simpler = [basis_of(np.zeros(0), degree) for degree in (2, 1)]
         return choose_basis(self.knots, events, min(n_times // 30, 3), basis_of, simpler)
