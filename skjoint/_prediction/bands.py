@@ -98,10 +98,10 @@ def drawn_form(
     """Move the estimates, let the baseline follow them, and add the noise of its event counts."""
     structure, spans = fit.specification.structure, fit.specification.structure.spans
     if fit.jump_noise is None or not fit.is_survey:
-        baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth).copy()
+        baseline = fit.baseline.perturbed(fit.parameters.baseline, rng, fit.worth)
     else:
         baseline = fit.parameters.baseline + fit.jump_noise.draw(fit.events.counts, deviation, rng)
-    baseline[: fit.baseline.n_reported] += deviation[spans.baseline]
+    baseline = fit.baseline.moved(baseline, deviation[spans.baseline])
     if fit.baseline_slopes is not None:
         fixed = np.tile(deviation[spans.fixed], (structure.n_processes, 1))
         moves = np.hstack([fixed, structure.hazard_matrix(deviation[spans.hazard])])

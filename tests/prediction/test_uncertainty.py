@@ -139,3 +139,17 @@ def test_trajectories_are_on_each_markers_own_scale(pbc):
     )
     assert forecast.loc["platelet", "estimate"] == pytest.approx(lognormal, rel=1e-4)
     assert 0.5 < forecast.loc["hepato", "lower"] < forecast.loc["hepato", "upper"] < 1
+
+
+def test_bands_survive_a_weibull_shape_that_few_events_determine(pbc):
+    """Before any event is likely, the baseline's form can hardly matter to a marker's band."""
+    X, y = pbc
+    dead = X["id"][y["event"]].unique()
+    kept = (~y["event"] & (X["id"] < 150)) | X["id"].isin(dead[[0, 3]])
+    bands = [
+        MultivariateJointModel(BILIRUBIN, association="latent", baseline=baseline)
+        .fit(X[kept], y[kept])
+        .predict_trajectory(X[X["id"] == 2], landmark=1, times=[1], n_draws=600, random_state=0)
+        for baseline in ("weibull", "cox")
+    ]
+    np.testing.assert_allclose(*bands, atol=0.08)

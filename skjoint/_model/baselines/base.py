@@ -85,5 +85,9 @@ class Baseline(ABC):
         """Add the noise that the covariance leaves out, if a weight of 1 is ``worth`` people."""
         return values
 
+    def moved(self, values: Array, deviation: Array) -> Array:
+        """Add a draw of the reported parameters' errors, without leaving the proper values."""
+        return values
+
     def masses(self, values: Array) -> Array:
         return self.widths * np.exp(np.minimum(self.spread(values), LARGEST_LOG_RATE))

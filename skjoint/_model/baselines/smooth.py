@@ -60,6 +60,10 @@ class Basis(ABC):
         """Say why these coefficients describe no distribution, if they do not."""
         return None
 
+    def moved(self, values: Array, deviation: Array) -> Array:
+        """Add a draw of the coefficients' errors, without leaving the proper values."""
+        return values + deviation
+
 
 class CurveEvents(NamedTuple):
     """What the training data hold on one process in one stratum."""
@@ -239,6 +243,12 @@ class SmoothBaseline(Baseline):
     def is_proper(self, values: Array) -> bool:
         pairs = zip(self.curves, self.parts, strict=True)
         return not any(curve.basis.objection(values[own]) for curve, (_, own, _) in pairs)
+
+    def moved(self, values: Array, deviation: Array) -> Array:
+        pairs = zip(self.curves, self.parts, strict=True)
+        return np.concatenate(
+            [curve.basis.moved(values[own], deviation[own]) for curve, (_, own, _) in pairs]
+        )
 
     def spread(self, values: Array) -> Array:
         result = np.zeros((len(self.slots), *values.shape[1:]))

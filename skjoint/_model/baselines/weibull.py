@@ -51,6 +51,18 @@ class WeibullBasis(Basis):
             "Use baseline='piecewise' or 'spline'."
         )
 
+    def moved(self, values: Array, deviation: Array) -> Array:
+        """Let a draw that would more than halve the shape approach 0 and never reach it.
+
+        With a handful of events, normal draws reach shapes of 0 or less, under which nobody
+        survives the first instant.
+        """
+        shape = 1 + values[1]
+        change = deviation[1] / shape
+        if change > -0.5:
+            return values + deviation
+        return np.array([values[0] + deviation[0], shape / (-4 * change) - 1])
+
 
 class WeibullBaseline(SmoothForm):
     """What ``baseline="weibull"`` stands for. It has no options."""
