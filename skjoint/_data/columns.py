@@ -20,6 +20,7 @@ Culprits = Callable[[Array], str]
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 _MOST_BANDS = 8  # among more values, a range is more likely a measurement that was not exact
 _MANY_LEVELS = 50
+_MOST_CODES = 12  # more whole numbers than this are more likely amounts than groups
 _NUMBER_LIKE = re.compile(r"[<>≤≥~=]*\s*[-+−(]?[$€£]?[\d.,'’\s]*\d(e[-+]?\d+)?\s*[%*)]?", re.I)
 _DATE_LIKE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ T].*)?")
 _INVISIBLE = dict.fromkeys([0x200B, 0x200C, 0x200D, 0x2060, 0xFEFF])
@@ -228,6 +229,21 @@ def read_unknown(name: str, values: pd.Series, who: Culprits, declared_labels: b
             DataWarning,
         )
     return labels
+
+
+def warn_if_codes(name: str, values: pd.Series, column: Column) -> None:
+    """Warn that a few whole numbers in text were read as numbers, since R would make a factor."""
+    if isinstance(column, pd.Categorical) or not is_text(values):
+        return
+    codes = np.unique(column[~np.isnan(column)])
+    is_in_text = any(isinstance(cell, str) for cell in values.dropna().iloc[:1])
+    if is_in_text and 2 < len(codes) <= _MOST_CODES and (codes % 1 == 0).all():
+        warn(
+            f"Column {name!r} holds the text {few([label_key(code) for code in codes])}, which is "
+            f"read as numbers, not as labels. If these are groups, write C({name}) in the "
+            "formula. If they are amounts, convert the column to numbers.",
+            DataWarning,
+        )
 
 
 def is_missing(column: Column) -> Array:

@@ -220,6 +220,9 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
             columns[name] = reading.read_labels(name, raw[name], schema.orders.get(name))
         else:
             columns[name] = reading.read_unknown(name, raw[name], who, kind == "declared")
+            # If even the times are text, the whole file was read that way and text means nothing.
+            if name not in schema.markers and not reading.is_text(raw[schema.time_col]):
+                reading.warn_if_codes(name, raw[name], columns[name])
     time = np.asarray(columns[schema.time_col])
     if not np.isfinite(time).all():
         raise ValueError(

@@ -214,3 +214,13 @@ def test_start_stop_rows_are_not_late_entry():
 def test_values_after_the_landmark_raise_no_alarm(stored):
     changed = with_value("albumin", 999, X["time"] > 2)
     np.testing.assert_array_equal(*(stored.predict(Z, landmark=2) for Z in (X, changed)))
+
+
+def test_group_codes_in_text_are_not_silently_given_a_slope(pbc):
+    X, y = pbc
+    X = X.assign(ward=(X["id"] % 4).astype(str))
+    model = MultivariateJointModel("albumin ~ time + (1 | id)", "ward")
+    with pytest.warns(DataWarning, match=r"'ward' holds the text .* write C\(ward\)"):
+        model.fit(X, y)
+    model.fit(X.astype(str), y)  # a file that was read wholly as text says nothing of groups
+    assert len(model.set_params(survival="C(ward)").fit(X, y).summary().loc["hazard"]) == 3
