@@ -1,15 +1,15 @@
 """Choosing the rule under which the observed information is found.
 
 Its errors matter as a share of itself, so a large cohort needs no finer rule than a small one. They
-are magnified where the unseen effects take most of the information, since much then cancels. The
-settings leave standard errors good to about 2%, as measured against far finer rules.
+are magnified where the unseen effects take most of the information, since much then cancels, and
+where little is left. The settings were measured against far finer rules, on small random fits.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from skjoint._engine.information.observed import Observed, observed_information
+from skjoint._engine.information.observed import LEVEL, Observed, observed_information
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule, SobolRule
 from skjoint._engine.likelihood.tailoring import (
@@ -23,12 +23,14 @@ from skjoint._engine.likelihood.tailoring import (
 from skjoint._engine.optimise.update import Update
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
-# The first try and the second. A sandwich magnifies the errors too, and starts finer.
-_TOLERANCES = np.array([0.004, 0.0005])
+# Of each try in turn. A sandwich magnifies the errors too, and starts finer.
+_TOLERANCES = np.array([0.004, 0.0005, 0.00006])
 _DRAWS = (128, 512)
 _MANY_DIMENSIONS = 8  # beyond which the second try takes twice the draws
 # A variance over the one that ignores the links between blocks, beyond which to try again.
-_INFLATED, _INFLATED_WHEN_SAMPLED = 25, 4
+_INFLATED, _INFLATED_WHEN_SAMPLED = 5, 4
+_VAGUE = 1.0  # the same for a variance itself, in parameters that are scaled to about one
+_SETTLED = 0.1  # a change in a standard error from one try to the next, of which a fifth remains
 
 
 def with_fourth_moments(rule: UsedRule) -> UsedRule:
@@ -42,7 +44,7 @@ def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[
     if problem.n_dimensions <= MOST_DIMENSIONS:
         # The copies of late entrants are subtracted, which is one more way to cancel.
         is_delicate = se == "robust" or (problem.cohort.weights < 0).any()
-        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1)
+        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1, 1)
         return [ProductTailoring(tolerance, _LEAST_ORDER) for tolerance in tolerances]
     few = _DRAWS[0] * (2 if se == "robust" else 1)
     many = _DRAWS[1] * (2 if se == "robust" or problem.n_dimensions > _MANY_DIMENSIONS else 1)
@@ -55,8 +57,16 @@ def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[
 def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool:
     if not found.is_finite:
         return False
-    inflation = np.diag(found.inverse()) / Update(evaluation).variances
-    return found.is_indefinite or bool(inflation.max(initial=0) > limit)
+    variances = np.diag(found.inverse())
+    is_doubtful = (variances > _VAGUE) | (variances > limit * Update(evaluation).variances)
+    return found.is_indefinite or bool(is_doubtful.any())
+
+
+def _has_moved(before: Observed, found: Observed) -> bool:
+    if not (before.is_finite and found.is_finite):
+        return False
+    ratios = np.sqrt(np.diag(found.inverse(LEVEL)) / np.diag(before.inverse(LEVEL)))
+    return bool(np.abs(ratios - 1).max(initial=0) > _SETTLED)
 
 
 def final_information(
@@ -66,6 +76,7 @@ def final_information(
     if problem.n_dimensions == 0:
         return observed_information(problem, evaluation, ModeRule(0))
     limit = _INFLATED if problem.n_dimensions <= MOST_DIMENSIONS else _INFLATED_WHEN_SAMPLED
+    before = None
     for request in _requests(problem, evaluation, se):
         if isinstance(request, SampleTailoring) and isinstance(evaluation.rule, TailoredRule):
             request = request.after(evaluation.rule)
@@ -73,6 +84,7 @@ def final_information(
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))
         found = observed_information(problem, evaluation, rule)
-        if not _much_cancels(found, evaluation, limit):
+        if not (_has_moved(before, found) if before else _much_cancels(found, evaluation, limit)):
             break
+        before = found
     return found

@@ -73,7 +73,7 @@ def weigh(
     # Denormal weights would slow every later product many times over.
     floor = -60 if single else -400
     is_possible = weights > floor
-    np.exp(np.maximum(weights, floor, out=weights), out=weights)
+    np.exp(weights.clip(floor, 0, out=weights), out=weights)
     weights *= is_possible
     total = weights.sum(axis=1, keepdims=True)
     weights /= total

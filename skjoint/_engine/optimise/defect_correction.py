@@ -16,6 +16,8 @@ from skjoint._engine.optimise.progress import Ending, Run
 # Ratios of the cost of a fine pass to that of a cheap one.
 _WORTHWHILE = 2.5  # below which the extra passes outweigh the saving
 _AMPLE = 8  # at which a finer cheap rule costs little more, and is the better guide
+# Of the score, in one run of cheap passes. The difference between the rules moves it about as much.
+_REDUCTION = 0.03
 
 
 def _pass_cost(problem: Problem, rule: UsedRule) -> float:
@@ -56,7 +58,7 @@ def climb_cheaply(
         before = ascent.evaluation
         n_iterations = len(run.history)
         ascent.correct_defect_of(cheap[0])
-        arrived = run.climb(ascent, max(0.5 * tolerance, 0.003 * distance), is_final=False)
+        arrived = run.climb(ascent, max(0.5 * tolerance, _REDUCTION * distance), is_final=False)
         has_ended = not arrived and run.ending is not Ending.STALLED
         is_worse = _has_strayed(ascent, before, np.inf if has_ended else distance)
         if is_worse:

@@ -7,6 +7,7 @@ import numpy as np
 from skjoint._engine.information.choice import final_information
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
+from skjoint._engine.likelihood.tailoring import TailoredRule
 from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.ladder import Ladder, Move, first_rule
@@ -27,6 +28,8 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
 _PILOT_ITERATIONS = 60
+_THINNINGS = 2  # choices of a few copies, before a fit takes them all
+_AS_LIKELY = 0.25  # in the log likelihood: too little for the copies to have caused a divergence
 _PENALTY_ROUNDS = 8  # at most; two or three nearly always do
 
 
@@ -49,6 +52,8 @@ class _Climb:
         start = evaluate_on_fine_grid(self.problem, parameters, rules[0], near)
         run.foot = start.log_likelihood, parameters
         self.ascent = Ascent(self.problem, start, run.held)
+        if isinstance(start.rule, TailoredRule):
+            run.take_newton_steps_by(start.rule)
         self.ladder = Ladder(rules, len(self.problem.cohort), [start.rule], [], run.stands_for)
         self._guides: list[UsedRule] = []  # coarser rules under which a root was found
 
@@ -104,6 +109,9 @@ class _Climb:
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
         arrived = self._climb(tolerance)
+        if not arrived and self.run.has_stalled_on_ridge(ascent.evaluation):
+            ascent.hold(self.run.held)
+            arrived = self._climb(tolerance)
         if arrived and ascent.renew_rule():
             arrived = self._climb(tolerance)
         self._refresh()
@@ -212,20 +220,29 @@ def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) 
 def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes.
 
-    Interval-censored events begin with few copies, and get them all if that would move the fit.
+    Interval-censored events begin with a few copies. If all of them would move the fit, a few are
+    chosen again to suit the estimates, and only then does the fit get them all.
     """
     whole = run.problem
-    if (thin := thinned(whole, run.start or run.rough)) is not None:
+    for _ in range(_THINNINGS):
+        if (thin := thinned(whole, run.start or run.rough)) is None:
+            break
         run.use_problem(thin)
         found = _holding_a_lost_frailty(run, rules, tolerance)
         whole.penalty = thin.penalty
         error = thinning_error(whole, thin, found)
         is_near = error.estimates < _MISLEADING
+        if run.ending is Ending.DIVERGED:  # where standard errors are no yardstick
+            is_near |= error.log_likelihood < _AS_LIKELY
         if is_negligible(error, run.stands_for) or (is_near and run.ending is not Ending.CONVERGED):
             return found
         run.forget(len(run.history) if is_near else 0)
-        run.start = found.parameters if is_near else run.start
         run.use_problem(whole)
+        if not is_near:
+            break
+        run.start = found.parameters
+        if isinstance(found.rule, TailoredRule) and found.rule.request:
+            rules = [found.rule.request]  # a coarser one would lead away again
     return _holding_a_lost_frailty(run, rules, tolerance)
 
 

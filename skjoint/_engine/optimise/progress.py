@@ -18,6 +18,7 @@ from skjoint._engine.optimise.ridges import (
     Ridge,
     association_sizes,
     find_ridge,
+    find_separation,
     is_losing_frailty,
 )
 from skjoint._engine.optimise.start import faithful_grid, rough_parameters
@@ -30,6 +31,10 @@ _SEPARATE_FIT_STEPS = 15  # at most; they only make a start
 _NEWTON_FROM = 5.0  # standard errors from the maximum
 _NEAR = 0.5  # the same, within which the estimates show where they are heading
 _PATIENCE, _LEAST_GAIN = 20, 0.01  # iterations, and what they must add to the log likelihood
+_DESCENT, _LEAST_LOSS = 4, 0.1  # iterations in a row, and what they must take from it
+# A score within so many times the tolerance, which so many iterations do not lower by a fifth, is
+# the rule's noise. Sampled points leave such noise along an axis of no variance.
+_NOISE_FLOOR, _AT_FLOOR = 3, 4
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
 _LAST_STEP = 3
@@ -181,6 +186,28 @@ class Run:
             return False
         return min(step.distance for step in last) > min(step.distance for step in earlier) / 2
 
+    def _is_at_noise_floor(self, first: int, tolerance: float) -> bool:
+        scores = [step.distance for step in self.history[first:][-_AT_FLOOR:]]
+        if len(scores) < _AT_FLOOR or max(scores) > _NOISE_FLOOR * tolerance:
+            return False
+        return min(scores) > 0.8 * max(scores)
+
+    def _is_descending(self, first: int) -> bool:
+        """Say whether the score keeps growing as it leads downhill, and so has no root nearby."""
+        if len(self.history) <= first + _DESCENT:
+            return False
+        start, *steps = self.history[-_DESCENT - 1 :]
+        losses = -np.diff([step.log_likelihood for step in (start, *steps)])
+        is_growing = all(step.distance > start.distance for step in steps)
+        return bool(is_growing and losses.min() > 0 and losses.sum() > _LEAST_LOSS)
+
+    def _is_stuck(self, ascent: Ascent, first: int, is_final: bool) -> bool:
+        if self._has_levelled_off(first):
+            return True
+        if is_final:
+            return self._is_descending(first)
+        return self._is_misled(first, ascent.evaluation.correction is not None)
+
     def _is_misled(self, first: int, is_corrected: bool) -> bool:
         """Say whether a coarse rule's score has stopped leading anywhere.
 
@@ -232,16 +259,32 @@ class Run:
         self.ridges += [ridge] if ridge else []
         return ridge is not None
 
+    def _finds_separation(self, evaluation: Evaluation, information: Observed) -> bool:
+        """End the run, if an association is on its way to infinity."""
+        spreads = self.watchdog.hazard_spreads(evaluation)
+        return not self.still_finite(find_separation(evaluation, information, self.held, spreads))
+
+    def has_stalled_on_ridge(self, evaluation: Evaluation) -> bool:
+        """Look once more after a stall, since a profile is misjudged until the score is small."""
+        sizes = association_sizes(evaluation, self.held)
+        if self.ending is not Ending.STALLED or sizes.max(initial=0) < FAR_OUT:
+            return False
+        return self.finds_ridge(evaluation, self.rough_information(evaluation))
+
     def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
         first = len(self.history)
         while ascent.distance > tolerance:
+            if is_final and self._is_at_noise_floor(first, tolerance):
+                break
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
                 return False
             may_be_on_ridge = is_final and self._is_further_out(ascent)
             if may_be_on_ridge or self._is_crawling(ascent, first):
                 information = self.rough_information(ascent.evaluation)
+                if is_final and self._finds_separation(ascent.evaluation, information):
+                    return False
                 if is_final and self.finds_ridge(ascent.evaluation, information):
                     ascent.hold(self.held)
                 ascent.use_newton(information, damped=True)
@@ -252,10 +295,7 @@ class Run:
                 else _LAST_NEWTON_STEP[self.information is not None]
             )
             is_last = is_final and ascent.distance < reach * tolerance
-            is_stuck = self._has_levelled_off(first) or (
-                not is_final and self._is_misled(first, ascent.evaluation.correction is not None)
-            )
-            if is_stuck or not ascent.step(fresh=is_last):
+            if self._is_stuck(ascent, first, is_final) or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.update, ascent.distance):

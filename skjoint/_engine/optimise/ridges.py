@@ -15,8 +15,9 @@ from skjoint._typing import Array
 # A log hazard ratio for one standard deviation of a marker. No random model whose association the
 # data determined had one above 8.
 FAR_OUT = 10.0
-# The standard deviation of a log hazard. One that grows past this is separation, and no ridge.
-_WIDEST_SPREAD = 3.0
+# The standard deviation of a log hazard. One that grows past the first is on no ridge, though it
+# may yet come to a maximum. The second is a hazard ratio of 400 between ordinary subjects.
+_WIDEST_SPREAD, _SEPARATING_SPREAD = 3.0, 6.0
 # What the slope and the curvature along a ridge may make of the log likelihood over a doubling.
 _LEVEL_SLOPE, _LEVEL_CURVATURE = 0.25, 1.0
 _LOST_FRAILTY = 1e-3  # a million subjects would be needed to tell this share from none
@@ -41,9 +42,25 @@ def find_ridge(
 
     ``spreads`` is the standard deviation of each process's log hazard.
     """
+    return _level_profile(evaluation, information, held, spreads < _WIDEST_SPREAD)
+
+
+def find_separation(
+    evaluation: Evaluation, information: Observed, held: Array, spreads: Array
+) -> Array | None:
+    """Return the direction of a level profile along which a marker all but defines an event."""
+    if association_sizes(evaluation, held).max(initial=0) < 2 * FAR_OUT:
+        return None  # such profiles have still turned down at 13
+    found = _level_profile(evaluation, information, held, spreads > _SEPARATING_SPREAD)
+    return None if found is None else found.direction
+
+
+def _level_profile(
+    evaluation: Evaluation, information: Observed, held: Array, processes: Array
+) -> Ridge | None:
+    """Follow the largest association of the flagged processes, as the other parameters adjust."""
     structure = evaluation.form.structure
-    is_moderate = spreads[np.nonzero(structure.in_hazard)[0]] < _WIDEST_SPREAD
-    sizes = association_sizes(evaluation, held) * is_moderate
+    sizes = association_sizes(evaluation, held) * processes[np.nonzero(structure.in_hazard)[0]]
     if sizes.max(initial=0) < FAR_OUT or not information.is_finite:
         return None
     leader = np.arange(len(sizes)) == sizes.argmax()

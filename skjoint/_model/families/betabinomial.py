@@ -6,7 +6,7 @@ import numpy as np
 
 from skjoint._model.families.base import Boundary, Curvature, Predictors
 from skjoint._model.families.large_counts import beta_below_beta, in_pieces
-from skjoint._model.families.special import gammaln_difference, rising_derivatives, rising_slope
+from skjoint._model.families.special import gammaln_difference, log_rising, rising_derivatives
 from skjoint._model.families.trials import OutOfTrials, trials_of
 from skjoint._model.linalg import safe_exp
 from skjoint._typing import Array
@@ -43,10 +43,10 @@ class BetaBinomial(OutOfTrials):
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         n, (p, q, precision) = trials_of(at.given), _parts(at)
-        a, b = p * precision, q * precision
-        in_a, in_b = rising_slope(a, y), rising_slope(b, n - y)
-        slopes = [q * in_a - p * in_b, in_a + in_b - rising_slope(precision, n)]
-        return _log_kernel(y, n, a, b, precision), slopes
+        successes, in_a = log_rising(p * precision, y)
+        failures, in_b = log_rising(q * precision, n - y)
+        trials, in_precision = log_rising(precision, n)
+        return successes + failures - trials, [q * in_a - p * in_b, in_a + in_b - in_precision]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         n, (p, q, precision) = trials_of(at.given), _parts(at)

@@ -4,12 +4,7 @@ import numpy as np
 from scipy import special
 
 from skjoint._model.families.base import Boundary, Count, Curvature, Predictors, draw_poisson
-from skjoint._model.families.special import (
-    digamma_difference,
-    gammaln_difference,
-    logistic,
-    trigamma_difference,
-)
+from skjoint._model.families.special import log_rising, logistic, trigamma_difference
 from skjoint._model.linalg import EXPONENT_LIMIT, safe_exp
 from skjoint._typing import Array
 
@@ -31,10 +26,10 @@ class NegativeBinomial(Count):
         log_odds = at.eta - np.log(size)
         odds = safe_exp(log_odds)
         softplus = np.log1p(odds)
-        gammas, digammas = gammaln_difference(size, y), digamma_difference(size, y)
+        gammas, in_size = log_rising(size, y)
         slope = y - (y + size) * (odds / (1 + odds))
         density = gammas + y * log_odds - (y + size) * softplus
-        return density, [slope, size * (digammas - softplus) - slope]
+        return density, [slope, in_size - size * softplus - slope]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         size = _size(at.zeta)

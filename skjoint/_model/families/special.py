@@ -117,6 +117,31 @@ def rising_slope(a: Array, k: Array) -> Array:
     return np.asarray(a * digamma_difference(a, k))
 
 
+def _stirling_parts(x: Array) -> tuple[Array, Array, Array]:
+    """Return P, S and T, where log Gamma(x) = (X - 1/2) log X - X + S - log P, with X = x + 3.
+
+    That is up to a constant, and its derivative is log X - T.
+    """
+    middle, inverse = x + 1, 1 / (x + 3)
+    steps, square = x * middle * (x + 2), inverse * inverse
+    series = inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
+    slope = inverse * (0.5 + inverse * (1 / 12 - square * (1 / 120 - square * (1 / 252))))
+    slope += (3 * middle * middle - 1) / steps
+    return steps, series, slope
+
+
+def log_rising(a: Array, k: Array) -> tuple[Array, Array]:
+    """Return ``gammaln_difference`` and ``rising_slope``, which share most of their work."""
+    if not _is_single(a):
+        return gammaln_difference(a, k), rising_slope(a, k)
+    (low_steps, low_series, low), (steps, series, high) = map(_stirling_parts, (a, a + k))
+    far = a + 3
+    log_ratio = np.log1p(k / far)
+    value = (far + (k - 0.5)) * log_ratio + k * (np.log(far) - 1)
+    value += series - low_series - np.log(steps / low_steps)
+    return value, a * (log_ratio + (low - high))
+
+
 def rising_derivatives(a: Array, k: Array) -> tuple[Array, Array]:
     """Return that derivative, and the second."""
     slope = rising_slope(a, k)

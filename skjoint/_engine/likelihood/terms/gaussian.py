@@ -197,7 +197,7 @@ class RandomVarianceIntegrand:
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
         scales = safe_exp(nodes.affine(take(self.log_scale, subjects)[:, None])[:, 0])
         values = nodes.quadratic(take(self.form, subjects))
-        np.minimum(values, 0, out=values)  # a huge precision would magnify rounding above zero
+        values.clip(-np.inf, 0, out=values)  # a huge precision would magnify rounding above zero
         values *= scales
 
         def moments(weights: Array) -> Array:
