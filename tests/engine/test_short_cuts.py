@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import special
 
+from benchmarks.random_models import random_cohort
 from skjoint import GLMMJointModel
 from skjoint._engine.likelihood import evaluation
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
 from skjoint._engine.optimise import exact, thinning
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
-from skjoint._model.families.special import digamma, gammaln, trigamma
+from skjoint._model.families.special import digamma, gammaln, log_rising, trigamma
 from skjoint._model.time.quadrature import gauss_rules
 from skjoint.datasets import make_joint_data
 from tests.cases import shift_in_se
@@ -28,6 +29,16 @@ def test_the_short_series_against_scipy():
     ]:
         assert found.dtype == np.float32
         np.testing.assert_allclose(found, wanted, rtol=2e-6, atol=2e-6)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 60])
+def test_a_rising_factorial_against_its_factors(count):
+    start = np.geomspace(1e-15, 1e7, 1001).astype(np.float32)
+    factors = start.astype(float)[:, None] + np.arange(count)
+    value, slope = log_rising(start, np.float32([count]))
+    assert value.dtype == slope.dtype == np.float32
+    np.testing.assert_allclose(value, np.log(factors).sum(axis=1), rtol=2e-6, atol=2e-5)
+    np.testing.assert_allclose(slope, start * (1 / factors).sum(axis=1), rtol=2e-6, atol=2e-6)
 
 
 @pytest.mark.parametrize("name", EVERY_FAMILY)
@@ -154,10 +165,24 @@ def test_few_copies_give_the_fit_of_many(monkeypatch, in_intervals, options):
 def test_too_few_copies_are_noticed(monkeypatch, in_intervals):
     wanted, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
     monkeypatch.setattr(thinning, "_FEW", 1)
-    found, (few, many) = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
+    found, (few, *_, many) = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
     assert few < many / 2
     assert found.converged_
     assert shift_in_se(found, wanted) < 0.01
+
+
+@pytest.mark.slow
+def test_copies_that_are_chosen_again_agree_with_all_of_them(monkeypatch):
+    """The hazard ends up far steeper than at the start, for which the first copies were chosen."""
+    X, y, model = random_cohort(177, (80, 401), with_options=True)
+    errors, honest = [], exact.thinning_error
+    monkeypatch.setattr(
+        exact, "thinning_error", lambda *arguments: errors.append(honest(*arguments)) or errors[-1]
+    )
+    assert model.fit(X, y, sample_weight=X["weight"]).converged_
+    first, second = errors
+    assert first.estimates > 0.1
+    assert second.estimates < 0.03
 
 
 def test_lean_blocks_change_nothing(monkeypatch, pbc):

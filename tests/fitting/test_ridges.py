@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.random_models import random_cohort
 from skjoint import MultivariateJointModel
@@ -29,6 +30,22 @@ def test_a_fit_stopped_on_a_ridge_is_as_good_as_one_far_along_it(monkeypatch):
     assert (np.abs(early["estimate"] - late["estimate"]) < early["se"]).all()
     risks = [one.predict(X, landmark=1, horizon=3) for one in (stopped, further)]
     np.testing.assert_allclose(*risks, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skjoint.DataWarning")
+def test_an_association_that_spreads_the_hazards_without_end_is_given_up_early():
+    X, y, model = random_cohort(267, (80, 401), with_options=True)
+    with pytest.warns(ConvergenceWarning, match="no finite maximum in .* y0: value"):
+        model.set_params(se=None).fit(X, y)
+    assert not model.converged_
+    assert model.n_iter_ < 50
+
+
+def test_a_level_profile_that_turns_down_is_no_separation():
+    X, y, model = random_cohort(49, (80, 401), with_options=True)
+    assert model.fit(X, y).converged_
+    assert model.summary().loc["association", "estimate"].item() > 10
 
 
 def test_an_association_that_the_data_determine_is_not_held_however_large(monkeypatch, pbc):

@@ -184,7 +184,8 @@ class ProductTailoring:
         # A second peak shows only to nodes that reach it.
         if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
             orders[:], orders[:, 0] = 3, 7
-        orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 5)
+        # On a line the ladder's first rule has 5 nodes, and the same again would check nothing.
+        orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 7)
         for marker, data in zip(centre.form.structure.markers, centre.block.markers, strict=True):
             if marker.family.expects_outliers and size == 1:
                 orders[data.present.sum(axis=1) <= _FEW_ROWS] = _ORDERS[-2]

@@ -21,6 +21,7 @@ from skjoint._engine.optimise.ridges import (
     find_separation,
     is_losing_frailty,
 )
+from skjoint._engine.optimise.stalls import PATIENCE, Trail
 from skjoint._engine.optimise.start import faithful_grid, rough_parameters
 from skjoint._engine.optimise.update import Update
 from skjoint._model.parameters import Parameters
@@ -30,11 +31,6 @@ LARGE = 20_000  # subjects, from which a pass costs far more than the work betwe
 _SEPARATE_FIT_STEPS = 15  # at most; they only make a start
 _NEWTON_FROM = 5.0  # standard errors from the maximum
 _NEAR = 0.5  # the same, within which the estimates show where they are heading
-_PATIENCE, _LEAST_GAIN = 20, 0.01  # iterations, and what they must add to the log likelihood
-_DESCENT, _LEAST_LOSS = 4, 0.1  # iterations in a row, and what they must take from it
-# A score within so many times the tolerance, which so many iterations do not lower by a fifth, is
-# the rule's noise. Sampled points leave such noise along an axis of no variance.
-_NOISE_FLOOR, _AT_FLOOR = 3, 4
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
 _LAST_STEP = 3
@@ -152,7 +148,7 @@ class Run:
         self.note(update, distance)
         is_proper = self.problem.baseline.is_proper(update.evaluation.parameters.baseline)
         self._n_improper = 0 if is_proper else self._n_improper + 1
-        if self._n_improper > _PATIENCE / 2:
+        if self._n_improper > PATIENCE / 2:
             self.ending = Ending.IMPROPER_BASELINE
             return False
         return self.still_finite(self.watchdog.out_of_bounds(update))
@@ -179,50 +175,10 @@ class Run:
             self.ending, self.divergence = Ending.DIVERGED, divergence
         return divergence is None
 
-    def _has_levelled_off(self, first: int) -> bool:
-        """Say whether the last iterations since ``first`` neither gained nor halved the score."""
-        earlier, last = self.history[first:-_PATIENCE], self.history[-_PATIENCE:]
-        if not earlier or last[-1].log_likelihood - earlier[-1].log_likelihood > _LEAST_GAIN:
-            return False
-        return min(step.distance for step in last) > min(step.distance for step in earlier) / 2
-
-    def _is_at_noise_floor(self, first: int, tolerance: float) -> bool:
-        scores = [step.distance for step in self.history[first:][-_AT_FLOOR:]]
-        if len(scores) < _AT_FLOOR or max(scores) > _NOISE_FLOOR * tolerance:
-            return False
-        return min(scores) > 0.8 * max(scores)
-
-    def _is_descending(self, first: int) -> bool:
-        """Say whether the score keeps growing as it leads downhill, and so has no root nearby."""
-        if len(self.history) <= first + _DESCENT:
-            return False
-        start, *steps = self.history[-_DESCENT - 1 :]
-        losses = -np.diff([step.log_likelihood for step in (start, *steps)])
-        is_growing = all(step.distance > start.distance for step in steps)
-        return bool(is_growing and losses.min() > 0 and losses.sum() > _LEAST_LOSS)
-
-    def _is_stuck(self, ascent: Ascent, first: int, is_final: bool) -> bool:
-        if self._has_levelled_off(first):
-            return True
-        if is_final:
-            return self._is_descending(first)
-        return self._is_misled(first, ascent.evaluation.correction is not None)
-
-    def _is_misled(self, first: int, is_corrected: bool) -> bool:
-        """Say whether a coarse rule's score has stopped leading anywhere.
-
-        It need not have a root. The sign is that it no longer shrinks, while the likelihood falls.
-        A corrected rule's likelihood is not that of its score, so it gets longer but no such test.
-        """
-        patience = 5 if is_corrected else 2
+    def _trail(self, first: int) -> Trail:
         steps = self.history[first:]
-        if len(steps) <= patience:
-            return False
-        least = min(step.distance for step in steps[:-patience])
-        if min(step.distance for step in steps[-patience:]) < least:
-            return False
-        likelihoods = [step.log_likelihood for step in steps[-patience - 1 :]]
-        return is_corrected or bool((np.diff(likelihoods) < 0).all())
+        likelihoods = np.array([step.log_likelihood for step in steps])
+        return Trail(likelihoods, np.array([step.distance for step in steps]))
 
     def take_newton_steps_by(self, rule: UsedRule) -> None:
         """Find any further rough information under a finer rule, and without waiting."""
@@ -275,7 +231,8 @@ class Run:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
         first = len(self.history)
         while ascent.distance > tolerance:
-            if is_final and self._is_at_noise_floor(first, tolerance):
+            trail = self._trail(first)
+            if is_final and trail.is_at_noise_floor(tolerance):
                 break
             if len(self.history) >= self.max_iter:
                 self.ending = Ending.OUT_OF_ITERATIONS
@@ -295,7 +252,9 @@ class Run:
                 else _LAST_NEWTON_STEP[self.information is not None]
             )
             is_last = is_final and ascent.distance < reach * tolerance
-            if self._is_stuck(ascent, first, is_final) or not ascent.step(fresh=is_last):
+            is_corrected = ascent.evaluation.correction is not None
+            is_lost = trail.is_descending() if is_final else trail.is_misled(is_corrected)
+            if is_lost or trail.has_levelled_off() or not ascent.step(fresh=is_last):
                 self.ending = Ending.STALLED
                 return False
             if not self.record(ascent.update, ascent.distance):

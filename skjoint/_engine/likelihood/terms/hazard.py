@@ -32,6 +32,7 @@ from skjoint._model.parameters import by_process, linear_log_hazard
 from skjoint._typing import Array
 
 _STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
+_LEAST_SHARE = 0.03  # of sum |w| r. Where a posterior has its mass, sum w r is about half or more
 
 
 class HazardMeans(NamedTuple):
@@ -69,6 +70,18 @@ def small_growth(change: Array) -> Array:
     """Return exp(change) to the second order, for a change in log r that should be small."""
     change = np.clip(change, -1, 1)
     return np.asarray(1 + change * (1 + change / 2))
+
+
+def cumulative_hazard(nodes: Nodes, rates: Array, weights: Array) -> Array:
+    """Return sum w r at the nodes, or a large number where its terms cancel.
+
+    Some weights are negative. At a far node r can be too steep for the grid, and huge terms can
+    then cancel by chance. Such a node would seem likely, and its huge score would spoil the errors.
+    """
+    total = nodes.total(rates, weights)
+    if not (weights < 0).any():
+        return total
+    return np.asarray(np.maximum(np.abs(total), nodes.total(rates, _LEAST_SHARE * np.abs(weights))))
 
 
 def _over_events(design: Array, coefficients: Array) -> Array:
@@ -160,7 +173,7 @@ class HazardIntegrand:
         rows = RowsInUse(take(self.term.weights, subjects), nodes)
         ratios = nodes.affine(rows.of(maps))
         safe_exp(ratios, out=ratios)
-        cumulative = np.abs(nodes.total(ratios, rows.of(increments)))
+        cumulative = cumulative_hazard(nodes, ratios, rows.of(increments))
         return AtNodes(-cumulative, lambda weights: rows.padded(nodes.moments(ratios, weights)))
 
     def normal_moments(self, order: int) -> Array:

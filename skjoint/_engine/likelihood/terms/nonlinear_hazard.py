@@ -29,6 +29,7 @@ from skjoint._engine.likelihood.terms.hazard import (
     HazardMeans,
     HazardPredictor,
     HazardTerm,
+    cumulative_hazard,
     small_growth,
 )
 from skjoint._model.cohort import HazardPoints
@@ -250,7 +251,7 @@ class NonlinearHazardIntegrand:
         rewards, prices = [], []
         for c, own in enumerate(each):
             rewards.append(nodes.total(own.at_events, counts[:, c]))
-            prices.append(nodes.total(own.rates[:, : term.n_points], exposure[:, c]))
+            prices.append(cumulative_hazard(nodes, own.rates[:, : term.n_points], exposure[:, c]))
 
         def moments(weights: Array) -> Array:
             parts = []
@@ -259,7 +260,7 @@ class NonlinearHazardIntegrand:
                 parts += [nodes.moments(own.rates, weights), *by_slope]
             return join(parts, 1)
 
-        return AtNodes(np.sum(rewards, axis=0) - np.abs(np.sum(prices, axis=0)), moments)
+        return AtNodes(np.sum(rewards, axis=0) - np.sum(prices, axis=0), moments)
 
     def normal_moments(self, order: int) -> Array:
         nodes, weights = normal_rule(self.frame.shape[1], order)
