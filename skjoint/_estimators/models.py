@@ -93,7 +93,7 @@ _SHARED = """association : str, tuple, list, dict or None, default="{association
         The most iterations to run.
     tol : float, default=1e-3
         Stop when the score is within this many standard errors of zero; ten times as many where
-        the integral is sampled.
+        the integral is sampled. A score that stays put within three times that is accepted.
     warm_start : bool, default=False
         Start from the last fit, if it has the same terms.
     n_jobs : int, optional
