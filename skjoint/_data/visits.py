@@ -25,7 +25,8 @@ class Schema:
     time_col: str
     markers: list[str]  # columns on the left of a formula only
     covariates: list[str]
-    # "numbers" or "labels"; until ``fit`` has seen the data, also "unknown" and "declared".
+    # "numbers" or "labels". Until ``fit`` has seen the data, also "declared" to be labels,
+    # "alone" as a factor with no function around it, or else "unknown".
     kinds: dict[str, str]
     varying: list[str]  # the covariates that changed within a subject
     orders: dict[str, list[Any]] = field(default_factory=dict)  # of the ordered categories
@@ -221,7 +222,7 @@ def read_visits(X: Any, schema: Schema) -> tuple[Visits, Rows]:
         else:
             columns[name] = reading.read_unknown(name, raw[name], who, kind == "declared")
             # If even the times are text, the whole file was read that way and text means nothing.
-            if name not in schema.markers and not reading.is_text(raw[schema.time_col]):
+            if kind == "alone" and not reading.is_text(raw[schema.time_col]):
                 reading.warn_if_codes(name, raw[name], columns[name])
     time = np.asarray(columns[schema.time_col])
     if not np.isfinite(time).all():

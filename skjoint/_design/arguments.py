@@ -173,7 +173,8 @@ def _schema(
     for expression in (factor for formula in formulas + hazards for factor in formula.expressions):
         for name in expression.columns:
             declared = name in expression.compile().labels or kinds.get(name) == "declared"
-            kinds[name] = "declared" if declared else "unknown"
+            is_alone = expression.is_name or kinds.get(name) == "alone"
+            kinds[name] = "declared" if declared else "alone" if is_alone else "unknown"
     kinds |= {name: kinds.get(name, "declared") for name in strata}
     kinds |= {entry_col: "numbers"} if entry_col else {}
     covariates = [name for name in kinds if name != time_col]

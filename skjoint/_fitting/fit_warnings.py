@@ -52,12 +52,11 @@ def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
     if run.divergence is not None:
         names = " and ".join(fit.labels.name_direction(run.divergence))
         return (
-            f"the likelihood has no finite maximum in {names}, so standard errors are meaningless "
-            "or NaN. "
-            "The usual causes are separation (a term that predicts the "
-            "events or a binary marker perfectly), subjects with constant values under a random "
-            "variance, a group whose counts are all zero, and too few events for the terms. "
-            f"Remove or merge the term, or correct those values.{_offer_of_penalty(run)}"
+            f"the likelihood has no finite maximum in {names}, or one too far out to find, so "
+            "standard errors are meaningless or NaN. The usual causes are separation (a term that "
+            "predicts the events or a binary marker perfectly), subjects with constant values "
+            "under a random variance, a group whose counts are all zero, and too few events for "
+            f"the terms. Remove or merge the term, or correct those values.{_offer_of_penalty(run)}"
         )
     if verdict.ending is Ending.UNSETTLED_INTEGRAL:
         return (

@@ -15,7 +15,8 @@ from skjoint._typing import Array
 
 _NARROW, _WIDEST = 0.06, 0.1  # of the time from the first entry to the last open interval's end
 # The nodes, and the power that crowds them to the left, where the density can be steep.
-_RULES = {"narrow": (4, 1), "wide": (8, 2), "from zero": (12, 4)}
+# From 0 they span many powers of ten, as the times do if the hazards differ widely.
+_RULES = {"narrow": (4, 1), "wide": (8, 2), "near zero": (12, 4), "from zero": (32, 14)}
 _PIECES_IN_A_STRETCH = 3
 
 
@@ -35,8 +36,9 @@ def _event_times(cohort: Cohort, left: Array, breaks: Array) -> tuple[Array, ...
     piece = ranges(np.zeros_like(count), count)
     low = low + width * piece
     is_wide = (width > _NARROW * span) | (low < width / 2)
-    kind = np.where(low < width / 100, "from zero", np.where(is_wide, "wide", "narrow"))
-    stretch = np.cumsum((piece % _PIECES_IN_A_STRETCH == 0) | np.roll(kind == "from zero", 1))
+    is_early = low < width / 100
+    kind = np.select([low == 0, is_early, is_wide], ["from zero", "near zero", "wide"], "narrow")
+    stretch = np.cumsum((piece % _PIECES_IN_A_STRETCH == 0) | np.roll(is_early, 1))
     parts = []
     for name, (order, power) in _RULES.items():
         own = kind == name
@@ -94,7 +96,7 @@ def with_fewer_times(cohort: Cohort, log_likelihood: Array, order: int) -> tuple
     is_thinned = sizes > order
     rows, counts = ranges(first[is_thinned], sizes[is_thinned]), sizes[is_thinned]
     # No share may be zero, or a stretch could have fewer points than its rule needs.
-    shares = np.exp(terms[rows] - np.repeat(totals[is_thinned], counts)) + 1e-9
+    shares = np.exp(terms[rows] - np.repeat(totals[is_thinned], counts)) + 1e-13
     nodes, masses = gauss_rules(np.log(cohort.end[rows]), shares, counts.cumsum() - counts, order)
 
     # Each new copy is cut short from the last in its stretch.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skjoint._engine.likelihood.posterior import Posterior
-from skjoint._engine.likelihood.rules import heavy_tail_rules, prediction_rules
+from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
@@ -22,6 +22,9 @@ _NO_RISK = -50.0  # the score in a state from which the cause was never seen
 # Markers that are not plainly Gaussian give heavier tails, and so lower limits.
 _MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
 _MOST_STEIN, _HEAVY_TAILS = 3e-4, 5e-3
+# The same by dimensions, for the usual fine rule and for the next. Survival falls from 1 to 0
+# within about 1 / spread deviations, and at these limits a rule can miss that cliff by 0.002.
+_MOST_SPREAD_WHEN_FINE = {1: (4.5, np.inf), 2: (3.0, 5.0), 3: (2.0, 3.5)}
 
 
 def is_small(fit: Fit, form: StandardForm) -> bool:
@@ -61,19 +64,22 @@ def _hazard_spread(cohort: Cohort, posterior: Posterior, horizon: float) -> Arra
     return np.sqrt(np.abs(row_forms(loadings, posterior.covariance, loadings)).max(axis=1))
 
 
-def _rule_suffices(
-    level: int | None, cohort: Cohort, posterior: Posterior, horizon: float
+def _coarse_rule_suffices(
+    level: int, cohort: Cohort, posterior: Posterior, horizon: float
 ) -> Array:
-    """Say for whom a rule gives about four decimals. The limits were found by trial.
-
-    ``level`` is the place of a coarse rule, or None for the usual fine one.
-    """
-    if level is None:
-        return np.asarray(np.abs(posterior.stein_errors).max(axis=(1, 2)) < _HEAVY_TAILS)
+    """Say for whom a rule gives about four decimals. The limits were found by trial."""
     spread = _hazard_spread(cohort, posterior, horizon)
     stein = np.abs(posterior.stein_errors).max(axis=(1, 2)) * np.maximum(spread, 0.6) ** 4
     limits = _MOST_SPREAD_WITH_TAILS if posterior.placed.markers else _MOST_SPREAD
     return np.asarray((stein < _MOST_STEIN) & (spread < limits[level]))
+
+
+def _fine_rule_suffices(level: int, histories: Histories, posterior: Posterior) -> Array:
+    """Judge it over all of the study's follow-up, so that the times asked for change nothing."""
+    spread = _hazard_spread(histories.cohort, posterior, histories.fit.baseline.slots.times[-1])
+    stein = np.abs(posterior.stein_errors).max(axis=(1, 2))
+    is_gentle = spread < _MOST_SPREAD_WHEN_FINE[posterior.stein_errors.shape[1]][level]
+    return np.asarray(is_gentle & ((level > 0) | (stein < _HEAVY_TAILS)))
 
 
 def _posterior_means(
@@ -86,16 +92,20 @@ def _posterior_means(
     # The limits of the coarse rules hold for a log hazard that is linear in the effects.
     if is_small(histories.fit, form) or has_many_steps or form.structure.nonlinear:
         rules = rules[-1:]
-    n_coarse, rules = len(rules) - 1, rules + heavy_tail_rules(rules[0].n_dimensions)
+    n_coarse, rules = len(rules) - 1, rules + reserve_rules(rules[0].n_dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
     pending = np.arange(len(histories.order))
     result = np.zeros(0)
     for level, rule in enumerate(rules):
         some, is_done = histories.take(pending) if level else histories, np.ones(len(pending), bool)
         for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
-            if level < len(rules) - 1:
-                is_done[block.subjects] = _rule_suffices(
-                    level if level < n_coarse else None, some.cohort, nodes.posterior, horizon
+            if level < n_coarse:
+                is_done[block.subjects] = _coarse_rule_suffices(
+                    level, some.cohort, nodes.posterior, horizon
+                )
+            elif level < len(rules) - 1:
+                is_done[block.subjects] = _fine_rule_suffices(
+                    level - n_coarse, some, nodes.posterior
                 )
             if not (done := is_done[block.subjects]).any():
                 continue

@@ -223,4 +223,5 @@ def test_group_codes_in_text_are_not_silently_given_a_slope(pbc):
     with pytest.warns(DataWarning, match=r"'ward' holds the text .* write C\(ward\)"):
         model.fit(X, y)
     model.fit(X.astype(str), y)  # a file that was read wholly as text says nothing of groups
+    model.set_params(survival="as.numeric(ward)").fit(X, y)
     assert len(model.set_params(survival="C(ward)").fit(X, y).summary().loc["hazard"]) == 3

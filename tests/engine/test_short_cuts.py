@@ -8,7 +8,7 @@ from benchmarks.random_models import random_cohort
 from skjoint import GLMMJointModel
 from skjoint._engine.likelihood import evaluation
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
-from skjoint._engine.optimise import exact, thinning
+from skjoint._engine.optimise import exact
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
 from skjoint._model.families.special import digamma, gammaln, log_rising, trigamma
 from skjoint._model.time.quadrature import gauss_rules
@@ -164,25 +164,24 @@ def test_few_copies_give_the_fit_of_many(monkeypatch, in_intervals, options):
 
 def test_too_few_copies_are_noticed(monkeypatch, in_intervals):
     wanted, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
-    monkeypatch.setattr(thinning, "_FEW", 1)
-    found, (few, *_, many) = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
+    monkeypatch.setattr(exact, "thinning_orders", lambda whole: [1])
+    found, (few, many) = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull")
     assert few < many / 2
     assert found.converged_
     assert shift_in_se(found, wanted) < 0.01
 
 
-@pytest.mark.slow
 def test_copies_that_are_chosen_again_agree_with_all_of_them(monkeypatch):
     """The hazard ends up far steeper than at the start, for which the first copies were chosen."""
-    X, y, model = random_cohort(177, (80, 401), with_options=True)
+    X, y, model = random_cohort(92, (80, 401), with_options=True)
     errors, honest = [], exact.thinning_error
     monkeypatch.setattr(
         exact, "thinning_error", lambda *arguments: errors.append(honest(*arguments)) or errors[-1]
     )
-    assert model.fit(X, y, sample_weight=X["weight"]).converged_
+    assert model.fit(X, y, sample_weight=X.get("weight")).converged_
     first, second = errors
-    assert first.estimates > 0.1
-    assert second.estimates < 0.03
+    assert first.estimates > 0.05
+    assert second.estimates < 0.01
 
 
 def test_lean_blocks_change_nothing(monkeypatch, pbc):

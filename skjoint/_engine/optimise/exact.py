@@ -16,7 +16,12 @@ from skjoint._engine.optimise.progress import LARGE, Ending, Frailty, Run
 from skjoint._engine.optimise.ridges import has_lost_frailty, has_runaway_frailty, is_losing_frailty
 from skjoint._engine.optimise.shrinkage import choose_strengths
 from skjoint._engine.optimise.start import carry_over
-from skjoint._engine.optimise.thinning import is_negligible, thinned, thinning_error
+from skjoint._engine.optimise.thinning import (
+    is_negligible,
+    thinned,
+    thinning_error,
+    thinning_orders,
+)
 from skjoint._engine.optimise.update import Update
 
 # In standard errors.
@@ -28,7 +33,6 @@ _UNSETTLED = 0.3  # the finest rule's error, beyond which the fit is not called 
 _SAMPLING_TOLERANCE_FACTOR = 10
 _MISJUDGED = 10  # times the tolerance: borrowed curvatures made the score look smaller than it is
 _PILOT_ITERATIONS = 60
-_THINNINGS = 2  # choices of a few copies, before a fit takes them all
 _AS_LIKELY = 0.25  # in the log likelihood: too little for the copies to have caused a divergence
 _PENALTY_ROUNDS = 8  # at most; two or three nearly always do
 
@@ -220,28 +224,29 @@ def _holding_a_lost_frailty(run: Run, rules: list[AskedRule], tolerance: float) 
 def fit_by_rules(run: Run, rules: list[AskedRule], tolerance: float) -> Evaluation:
     """Maximise the likelihood, using as many of the rules, coarse to fine, as it takes.
 
-    Interval-censored events begin with a few copies. If all of them would move the fit, a few are
-    chosen again to suit the estimates, and only then does the fit get them all.
+    Interval-censored events begin with a few copies. If all of them would move the fit, twice as
+    many are chosen to suit the estimates, and only then does the fit get them all.
     """
     whole = run.problem
-    for _ in range(_THINNINGS):
-        if (thin := thinned(whole, run.start or run.rough)) is None:
+    for order in thinning_orders(whole):
+        if (thin := thinned(whole, run.start or run.rough, order)) is None:
             break
         run.use_problem(thin)
         found = _holding_a_lost_frailty(run, rules, tolerance)
         whole.penalty = thin.penalty
         error = thinning_error(whole, thin, found)
-        is_near = error.estimates < _MISLEADING
+        is_near, has_converged = error.estimates < _MISLEADING, run.ending is Ending.CONVERGED
         if run.ending is Ending.DIVERGED:  # where standard errors are no yardstick
             is_near |= error.log_likelihood < _AS_LIKELY
-        if is_negligible(error, run.stands_for) or (is_near and run.ending is not Ending.CONVERGED):
+        is_hopeless = is_near and not has_converged and run.ending is not Ending.STALLED
+        if is_negligible(error, run.stands_for) or is_hopeless:
             return found
         run.forget(len(run.history) if is_near else 0)
         run.use_problem(whole)
         if not is_near:
             break
         run.start = found.parameters
-        if isinstance(found.rule, TailoredRule) and found.rule.request:
+        if has_converged and isinstance(found.rule, TailoredRule) and found.rule.request:
             rules = [found.rule.request]  # a coarser one would lead away again
     return _holding_a_lost_frailty(run, rules, tolerance)
 

@@ -23,16 +23,21 @@ _ALLOWED = Move(0.03, 0.05)
 _MODE_TOLERANCE = 1e-4  # in posterior deviations, which leaves less than that in a log likelihood
 
 
+def thinning_orders(whole: Problem) -> tuple[int, int]:
+    """Return the numbers of copies in each stretch of time that are worth trying, in turn."""
+    few = _FEW + (whole.cohort.n_subjects > _MANY_SUBJECTS)
+    return few, 2 * few
+
+
 def _laplace(problem: Problem, parameters: Parameters) -> Evaluation:
     return problem.evaluate(parameters, ModeRule(problem.n_dimensions, 3), None, _MODE_TOLERANCE)
 
 
-def thinned(whole: Problem, parameters: Parameters) -> Problem | None:
-    """Return the problem with a few copies in each stretch of time, if that is possible.
+def thinned(whole: Problem, parameters: Parameters, order: int) -> Problem | None:
+    """Return the problem with so many copies in each stretch of time, if that is possible.
 
     A tolerance that rules out single precision rules this out too.
     """
-    order = _FEW + (whole.cohort.n_subjects > _MANY_SUBJECTS)
     copies = whole.cohort.copies
     if not whole.single or copies is None or np.bincount(copies.stretch).max() <= order:
         return None
