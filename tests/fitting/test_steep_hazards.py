@@ -1,5 +1,7 @@
 """Fits and risks hold where strong associations magnify the small errors of a rule or a grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,9 @@ from sklearn.base import clone
 from benchmarks.random_models import random_cohort
 from skjoint import AdaptiveQuadrature, MultivariateJointModel, make_target
 from skjoint._engine.information import choice
+from skjoint._fitting import driver
 from skjoint.datasets import make_joint_data
-from tests.cases import shift_in_se
+from tests.cases import BILIRUBIN, shift_in_se
 
 
 def test_errors_of_a_vague_association_are_those_of_a_dense_rule():
@@ -30,6 +33,19 @@ def test_far_nodes_at_which_the_grid_fails_do_not_reach_the_errors(monkeypatch):
         monkeypatch.setattr(choice, "_TOLERANCES", np.array([tolerance]))
         errors.append(model.fit(X, y).summary()["se"])
     np.testing.assert_allclose(*errors, rtol=0.02)
+
+
+def test_a_warm_start_that_overflows_gives_way_to_the_usual_one(monkeypatch, pbc):
+    model = MultivariateJointModel(BILIRUBIN, association="value", warm_start=True)
+    wanted, honest = clone(model).fit(*pbc), driver._warm_start
+
+    def absurd(*arguments):
+        start = honest(*arguments)
+        return replace(start, baseline=start.baseline + 1000)
+
+    monkeypatch.setattr(driver, "_warm_start", absurd)
+    assert model.fit(*pbc).fit(*pbc).converged_
+    assert shift_in_se(model, wanted) < 0.003
 
 
 def test_events_early_in_an_interval_from_zero_have_their_whole_likelihood():
