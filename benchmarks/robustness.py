@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from markdown_table import print_table
 from random_models import random_cohort
 
-REFUSALS = ["no event", "too few for a spline", "too few to estimate", "faster than any Weibull"]
+REFUSALS = ["no event", "too few to estimate", "faster than any Weibull"]
 WARNINGS = {
     "no finite maximum": "warned: no finite maximum",
     "did not converge": "warned: did not converge",
