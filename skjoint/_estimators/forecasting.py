@@ -92,6 +92,7 @@ class BandsMixin(JointPredictor):
         times: dict[int, Array],
         level: float,
         is_noisy: bool = False,
+        *,
         n_draws: int = 200,
         random_state: Any = None,
     ) -> pd.DataFrame:
@@ -220,7 +221,9 @@ class BandsMixin(JointPredictor):
         histories = self._histories(X, landmark)
         is_noisy = band == "measurement"
         axes = self._marker_times(times, usual_span(histories), is_noisy)
-        return self._forecast(histories, axes, level, is_noisy, n_draws, random_state)
+        return self._forecast(
+            histories, axes, level, is_noisy, n_draws=n_draws, random_state=random_state
+        )
 
     def predict_mean_trajectory(
         self, X: Any, *, times: ArrayLike | None = None, level: float = 0.95

@@ -538,7 +538,7 @@ register(
 def _few_draws(estimator):
     """Lower the default number of draws in a band, which a plot has no argument for."""
     stack = ExitStack()
-    for name in ("predict_interval", "predict_trajectory"):
+    for name in ("predict_interval", "_forecast"):
         if method := getattr(estimator, name, None):
             stack.enter_context(patch.dict(method.__kwdefaults__, n_draws=DRAWS["n_draws"]))
     return stack
