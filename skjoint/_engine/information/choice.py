@@ -78,8 +78,8 @@ def final_information(
     limit = _INFLATED if problem.n_dimensions <= MOST_DIMENSIONS else _INFLATED_WHEN_SAMPLED
     before = None
     for request in _requests(problem, evaluation, se):
-        if isinstance(request, SampleTailoring) and isinstance(evaluation.rule, TailoredRule):
-            request = request.after(evaluation.rule)
+        if isinstance(evaluation.rule, TailoredRule):
+            request = replace(request, axes=evaluation.rule.axes)
         rule = problem.tailor(request, evaluation)
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))

@@ -18,6 +18,7 @@ of the log posterior in e, the scores become
 """
 
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,7 @@ class _Movement(NamedTuple):
     in_channels: Array  # h_cc
     by_own: Array  # U
     by_channels: Array  # W
+    shifts: Array  # K U
     net: Array  # Q = I - K W: the part of dK e that still reaches the channels
 
 
@@ -85,6 +87,12 @@ class _Blocks(NamedTuple):
         side = moves @ self.mixed.reshape(linear.n_own, n_entries).T
         corner = moves @ (moves @ self.in_k.reshape(n_entries, n_entries)).T
         return np.block([[self.own, side.T], [side, corner]])
+
+
+def _times(matrices: Array, shared: Array) -> Array:
+    """Multiply every matrix by the same one, in one call to BLAS rather than one each."""
+    rows = matrices.shape[:-1]
+    return (matrices.reshape(prod(rows), len(shared)) @ shared).reshape(*rows, shared.shape[1])
 
 
 def _posterior(
@@ -135,10 +143,11 @@ def _movement(linear: LinearForm, terms: list[_Differentiated], over: Expectatio
         in_channels[:, channels, channels] = (
             h[..., 0] if h.shape[3] == 1 else np.einsum("nabk,nk->nab", h, weights)
         )
-    in_effects = loadings.T @ in_channels
-    inverse = np.linalg.inv(in_effects @ loadings + np.eye(q))
-    by_own, by_channels = inverse @ transpose(cross @ loadings), inverse @ in_effects
-    return _Movement(cross, in_channels, by_own, by_channels, np.eye(size) - loadings @ by_channels)
+    in_effects = np.ascontiguousarray(transpose(_times(in_channels, loadings)))
+    inverse = np.linalg.inv(_times(in_effects, loadings) + np.eye(q))
+    by_own, by_channels = inverse @ transpose(_times(cross, loadings)), inverse @ in_effects
+    net = np.eye(size) - loadings @ by_channels
+    return _Movement(cross, in_channels, by_own, by_channels, loadings @ by_own, net)
 
 
 @dataclass(frozen=True)
@@ -175,49 +184,55 @@ class _Identity:
     def expected_curvature(self, gradient: Array) -> _Blocks:
         """Return E[h], given E[a (1, z)'].
 
-        The second derivatives of c and of the log Jacobian of the change of variable are part of h.
+        With each term's h_cc at its posterior mean, and Q = I - K W, the blocks are
+
+            theta with theta:  h_theta,theta - h_theta,c K U
+            theta with K:      Q' E[(h_c,theta - h_cc K U) e']
+            K with K:          h_cc Q, times E[e e'].
+
+        The second derivatives of c and of the log Jacobian of the change of variable add to these,
+        and so does any change in h_cc from node to node.
         """
-        linear, move, e, over = self.linear, self.move, self.e, self.over
-        total = over.total
-        n = len(gradient)
-        size, q = linear.channels.shape
-        cast = over.cast
-        shifts, w = linear.channels @ move.by_own, transpose(move.by_channels)
-        own = -total.products(move.cross, transpose(shifts))
-        second = e.spread + e.closed + e.mean * transpose(e.mean)
-        in_k = total.outer(move.in_channels @ move.net, second)
-        # E[(h_theta,c - U'K'h_cc) e], with the first h_cc taken from its mean
-        with_effects = np.zeros((n, size, linear.n_own, q))
-        squares = None
+        linear, move, e, total = self.linear, self.move, self.e, self.over.total
+        n, (size, q) = len(gradient), linear.channels.shape
+        own = -total.stacked(move.shifts, transpose(move.cross)).T
+        mixed = total.outer(move.by_own, gradient[:, :, 0]).reshape(q, linear.n_own, size)
+        mixed = mixed.transpose(1, 2, 0)
         for span, channels, part in self.terms:
             p, k, width = part.cross.shape[1:]
             own[span, span] += part.in_own
-            by_effect = part.cross.reshape(n, p * k, width) @ transpose(e.frame)
-            with_effects[:, channels, span] = by_effect.reshape(n, p, k, q).swapaxes(1, 2)
-            if part.in_channels.shape[3] == 1 or not k:
-                continue
-            # This term's curvature varies over the nodes.
-            h = part.in_channels - move.in_channels[:, channels, channels, None].astype(
-                part.in_channels.dtype
-            )
-            h = cast(h.reshape(n, k * k, h.shape[3])) * over.weights[:, None]
-            by_effect = (h @ transpose(e.values)).reshape(n, k, k * q)
-            moved = (cast(transpose(shifts[:, channels])) @ by_effect).reshape(
-                n, linear.n_own, k, q
-            )
-            with_effects[:, channels] -= moved.swapaxes(1, 2)
-            squares = transpose(pairs(e.values, e.values)) if squares is None else squares
-            net = cast(move.net[:, channels])
-            in_k += _sandwiched(total, net, (h @ squares).reshape(n, k, k, q * q))
-        mixed = total.stacked(with_effects.reshape(n, size, linear.n_own * q), move.net)
-        mixed += total.outer(transpose(move.by_own), gradient[:, :, 0])
-        times_effects = (
-            gradient @ transpose(e.frame) - move.in_channels @ linear.channels @ e.closed
-        )
+            with_effects = part.cross.swapaxes(1, 2).reshape(n, k * p, width) @ transpose(e.frame)
+            summed = total.stacked(move.net[:, channels], with_effects.reshape(n, k, p * q))
+            mixed[span] += summed.reshape(size, p, q).swapaxes(0, 1)
+
+        second = e.spread + e.closed + e.mean * transpose(e.mean)
+        in_k = total.outer(move.in_channels @ move.net, second).reshape(size, size, q, q)
+        times_effects = gradient @ transpose(e.frame)
+        if self.placed.form.n_closed:
+            times_effects -= _times(move.in_channels, linear.channels) @ e.closed
+        w = np.ascontiguousarray(transpose(move.by_channels))
         across = total.outer(times_effects, w)
         across = (across + across.T + total.outer(w, w)).reshape(size, q, size, q)
-        in_k = in_k.reshape(size, size, q, q).swapaxes(1, 2) + across.swapaxes(1, 3)
-        return _Blocks(own, mixed.reshape(linear.n_own, q, size).swapaxes(1, 2), in_k)
+        at_means = _Blocks(own, mixed, in_k.swapaxes(1, 2) + across.swapaxes(1, 3))
+        return _Blocks(*map(np.add, at_means, self._varying_curvature()))
+
+    def _varying_curvature(self) -> _Blocks:
+        """Return what h_cc adds where it is d above its mean: -Q'E[d K U e'] and E[Q'dQ ee']."""
+        move, over, values = self.move, self.over, self.e.values
+        n, (size, q) = len(values), self.linear.channels.shape
+        mixed, in_k = np.zeros((self.linear.n_own, size, q)), np.zeros((size, size, q * q))
+        weighted = values * over.weights[:, None]
+        with_effects, with_squares = transpose(weighted), transpose(pairs(weighted, values))
+        for _, channels, part in self.terms:
+            _, k, _, n_nodes = part.in_channels.shape
+            if n_nodes == 1 or not k:
+                continue
+            mean = move.in_channels[:, channels, channels, None].astype(part.in_channels.dtype)
+            d = over.cast(part.in_channels - mean).reshape(n, k * k, n_nodes)
+            net, shifts = over.cast(move.net[:, channels]), over.cast(move.shifts[:, channels])
+            mixed -= _sandwiched(over.total, shifts, (d @ with_effects).reshape(n, k, k, q), net)
+            in_k += _sandwiched(over.total, net, (d @ with_squares).reshape(n, k, k, q * q), net)
+        return _Blocks(np.zeros(()), mixed, in_k.reshape(size, size, q, q).swapaxes(1, 2))
 
     def closed_covariance(self, net_gradient: Array) -> _Blocks:
         """Return what the closed effects, which have no nodes, add to Cov(s).
@@ -238,18 +253,20 @@ class _Identity:
             in_b = in_b.reshape(*in_b.shape[:2], *sums.products.shape[1:])
             places.append(np.arange(span.start, span.stop))
             parts.append(np.zeros((*in_b.shape[:2], size, q)))
-            parts[-1][:, :, effects] = in_b @ linear.channels[effects]
+            parts[-1][:, :, effects] = _times(in_b, linear.channels[effects])
         at, in_channels = np.concatenate(places), np.concatenate(parts, axis=1)
-        in_e = linear.channels.T @ in_channels  # B
-        left, right = in_e @ (e.spread + 0.5 * e.closed)[:, None], in_e @ e.closed[:, None]
+        in_e = _times(transpose(in_channels), linear.channels).reshape(n, len(at) * q, q)  # B
+        left, right = in_e @ (e.spread + 0.5 * e.closed), in_e @ e.closed
+        right = right.reshape(n, len(at), q, q)
         own, mixed = np.zeros((linear.n_own,) * 2), np.zeros((linear.n_own, size, q))
         flat = n, len(at), q * q
         own[np.ix_(at, at)] = total.products(left.reshape(flat), transpose(right).reshape(flat))
-        with_effects = weighted @ transpose(e.values - e.mean)
-        mixed[at] = total.of(
-            with_effects[:, None] @ right
-            + transpose(self.move.net)[:, None] @ in_channels @ e.closed[:, None]
-        )
+        with_effects = (e.values - e.mean) @ transpose(weighted)
+        with_closed = in_channels.reshape(n, len(at) * size, q) @ e.closed
+        for factor, values in (with_effects, right), (self.move.net, with_closed):
+            k = factor.shape[1]
+            by_row = values.reshape(n, len(at), k, q).swapaxes(1, 2).reshape(n, k, len(at) * q)
+            mixed[at] += total.stacked(factor, by_row).reshape(size, len(at), q).swapaxes(0, 1)
         return _Blocks(own, mixed, in_k.swapaxes(1, 2))
 
     def hazard_response(self, events: HazardAtNodes, scores: Array) -> Array:
@@ -266,20 +283,26 @@ class _Identity:
                 response[:, linear.own[c], c][:, own] += columns * means
                 if not random.shape[1]:
                     continue
-                loadings = linear.channels[linear.own_channels[c]][channels]
-                by_own = cast(transpose(loadings @ move.by_own)) @ random
-                response[:, : linear.n_own, c] -= by_own * means
-                net = cast(transpose(move.net[:, linear.own_channels[c]][:, channels])) @ random
+                shifts, net = (
+                    transpose(cast(part[:, linear.own_channels[c]][:, channels]))
+                    for part in (move.shifts, move.net)
+                )
+                response[:, : linear.n_own, c] -= shifts @ (random * means)
+                net = net @ random
                 in_k = linear.from_entries(net, self.e.values @ transpose(rates))
                 response[:, linear.n_own : linear.size, c] += in_k
         return response.swapaxes(1, 2)
 
 
-def _sandwiched(total: WeightedSum, net: Array, middle: Array) -> Array:
-    """Sum Q'MQ over subjects, for (subjects, k, size) Q and each of (subjects, k, k, m) M."""
-    (n, k, size), m = net.shape, middle.shape[3]
-    half = transpose(net)[:, None] @ middle
-    return total.stacked(net, half.reshape(n, k, size * m)).reshape(size * size, m)
+def _sandwiched(total: WeightedSum, left: Array, middle: Array, right: Array) -> Array:
+    """Sum L'MR over subjects, for (subjects, k, a) L, (subjects, k, b) R and each of m matrices M.
+
+    Those are symmetric and come as (subjects, k, k, m), and the result is (a, b, m).
+    """
+    (n, k, b), m = right.shape, middle.shape[3]
+    half = transpose(right) @ middle.reshape(n, k, k * m)
+    half = half.reshape(n, b, k, m).swapaxes(1, 2).reshape(n, k, b * m)
+    return total.stacked(left, half).reshape(left.shape[2], b, m)
 
 
 def louis_block(

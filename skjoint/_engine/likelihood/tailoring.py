@@ -45,8 +45,8 @@ class Orders:
     @cached_property
     def _distinct(self) -> tuple[Array, list[Rule], Array]:
         """The distinct rows, their rules, and each subject's place among them."""
-        as_bytes = np.ascontiguousarray(self.values).view(f"V{self.values[0].nbytes}")[:, 0]
-        _, first, place = np.unique(as_bytes, return_index=True, return_inverse=True)
+        codes = np.ravel_multi_index(tuple(self.values.T), self.values.max(axis=0) + 1)
+        _, first, place = np.unique(codes, return_index=True, return_inverse=True)
         rows = self.values[first]
         return rows, [hermite_rule(tuple(row)) for row in rows.tolist()], place
 
@@ -143,6 +143,10 @@ def least_normal_axes(centre: Centre) -> Array:
     return eigen(squares)[1][:, :, ::-1]
 
 
+def _known_or_found(axes: Array | None, centre: Centre) -> Array:
+    return least_normal_axes(centre) if axes is None else axes[centre.block.subjects]
+
+
 def _sizes(orders: Array) -> Array:
     return orders.prod(axis=1, keepdims=True, dtype=float)
 
@@ -162,6 +166,7 @@ class ProductTailoring:
     tolerance: float
     least_order: int = 2
     coarser: Array | None = None  # the orders to start from
+    axes: Array | None = None  # if they are known already
 
     def after(self, rule: TailoredRule | None) -> "ProductTailoring":
         """Build on a coarser rule, or on none."""
@@ -200,7 +205,7 @@ class ProductTailoring:
 
     def carry_out(self, centre: Centre, single: bool) -> tuple[Integrals, TailoredRule]:
         """Return a block's integrals, and the rule that they took."""
-        axes, orders = least_normal_axes(centre), self._first_orders(centre)
+        axes, orders = _known_or_found(self.axes, centre), self._first_orders(centre)
         integrals = Integrals(centre.placed(axes), single).fill(Orders(orders).groups())
         while (is_raised := _to_raise(excess := self._excess(integrals, orders), orders)).any():
             changed = np.flatnonzero(is_raised.any(axis=1))
@@ -229,8 +234,7 @@ class SampleTailoring:
         return StretchedSobolRule(self.plain, centre.form.n_outer)
 
     def rule_for(self, centre: Centre) -> TailoredRule:
-        axes = least_normal_axes(centre) if self.axes is None else self.axes[centre.block.subjects]
-        return TailoredRule(axes, self._along(centre))
+        return TailoredRule(_known_or_found(self.axes, centre), self._along(centre))
 
     def carry_out(self, centre: Centre, single: bool) -> tuple[Integrals, TailoredRule]:
         """Return a block's integrals, and the rule that they took."""
