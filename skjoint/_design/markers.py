@@ -207,7 +207,7 @@ def _fit_predictor(
                 f"The terms of {where} fit its marker exactly. Remove the one that repeats it."
             )
     # Mixing the random effects leaves the model as it is only if all their covariances are free.
-    mixed = untangling(random.T @ random / len(random)) if designs[1].may_correlate.all() else None
+    mixed = untangling(random) if designs[1].may_correlate.all() else None
     random_scaling = np.diag(1 / root_mean_squares(random)) if mixed is None else mixed
     return Predictor(*designs, unit * scaling, unit * random_scaling, unit)
 

@@ -57,13 +57,20 @@ def whitening(matrix: Array, names: list[str], where: str, sizes: Array | None =
     return np.linalg.inv(triangle) / scales[:, None]
 
 
-def untangling(products: Array) -> Array | None:
+def untangling(matrix: Array, may_repeat: bool = False) -> Array | None:
     """Return the triangular map that makes columns orthonormal, if they are nearly collinear.
 
-    ``products`` holds their mean cross-products. An intercept and a calendar year are such a pair.
+    An intercept and a calendar year are such a pair. With the year's square beside them, their
+    cross-products would lose the difference to rounding, so this works from the columns.
+
+    With ``may_repeat`` a column may be a sum of earlier ones, as the square is of the other two if
+    events fall in only two years. It then becomes a column of zeros.
     """
-    scales = np.sqrt(np.diag(products))
-    cosines = products / np.outer(scales, scales)
-    if not _COLLINEAR**2 < np.linalg.eigvalsh(cosines).min(initial=1) < _NEARLY_COLLINEAR:
+    scales = root_mean_squares(matrix)
+    triangle = _triangle(matrix, scales)
+    repeats = np.diag(triangle) < _COLLINEAR
+    least = np.linalg.svd(triangle[:, ~repeats], compute_uv=False).min(initial=1) ** 2
+    if least >= _NEARLY_COLLINEAR or (repeats.any() and not may_repeat):
         return None
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(cosines).T) / scales[:, None])
+    triangle[repeats, repeats] = _COLLINEAR
+    return np.asarray(np.linalg.inv(triangle) / scales[:, None])

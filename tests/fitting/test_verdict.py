@@ -230,6 +230,31 @@ def test_the_clock_may_start_far_from_zero(pbc, association, baseline, start):
     np.testing.assert_allclose(*results, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*heavily tied")
+@pytest.mark.parametrize("event_years", [None, (3, 6)])
+def test_a_calendar_year_may_have_a_random_square(pbc, event_years):
+    """With events in two years alone, the square adds nothing to the hazard's other columns."""
+    X, y = pbc
+    end = y["time"]
+    if event_years:
+        end = np.where(
+            y["event"], np.select([end < year for year in event_years], event_years), end
+        )
+        end = np.where(end == 0, y["time"], end)
+    is_event = y["event"] & (end <= 6)
+    marker = "log(bili) ~ time + I(time^2) + (time + I(time^2) | id)"
+    model = MultivariateJointModel(marker, association="value", entry_col="entry")
+    tables = []
+    for origin in 0, 1980:
+        visits = X.assign(time=X["time"] + origin, entry=origin)
+        model.fit(visits, make_target(is_event, end + origin))
+        assert model.converged_
+        table = model.summary()[["estimate", "se"]]
+        squares = [table.loc[block].iloc[-1] for block in ("mean", "association", "covariance")]
+        tables.append(np.array(squares))
+    np.testing.assert_allclose(*tables, rtol=0.01)
+
+
 def test_ratios_per_deviation_have_no_origin(pbc):
     X, y = pbc
     tables = []

@@ -99,7 +99,7 @@ class _RandomColumns:
         sampled = _thinned_sample(self._probe, curves)
         sizes = np.where(curves.by_subject, root_mean_squares(sampled), sizes)
         live = np.flatnonzero(curves.survives & (sizes > 0) & sampled.any(axis=0))
-        mixed = untangling(sampled[:, live].T @ sampled[:, live] / len(sampled))
+        mixed = untangling(sampled[:, live], may_repeat=True)
         transform = np.diag(1 / np.where(sizes > 0, sizes, 1))
         if mixed is not None:
             transform[np.ix_(live, live)] = mixed
@@ -309,15 +309,16 @@ def _assemble(
 def _mixing(associations: Associations, signals: list[FrozenSignal], probe: Probe) -> Array:
     """Untangle the terms of each group of processes, as they are for effects of unit size."""
     size = len(associations.terms)
-    products = np.zeros((size, size))
+    parts = [np.zeros((0, size))]  # their cross-products add up to those of the terms
     for curves, loadings in (
         (associations.fixed_curves, associations.fixed_loadings),
         (associations.random_curves, associations.random_loadings),
     ):
         if size > 1 and loadings.size:
             columns = np.hstack([_thinned_sample(probe, one) for one in curves])
-            moved = columns.T @ columns / len(columns) @ loadings
-            products += np.tensordot(loadings, moved, ([1, 2], [1, 2]))
+            root = np.linalg.qr(columns / np.sqrt(len(columns)), mode="r")
+            parts.append((root @ loadings).reshape(size, -1).T)
+    terms = np.vstack(parts)
     mixing = np.eye(size)
     is_marker = np.array([term.marker != NO_MARKER for term in associations.terms], dtype=bool)
     for at, signal in enumerate(signals):
@@ -325,8 +326,8 @@ def _mixing(associations: Associations, signals: list[FrozenSignal], probe: Prob
         mixing[np.ix_(positions, positions)], is_marker[positions] = signal.mixing, False
     for members in np.unique(associations.in_process, axis=1).T if size > 1 else []:
         own = np.flatnonzero((members == associations.in_process.T).all(axis=1) & is_marker)
-        if len(own) and (mixed := untangling(products[np.ix_(own, own)])) is not None:
-            mixing[np.ix_(own, own)] = mixed
+        if len(own) and (mixed := untangling(terms[:, own])) is not None:
+            mixing[np.ix_(own, own)] = mixed / np.sqrt(len(terms))
     return mixing
 
 
