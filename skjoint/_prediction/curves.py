@@ -3,7 +3,7 @@
 import numpy as np
 
 from skjoint._engine.likelihood.posterior import Posterior
-from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules
+from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
@@ -22,9 +22,6 @@ _NO_RISK = -50.0  # the score in a state from which the cause was never seen
 # Markers that are not plainly Gaussian give heavier tails, and so lower limits.
 _MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
 _MOST_STEIN, _HEAVY_TAILS = 3e-4, 5e-3
-# The same by dimensions, for the usual fine rule and for the next. Survival falls from 1 to 0
-# within about 1 / spread deviations, and at these limits a rule can miss that cliff by 0.002.
-_MOST_SPREAD_WHEN_FINE = {1: (4.5, np.inf), 2: (3.0, 5.0), 3: (2.0, 3.5)}
 
 
 def is_small(fit: Fit, form: StandardForm) -> bool:
@@ -78,7 +75,7 @@ def _fine_rule_suffices(level: int, histories: Histories, posterior: Posterior) 
     """Judge it over all of the study's follow-up, so that the times asked for change nothing."""
     spread = _hazard_spread(histories.cohort, posterior, histories.fit.baseline.slots.times[-1])
     stein = np.abs(posterior.stein_errors).max(axis=(1, 2))
-    is_gentle = spread < _MOST_SPREAD_WHEN_FINE[posterior.stein_errors.shape[1]][level]
+    is_gentle = spread < widest_spread(posterior.stein_errors.shape[1], level)
     return np.asarray(is_gentle & ((level > 0) | (stein < _HEAVY_TAILS)))
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from skjoint._data.visits import Visits
 from skjoint._engine.likelihood.blocks import Block
-from skjoint._engine.likelihood.standard_form import StandardForm
+from skjoint._engine.likelihood.posterior import Posterior
+from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules, widest_spread
+from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._model.cohort import MarkerData, owners
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.planned import latest_rows, planned_data, planned_given, visits_like
@@ -66,17 +68,38 @@ class Trajectories:
                 values.append(value.reshape(len(block), len(self._times[index]), -1))
         return np.concatenate(values, axis=1)
 
+    def spreads(self, block: Block, posterior: Posterior) -> Array:
+        """Return the posterior deviation of the log odds behind each quantity, or 0 without any."""
+        names, values = self._histories.fit.specification.forecast_names, []
+        for index, data in self._rows(block.subjects.start, block.subjects.stop).items():
+            place = posterior.placed.form.structure.markers[index]
+            design = data.mean_random.reshape(len(block), len(self._times[index]), -1)
+            covariance = posterior.covariance[:, place.mean_effects, place.mean_effects]
+            variances = np.abs((design @ covariance * design).sum(axis=2))
+            values += [np.sqrt(variances) * place.family.is_bounded] * len(names[index])
+        return np.concatenate(values, axis=1)
+
 
 def expected_trajectories(histories: Histories, times: dict[int, Array]) -> Array:
     """Return (subjects, quantities) posterior means, in the order of ``Trajectories``.
 
-    Only Gaussian markers have effects outside the nodes, and their means are linear in them.
+    Only Gaussian markers have effects outside the nodes, and their means are linear in them. Each
+    mean comes from the first rule that can follow it, whatever else is asked for.
     """
-    trajectories = Trajectories(histories, times)
-    parts = []
     names = histories.fit.specification.forecast_names
     size = sum(len(own) * len(names[index]) for index, own in times.items())
-    for block, nodes in histories.posteriors(extra_rows=size):
-        values = trajectories(block, histories.form, nodes.effects())
-        parts.append((values @ nodes.weights[:, :, None])[:, :, 0])
-    return histories.assemble(parts)
+    dimensions = quadrature_dimensions(histories.form.structure)
+    means = np.empty((len(histories.order), size))
+    is_open = np.ones(means.shape, dtype=bool)
+    for level, rule in enumerate([prediction_rules(dimensions)[-1], *reserve_rules(dimensions)]):
+        if not len(pending := np.flatnonzero(is_open.any(axis=1))):
+            break
+        some = histories.take(pending) if level else histories
+        trajectories = Trajectories(some, times)
+        for block, nodes in some.posteriors(size, rule):
+            values = trajectories(block, some.form, nodes.effects()) @ nodes.weights[:, :, None]
+            rows = pending[block.subjects]
+            means[rows] = np.where(is_open[rows], values[:, :, 0], means[rows])
+            spreads = trajectories.spreads(block, nodes.posterior)
+            is_open[rows] &= spreads > widest_spread(dimensions, level)
+    return histories.assemble([means])

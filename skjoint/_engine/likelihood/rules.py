@@ -247,6 +247,7 @@ def normal_rule(n_dimensions: int, order: int) -> tuple[Nodes, Array]:
 
 
 _PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
+_WIDEST_SPREADS = {1: (4.5,), 2: (3.0, 5.0), 3: (2.0, 3.5)}
 
 
 def prediction_rules(n_dimensions: int) -> list[Rule]:
@@ -268,3 +269,14 @@ def reserve_rules(n_dimensions: int) -> list[Rule]:
     if order := {2: 45, 3: 23}.get(n_dimensions):
         return [hermite_rule((order,) * n_dimensions), SobolRule.seeded(1, n_dimensions, 8192)]
     return []
+
+
+def widest_spread(n_dimensions: int, n_reserves: int) -> float:
+    """Return the largest posterior deviation of a log hazard or log odds that a rule can follow.
+
+    The rule is the finest of ``prediction_rules``, or so many reserves after it. A probability
+    falls from 1 to 0 within about 1 / spread deviations, and at these limits a rule can miss that
+    cliff by 0.002. The last rule must do for all.
+    """
+    limits = _WIDEST_SPREADS.get(n_dimensions, ())
+    return limits[n_reserves] if n_reserves < len(limits) else np.inf
