@@ -106,25 +106,6 @@ def _warm_start(previous: Fit, specification: Specification, problem: Problem) -
     return carry_over(problem, parameters, old, previous.form.masses)
 
 
-def _maximised(
-    problem: Problem,
-    controls: Controls,
-    start: Parameters | None,
-    report: Callable[[Iteration], None],
-    tolerance: float,
-) -> tuple[Run, Evaluation]:
-    run = Run(problem, controls.max_iter, start, report, controls.se, controls.copies)
-    try:
-        return run, controls.method._run(run, tolerance, controls.random_state)
-    except Breakdown:
-        if start is not None:  # an earlier fit's hazards can be too steep for the first time grid
-            return _maximised(problem, controls, None, report, tolerance)
-        raise ValueError(
-            "The likelihood overflows at the starting values. Look for extreme values in the "
-            "markers and covariates, or transform them."
-        ) from None
-
-
 @contextmanager
 def solved(
     specification: Specification,
@@ -154,8 +135,15 @@ def solved(
             controls.tol if structure.markers or structure.n_effects else min(controls.tol, 1e-6)
         )
         with _progress(controls.verbose) as report:
-            found = _maximised(problem, controls, start, report, tolerance)
-        yield found
+            run = Run(problem, controls.max_iter, start, report, controls.se, controls.copies)
+            try:
+                found = controls.method._run(run, tolerance, controls.random_state)
+            except Breakdown:
+                raise ValueError(
+                    "The likelihood overflows at the starting values. Look for extreme values in "
+                    "the markers and covariates, or transform them."
+                ) from None
+        yield run, found
 
 
 def _subjects(

@@ -77,7 +77,7 @@ def _why_not_converged(fit: Fit, verdict: Verdict, run: Run) -> str:
         other = "method='auto', " if fit.method != "auto" else ""
         return (
             f"{progress}, but the likelihood no longer rises, so the data may not determine every "
-            f"parameter. Try {other}fewer associations, {_SIMPLIFY}."
+            f"parameter. Try {other}penalty='auto' or fewer associations, {_SIMPLIFY}."
         )
     return f"{progress}. Raise max_iter, {_SIMPLIFY}."
 

@@ -98,8 +98,9 @@ class Window:
         last = self.time.max()
         if self.horizon > last and (self.event[self.time == last] == 0).any():
             warn(
-                f"The horizon, {self.horizon:g}, is beyond the last follow-up in y, {last:g}. "
-                "Those censored then are counted as free of events up to the horizon."
+                f"The horizon, {self.horizon:g}, is beyond the last follow-up in y, or in this "
+                f"fold of it, of those at risk at the landmark: {last:g}. Those censored then are "
+                "counted as free of events up to the horizon."
             )
 
     @cached_property

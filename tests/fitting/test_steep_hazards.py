@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import hyp1f1
+from scipy.special import expit, hyp1f1
 from scipy.stats import norm
 from sklearn.base import clone
 
 from benchmarks.random_models import random_cohort
 from skjoint import AdaptiveQuadrature, MultivariateJointModel, make_target
 from skjoint._engine.information import choice
+from skjoint._engine.optimise import exact
 from skjoint._fitting import driver
 from skjoint.datasets import make_joint_data
 from tests.cases import BILIRUBIN, shift_in_se
@@ -46,6 +47,23 @@ def test_a_warm_start_that_overflows_gives_way_to_the_usual_one(monkeypatch, pbc
     monkeypatch.setattr(driver, "_warm_start", absurd)
     assert model.fit(*pbc).fit(*pbc).converged_
     assert shift_in_se(model, wanted) < 0.003
+
+
+def test_estimates_that_overflow_under_more_copies_give_way_to_the_usual_start(monkeypatch):
+    X, y, truth = make_joint_data(
+        80, markers="y ~ time + (1 | id)", interval_censored=True, return_truth=True, random_state=0
+    )
+    wanted, honest = clone(truth.model).fit(X, y), exact.thinned
+
+    def after_a_runaway(whole, parameters, order):
+        if order > 3:
+            parameters.baseline[:] += 1000
+        return honest(whole, parameters, order)
+
+    monkeypatch.setattr(exact, "is_negligible", lambda error, stands_for: False)
+    monkeypatch.setattr(exact, "thinned", after_a_runaway)
+    assert truth.model.fit(X, y).converged_
+    assert shift_in_se(truth.model, wanted) < 0.02
 
 
 def test_events_early_in_an_interval_from_zero_have_their_whole_likelihood():
@@ -103,3 +121,29 @@ def test_the_risk_of_a_subject_whose_slope_is_unknown_against_a_dense_integral()
     posteriors = measured * norm.pdf(u) * norm.pdf(v)
     found = model.predict(new, landmark=0, horizon=horizon)
     np.testing.assert_allclose(found, posteriors @ risks / posteriors.sum(axis=1), atol=5e-4)
+
+
+def test_the_forecast_of_a_binary_marker_whose_slope_is_unknown_against_a_dense_integral():
+    X, y, truth = make_joint_data(
+        200,
+        markers="y ~ time + (1 + time | id)",
+        families="binomial",
+        association=None,
+        params={"covariance": np.diag([4.0, 4.0])},
+        return_truth=True,
+        random_state=0,
+    )
+    model = truth.model.fit(X, y)
+    intercept, slope = model.params_["mean"]
+    z = np.linspace(-6, 6, 801)
+    u, v = (axis.ravel() for axis in np.meshgrid(z[::8], z))
+    effects = np.linalg.cholesky(model.random_effects_covariance_) @ np.array([u, v])
+    times = np.array([0.0, 1.0, 3.0, 8.0])
+    chances = expit(intercept + effects[0] + np.outer(times, slope + effects[1]))
+    posterior = chances[0] * norm.pdf(u) * norm.pdf(v)
+
+    new = X.iloc[:1].assign(time=0.0, y=1)
+    found = model.predict_trajectory(new, landmark=0, times=times, n_draws=2)["estimate"]
+    np.testing.assert_allclose(found, chances @ posterior / posterior.sum(), atol=1e-3)
+    alone = model.predict_trajectory(new, landmark=0, times=times[1], n_draws=2)["estimate"]
+    assert alone.item() == pytest.approx(found.iloc[1], abs=1e-10)

@@ -8,7 +8,7 @@ from skjoint._engine.information.choice import final_information
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
 from skjoint._engine.likelihood.tailoring import TailoredRule
-from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
+from skjoint._engine.optimise.ascent import Ascent, Breakdown
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.ladder import Ladder, Move, first_rule
 from skjoint._engine.optimise.pilot import PILOT_STEP, lent_information, pilot_problem
@@ -52,9 +52,8 @@ class _Climb:
 
     def __init__(self, run: Run, rules: list[AskedRule]) -> None:
         self.run, self.problem = run, run.problem
-        parameters, near = run.starting_point()
-        start = evaluate_on_fine_grid(self.problem, parameters, rules[0], near)
-        run.foot = start.log_likelihood, parameters
+        start = run.first_pass(rules[0])
+        run.foot = start.log_likelihood, start.parameters
         self.ascent = Ascent(self.problem, start, run.held)
         if isinstance(start.rule, TailoredRule):
             run.take_newton_steps_by(start.rule)
@@ -172,10 +171,8 @@ def _after_pilot(run: Run, rules: list[AskedRule]) -> _Climb | None:
         return None
     found = of_pilot.ascent.evaluation
     run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
-    try:
-        climb = _Climb(run, of_pilot.ladder.rules_confirmed)
-    except Breakdown:  # some subject outside the pilot is too extreme for its estimates
-        run.start = None
+    climb = _Climb(run, of_pilot.ladder.rules_confirmed)
+    if run.start is None:  # some subject outside the pilot was too extreme for its estimates
         return None
     information = pilot.rough_information(found)
     climb.ascent.use_newton(lent_information(information, small, problem, climb.ascent.evaluation))

@@ -114,7 +114,8 @@ def fit_by_sampling(
     """
     problem = run.problem
     rng = np.random.default_rng(seed)
-    parameters, near = run.starting_point()
+    near = run.first_pass(ModeRule(problem.n_dimensions))
+    parameters = near.parameters
     n_draws, times_met = schedule.n_draws, 0
     changes: list[float] = []
     try:
@@ -140,8 +141,6 @@ def fit_by_sampling(
         if run.ending is Ending.CONVERGED and _stopped_short(problem, near):
             run.ending = Ending.STOPPED_SHORT
     except Breakdown:
-        if near is None:
-            raise
         run.ending = Ending.STALLED
     if run.ending is not Ending.DIVERGED:
         run.still_finite(run.watchdog.flat_direction(Update(near)))

@@ -1,6 +1,7 @@
 """The progress of one fit, and the stages that all methods share."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import numpy as np
 
 from skjoint._engine.information.choice import with_fourth_moments
 from skjoint._engine.information.observed import Observed, observed_information
-from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
+from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule
-from skjoint._engine.optimise.ascent import Ascent, evaluate_on_fine_grid
+from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.divergence import Watchdog
 from skjoint._engine.optimise.ladder import first_rule
 from skjoint._engine.optimise.ridges import (
@@ -80,9 +81,8 @@ class Run:
         stands_for: float = 1,
     ) -> None:
         self.se = se
-        self.stands_for = (
-            stands_for  # times its own subjects, in a pilot or under frequency weights
-        )
+        # Times its own subjects, in a pilot or under frequency weights.
+        self.stands_for = stands_for
         self.tolerance = 0.0  # what the fit must reach in the end
         self._next_newton = 0  # the first iteration at which the information may be found again
         self.asked: UsedRule | None = None  # the one rule, if the user fixed it
@@ -114,10 +114,17 @@ class Run:
         # For the information that rescues a slow climb, which need only be rough.
         self._newton_rule: UsedRule = first_rule(problem.n_dimensions, len(problem.cohort))
 
-    def starting_point(self) -> tuple[Parameters, Evaluation | None]:
-        """Return the given start, or else fit the mixed and Cox models without association."""
+    def first_pass(self, rule: AskedRule) -> Evaluation:
+        """Evaluate the given start, or the separate fits if there is none or it overflows."""
         if self.start is not None:
-            return self.start, None
+            with suppress(Breakdown):  # it was made for other subjects, copies or panels
+                return evaluate_on_fine_grid(self.problem, self.start, rule, None)
+            self.start = None
+        separate = self._separate_fits()
+        return evaluate_on_fine_grid(self.problem, separate.parameters, rule, separate)
+
+    def _separate_fits(self) -> Evaluation:
+        """Fit the mixed and Cox models roughly, without association."""
         rule = ModeRule(self.problem.n_dimensions, 3)
         first = evaluate_on_fine_grid(self.problem, self.rough, rule, None)
         associations = self.problem.structure.is_association
@@ -129,10 +136,10 @@ class Run:
                 break
             # Laplace's score is not the slope of its likelihood, and can stop being a guide to it.
             if ascent.evaluation.log_likelihood < before.log_likelihood:
-                return before.parameters, before
+                return before
             if self.watchdog.out_of_bounds(ascent.update) is not None:
-                return before.parameters, before  # the fit proper will say what diverges
-        return ascent.evaluation.parameters, ascent.evaluation
+                return before  # the fit proper will say what diverges
+        return ascent.evaluation
 
     def note(self, update: Update, distance: float) -> None:
         """Add an iteration to the history."""
@@ -227,6 +234,10 @@ class Run:
             return False
         return self.finds_ridge(evaluation, self.rough_information(evaluation))
 
+    def _is_one_step_away(self, ascent: Ascent) -> bool:
+        reach = _LAST_NEWTON_STEP[self.information is not None] if ascent.is_newton else _LAST_STEP
+        return ascent.distance < reach * self.tolerance
+
     def climb(self, ascent: Ascent, tolerance: float, is_final: bool = True) -> bool:
         """Iterate until the score is within ``tolerance`` standard errors of zero."""
         first = len(self.history)
@@ -246,12 +257,7 @@ class Run:
                     ascent.hold(self.held)
                 ascent.use_newton(information, damped=True)
                 self._next_newton = int(1.3 * len(self.history)) + _NEWTON_PASSES
-            reach = (
-                _LAST_STEP
-                if not ascent.is_newton
-                else _LAST_NEWTON_STEP[self.information is not None]
-            )
-            is_last = is_final and ascent.distance < reach * tolerance
+            is_last = is_final and tolerance == self.tolerance and self._is_one_step_away(ascent)
             is_corrected = ascent.evaluation.correction is not None
             is_lost = trail.is_descending() if is_final else trail.is_misled(is_corrected)
             if is_lost or trail.has_levelled_off() or not ascent.step(fresh=is_last):
