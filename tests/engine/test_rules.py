@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
+from benchmarks.random_models import random_cohort
 from skjoint import (
     AdaptiveQuadrature,
     GLMMJointModel,
@@ -19,6 +20,7 @@ from skjoint._engine.likelihood.placement import find_centre
 from skjoint._engine.likelihood.posterior import integrate
 from skjoint._engine.likelihood.rules import (
     FifthDegreeRule,
+    GradedRule,
     HermiteRule,
     SobolRule,
     StretchedSobolRule,
@@ -73,6 +75,17 @@ def test_the_first_rule_is_exact_to_the_fifth_degree(n_dimensions, n_nodes):
     found = [(along @ z / np.linalg.norm(along)) ** power @ weights for power in range(6)]
     assert len(weights) == n_nodes
     np.testing.assert_allclose(found, [1, 0, 1, 0, 3, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("orders", [(13, 5, 5, 3), (3, 7, 29), (5, 255)])
+def test_a_graded_rule_integrates_a_hazard_with_fewer_nodes(orders):
+    """The mean of exp(l'z) is exp(l'l / 2)."""
+    graded, loadings = GradedRule(orders), 0.05 * np.minimum(orders, 20)
+    nodes = graded.nodes(slice(0, 1))
+    z = nodes.points[0, 1:]
+    mean = np.exp(nodes.log_weights[0] - 0.5 * (z**2).sum(axis=0) + loadings @ z).sum()
+    assert mean == pytest.approx(np.exp(loadings @ loadings / 2), rel=2e-4)
+    assert graded.n_nodes < 0.7 * HermiteRule(orders).n_nodes or max(orders) > 100
 
 
 @pytest.mark.parametrize("n_outer", [0, 2])
@@ -135,6 +148,16 @@ def test_nesting_makes_the_inner_axes_exact_without_an_association():
     gaps = np.abs(few.by_subject("log_likelihood") - many.by_subject("log_likelihood"))
     assert np.median(gaps) < 1e-6  # the weight of the corners that a rule leaves out
     assert gaps.max() < 0.02  # a frame whose coupling was damped is not quite centred
+
+
+@pytest.mark.slow
+def test_an_error_that_an_inner_axis_causes_raises_that_axis():
+    """Under a gamma marker's random shape, such errors show in the outer axis's identity."""
+    X, y, model = random_cohort(39, (80, 401), with_options=True)
+    found = model.set_params(se=None).fit(X, y).log_likelihood_
+    assert model.history_["n_nodes"].max() < 1000
+    dense = model.set_params(method=AdaptiveQuadrature(n_nodes=9), warm_start=True).fit(X, y)
+    assert found == pytest.approx(dense.log_likelihood_, abs=0.05)
 
 
 @pytest.mark.slow

@@ -186,6 +186,10 @@ class Integrals:
                     whole[own] = part
         return self
 
+    def errors(self) -> Array:
+        """Return the sizes of the rule's errors in Stein's identities."""
+        return np.abs(stein_errors(self.placed, self.moments)[1])
+
     def posterior(self) -> Posterior:
         return summarise(self.placed, self.log_likelihood, self.moments)
 

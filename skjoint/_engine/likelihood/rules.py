@@ -20,6 +20,11 @@ _BITS = 16
 # What low orders miss is mostly heavy tails. High orders therefore change variable by a sinh,
 # which packs the inner nodes closer and sends the outer ones much further.
 _STRETCHED_FROM, _FULLY_STRETCHED, _STRETCH = 11, 17, 0.35
+# The steps by which a subject's order along an axis rises.
+ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45, 127, 255, 1023], dtype=np.uint16)
+# On six models of three and four dimensions this halved the nodes of the finer rules, and moved the
+# estimates by under 0.003 standard errors. At 0.03 they moved by 0.007.
+_GRADE = 0.01
 
 
 class Rule(Protocol):
@@ -42,15 +47,41 @@ def _on_a_line(order: int) -> tuple[Array, Array]:
     return points, weights / weights.sum()
 
 
+def _stretched(points: Array, order: int) -> tuple[Array, Array | float]:
+    """Change the variable along an axis of high order; return also the log of the Jacobian."""
+    if order > MAX_ORDER:
+        width = 2 * _SPAN * order / (order - 1) / np.sqrt(2 * np.pi)
+        return np.sinh(points), np.log(width * np.cosh(points)) - 0.5 * points**2
+    if order < _STRETCHED_FROM:
+        return points, 0.0
+    stretch = _STRETCH * min(order / _FULLY_STRETCHED, 1)
+    shrink = 1 - 0.43 * stretch
+    return shrink * np.sinh(stretch * points) / stretch, np.log(shrink * np.cosh(stretch * points))
+
+
+@cache
+def _graded_line(order: int) -> Array:
+    """Return rows of points, of log weights as in ``Nodes``, and of weights over the largest."""
+    points, weights = _on_a_line(order)
+    stretched, log_jacobian = _stretched(points, order)
+    log_weights = np.log(weights) + 0.5 * points**2 + log_jacobian
+    return np.array([stretched, log_weights, weights / weights.max()])
+
+
+def _least_weight(orders: tuple[int, ...]) -> float:
+    """Return the weight below which a product's many corners are left out.
+
+    It falls as the order rises, since high orders are there for heavy tails.
+    """
+    return float(10.0 ** -(5 + min(max(orders, default=0), MAX_ORDER) / 3))
+
+
 def _product(orders: tuple[int, ...]) -> tuple[Array, Array]:
     """Return product Gauss-Hermite points (dimensions, nodes) and weights that sum to one."""
     points = np.zeros((0, 1))
     weights = np.ones(1)
-    # The corners are many and weigh next to nothing. The bar falls as the order rises, since
-    # high orders are there for heavy tails.
-    least = 10.0 ** -(5 + min(max(orders, default=0), MAX_ORDER) / 3)
     for line, line_weights in map(_on_a_line, orders):
-        earlier, own = np.nonzero(np.outer(weights, line_weights) > least)
+        earlier, own = np.nonzero(np.outer(weights, line_weights) > _least_weight(orders))
         points = np.vstack([points[:, earlier], line[own]])
         weights = weights[earlier] * line_weights[own]
     return points, weights / weights.sum()
@@ -99,19 +130,38 @@ class HermiteRule:
         z, weights = _product(self.orders)
         log_weights = np.log(weights) + 0.5 * (z**2).sum(axis=0)
         for at, order in enumerate(self.orders):
-            if order > MAX_ORDER:
-                width = 2 * _SPAN * order / (order - 1) / np.sqrt(2 * np.pi)
-                log_weights += np.log(width * np.cosh(z[at])) - 0.5 * z[at] ** 2
-                z[at] = np.sinh(z[at])
-            elif order >= _STRETCHED_FROM:
-                stretch = _STRETCH * min(order / _FULLY_STRETCHED, 1)
-                shrink = 1 - 0.43 * stretch
-                log_weights += np.log(shrink * np.cosh(stretch * z[at]))
-                z[at] = shrink * np.sinh(stretch * z[at]) / stretch
+            z[at], log_jacobian = _stretched(z[at], order)
+            log_weights += log_jacobian
+        return Nodes.of(z[None], log_weights[None])
+
+
+class GradedRule(HermiteRule):
+    """A product rule whose later axes have lower orders where the earlier ones weigh little.
+
+    The axes are taken from the highest order down. Most nodes of a high order are far out, where an
+    error along another axis counts for little. Each factor of ``_GRADE`` in the weight so far
+    therefore lowers the next order by one step. Unlike a sparse grid's, all weights are positive.
+    """
+
+    @cached_property
+    def _nodes(self) -> Nodes:
+        z, log_weights, shares = np.zeros((self.n_dimensions, 1)), np.zeros(1), np.ones(1)
+        for at in np.argsort(self.orders, kind="stable")[::-1]:
+            n_steps = (np.log(shares) / np.log(_GRADE)).astype(int)
+            orders = ORDERS[np.maximum(np.searchsorted(ORDERS, self.orders[at]) - n_steps, 0)]
+            lines = [_graded_line(order) for order in orders.tolist()]
+            points, own_log_weights, own_shares = np.concatenate(lines, axis=1)
+            z = np.repeat(z, orders, axis=1)
+            z[at] = points
+            log_weights = np.repeat(log_weights, orders) + own_log_weights
+            shares = np.repeat(shares, orders) * own_shares
+            kept = shares > 10 * _least_weight(self.orders)
+            z, log_weights, shares = z[:, kept], log_weights[kept], shares[kept]
         return Nodes.of(z[None], log_weights[None])
 
 
 hermite_rule = lru_cache(maxsize=512)(HermiteRule)
+graded_rule = lru_cache(maxsize=512)(GradedRule)
 
 
 class FifthDegreeRule(HermiteRule):

@@ -13,13 +13,18 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._engine.likelihood.placement import Centre
-from skjoint._engine.likelihood.posterior import Group, Integrals, stein_errors
-from skjoint._engine.likelihood.rules import Rule, SobolRule, StretchedSobolRule, hermite_rule
+from skjoint._engine.likelihood.posterior import Group, Integrals
+from skjoint._engine.likelihood.rules import (
+    ORDERS,
+    Rule,
+    SobolRule,
+    StretchedSobolRule,
+    graded_rule,
+)
 from skjoint._model.linalg import eigen, join, product, take, transpose, zeros
 from skjoint._typing import Array
 
 MOST_DIMENSIONS = 4  # for a product rule; beyond, as many Sobol points were as accurate
-_ORDERS = np.array([2, 3, 5, 7, 9, 13, 19, 29, 45, 127, 255, 1023], dtype=np.uint16)
 _MOST_NODES = 6000  # for one subject, past which no order is raised
 # A node buys more accuracy for a subject who has few. Past this many, the tolerance grows with
 # their square root.
@@ -29,6 +34,7 @@ _MANY_NODES = 200
 _FEW_ROWS = 6
 _PROBE = 1.5  # posterior deviations from the mode, at which the curvature is compared with its own
 _WITH_THE_WORST = 0.3  # of a subject's largest error, which may well be the cause of smaller ones
+_UNMOVED = 0.1  # of an error; a higher order along the axis that causes it takes most of it away
 # The change in a scaled parameter after which a rule is tailored again. Low orders need their axes
 # to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
 # For a parameter beyond 2, the limit grows with it.
@@ -48,7 +54,7 @@ class Orders:
         codes = np.ravel_multi_index(tuple(self.values.T), self.values.max(axis=0) + 1)
         _, first, place = np.unique(codes, return_index=True, return_inverse=True)
         rows = self.values[first]
-        return rows, [hermite_rule(tuple(row)) for row in rows.tolist()], place
+        return rows, [graded_rule(tuple(row)) for row in rows.tolist()], place
 
     @cached_property
     def n_nodes(self) -> int:
@@ -151,10 +157,21 @@ def _sizes(orders: Array) -> Array:
     return orders.prod(axis=1, keepdims=True, dtype=float)
 
 
+def _by_axis(errors: Array, is_unmoved: Array | bool = False) -> Array:
+    """Charge each error in Stein's identities, E[g_a (1, z)], to the axis a of its gradient.
+
+    Nested nodes move along an inner axis b with the outer a, so b can cause the error in
+    E[g_a z_b]. One that a higher order along a has left unmoved is therefore charged to b.
+    """
+    passed_on = np.where(is_unmoved, errors, 0)
+    passed_on[:, :, 0] = 0
+    return np.maximum((errors - passed_on).max(axis=2), passed_on[:, :, 1:].max(axis=1))
+
+
 def _to_raise(excess: Array, orders: Array) -> Array:
     """Flag the (subjects, axes) to refine: those with the worst errors, while there is room."""
     sizes = _sizes(orders)
-    errors = excess * (orders < _ORDERS[-1]) * (sizes < _MOST_NODES)
+    errors = excess * (orders < ORDERS[-1]) * (sizes < _MOST_NODES)
     share = np.where(sizes > _MOST_NODES / 5, 1, _WITH_THE_WORST)  # near the limit, one by one
     return (errors > 0) & (errors >= share * errors.max(axis=1, keepdims=True))
 
@@ -185,7 +202,7 @@ class ProductTailoring:
             orders = np.broadcast_to(take(self.coarser, centre.block.subjects), centre.mode.u.shape)
             return np.maximum(orders, self.least_order, order="C")
         n, size = centre.mode.u.shape
-        orders = np.full((n, size), self.least_order, dtype=_ORDERS.dtype)
+        orders = np.full((n, size), self.least_order, dtype=ORDERS.dtype)
         # A second peak shows only to nodes that reach it.
         if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
             orders[:], orders[:, 0] = 3, 7
@@ -193,13 +210,12 @@ class ProductTailoring:
         orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 7)
         for marker, data in zip(centre.form.structure.markers, centre.block.markers, strict=True):
             if marker.family.expects_outliers and size == 1:
-                orders[data.present.sum(axis=1) <= _FEW_ROWS] = _ORDERS[-2]
+                orders[data.present.sum(axis=1) <= _FEW_ROWS] = ORDERS[-2]
         orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 
-    def _excess(self, integrals: Integrals, orders: Array) -> Array:
+    def _excess(self, errors: Array, orders: Array) -> Array:
         """Return the (subjects, axes) errors that are beyond the tolerance, and 0 for the rest."""
-        errors = np.abs(stein_errors(integrals.placed, integrals.moments)[1]).max(axis=2)
         allowed = self.tolerance * np.sqrt(np.maximum(1, _sizes(orders) / _MANY_NODES))
         return np.where(errors > allowed, errors, 0)
 
@@ -207,12 +223,17 @@ class ProductTailoring:
         """Return a block's integrals, and the rule that they took."""
         axes, orders = _known_or_found(self.axes, centre), self._first_orders(centre)
         integrals = Integrals(centre.placed(axes), single).fill(Orders(orders).groups())
-        while (is_raised := _to_raise(excess := self._excess(integrals, orders), orders)).any():
+        errors = integrals.errors()
+        excess = self._excess(_by_axis(errors), orders)
+        while (is_raised := _to_raise(excess, orders)).any():
             changed = np.flatnonzero(is_raised.any(axis=1))
-            raised = _ORDERS[np.searchsorted(_ORDERS, orders[changed]) + is_raised[changed]]
+            raised = ORDERS[np.searchsorted(ORDERS, orders[changed]) + is_raised[changed]]
             finer = Orders(raised).merged(_GROUP_COST / integrals.n_rows)
             orders[changed] = finer.values
             integrals.fill((changed[members], rule) for members, rule in finer.groups())
+            before, errors = errors, integrals.errors()
+            is_unmoved = is_raised[:, :, None] & (np.abs(errors - before) < _UNMOVED * errors)
+            excess = self._excess(_by_axis(errors, is_unmoved), orders)
         return integrals, TailoredRule(axes, Orders(orders), float(excess.max(axis=1).sum()))
 
     def rule_for(self, centre: Centre) -> TailoredRule:
