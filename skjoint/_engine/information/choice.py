@@ -11,7 +11,7 @@ import numpy as np
 
 from skjoint._engine.information.observed import LEVEL, Observed, observed_information
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
-from skjoint._engine.likelihood.rules import ModeRule, SobolRule
+from skjoint._engine.likelihood.rules import ModeRule, SobolRule, StretchedSobolRule
 from skjoint._engine.likelihood.tailoring import (
     MOST_DIMENSIONS,
     Orders,
@@ -38,6 +38,14 @@ def with_fourth_moments(rule: UsedRule) -> UsedRule:
     if isinstance(rule, TailoredRule) and isinstance(rule.along, Orders):
         return replace(rule, along=Orders(rule.along.values.clip(_LEAST_ORDER)))
     return rule
+
+
+def for_steps(rule: UsedRule) -> UsedRule:
+    """Adapt a fit's rule to the rough information, which needs no more draws than the final one."""
+    if isinstance(rule, TailoredRule) and isinstance(along := rule.along, StretchedSobolRule):
+        plain = replace(along.plain, n_nodes=min(along.n_nodes, _DRAWS[-1]))
+        return replace(rule, along=replace(along, plain=plain))
+    return with_fourth_moments(rule)
 
 
 def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[Tailoring]:

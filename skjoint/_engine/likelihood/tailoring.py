@@ -203,14 +203,14 @@ class ProductTailoring:
             return np.maximum(orders, self.least_order, order="C")
         n, size = centre.mode.u.shape
         orders = np.full((n, size), self.least_order, dtype=ORDERS.dtype)
-        # A second peak shows only to nodes that reach it.
-        if not all(marker.family.is_log_concave for marker in centre.form.structure.markers):
-            orders[:], orders[:, 0] = 3, 7
         # On a line the ladder's first rule has 5 nodes, and the same again would check nothing.
-        orders[:, 0] = np.maximum(orders[:, 0], 3 if size > 1 else 7)
+        orders[:, 0] = 3 if size > 1 else 7
         for marker, data in zip(centre.form.structure.markers, centre.block.markers, strict=True):
+            n_rows = data.present.sum(axis=1)
+            if not marker.family.is_log_concave:  # a second peak shows only to nodes that reach it
+                orders[n_rows > 0] = np.maximum(orders[n_rows > 0], [7, *[3] * (size - 1)])
             if marker.family.expects_outliers and size == 1:
-                orders[data.present.sum(axis=1) <= _FEW_ROWS] = ORDERS[-2]
+                orders[(n_rows > 0) & (n_rows <= _FEW_ROWS)] = ORDERS[-2]
         orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 

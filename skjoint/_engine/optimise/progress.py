@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skjoint._engine.information.choice import with_fourth_moments
+from skjoint._engine.information.choice import for_steps
 from skjoint._engine.information.observed import Observed, observed_information
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule
@@ -36,6 +36,7 @@ _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow 
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
 _LAST_STEP = 3
 _LAST_NEWTON_STEP = 15, 100  # under a rough information, and under the final one
+_MANY_NODES = 150  # beside which the curvatures add under a tenth to a pass
 
 
 class Ending(Enum):
@@ -193,8 +194,7 @@ class Run:
 
     def rough_information(self, evaluation: Evaluation) -> Observed:
         """Return the observed information, well enough to take steps by."""
-        rule = with_fourth_moments(self._newton_rule)
-        return observed_information(self.problem, evaluation, rule, tolerance=np.inf)
+        return observed_information(self.problem, evaluation, for_steps(self._newton_rule), np.inf)
 
     def _is_crawling(self, ascent: Ascent, first: int) -> bool:
         """Say whether Newton's steps would save more passes than the information costs."""
@@ -234,7 +234,10 @@ class Run:
             return False
         return self.finds_ridge(evaluation, self.rough_information(evaluation))
 
-    def _is_one_step_away(self, ascent: Ascent) -> bool:
+    def _may_be_last(self, ascent: Ascent) -> bool:
+        """Say whether to find the curvatures in the next pass, or risk one more for them."""
+        if ascent.evaluation.rule.n_nodes > _MANY_NODES:
+            return True
         reach = _LAST_NEWTON_STEP[self.information is not None] if ascent.is_newton else _LAST_STEP
         return ascent.distance < reach * self.tolerance
 
@@ -257,7 +260,7 @@ class Run:
                     ascent.hold(self.held)
                 ascent.use_newton(information, damped=True)
                 self._next_newton = int(1.3 * len(self.history)) + _NEWTON_PASSES
-            is_last = is_final and tolerance == self.tolerance and self._is_one_step_away(ascent)
+            is_last = is_final and tolerance == self.tolerance and self._may_be_last(ascent)
             is_corrected = ascent.evaluation.correction is not None
             is_lost = trail.is_descending() if is_final else trail.is_misled(is_corrected)
             if is_lost or trail.has_levelled_off() or not ascent.step(fresh=is_last):
