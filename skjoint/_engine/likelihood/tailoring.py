@@ -157,13 +157,13 @@ def _sizes(orders: Array) -> Array:
     return orders.prod(axis=1, keepdims=True, dtype=float)
 
 
-def _by_axis(errors: Array, is_unmoved: Array | bool = False) -> Array:
+def _by_axis(errors: Array, is_unmoved: Array) -> Array:
     """Charge each error in Stein's identities, E[g_a (1, z)], to the axis a of its gradient.
 
     Nested nodes move along an inner axis b with the outer a, so b can cause the error in
     E[g_a z_b]. One that a higher order along a has left unmoved is therefore charged to b.
     """
-    passed_on = np.where(is_unmoved, errors, 0)
+    passed_on = errors * is_unmoved
     passed_on[:, :, 0] = 0
     return np.maximum((errors - passed_on).max(axis=2), passed_on[:, :, 1:].max(axis=1))
 
@@ -224,7 +224,7 @@ class ProductTailoring:
         axes, orders = _known_or_found(self.axes, centre), self._first_orders(centre)
         integrals = Integrals(centre.placed(axes), single).fill(Orders(orders).groups())
         errors = integrals.errors()
-        excess = self._excess(_by_axis(errors), orders)
+        excess = self._excess(errors.max(axis=2), orders)
         while (is_raised := _to_raise(excess, orders)).any():
             changed = np.flatnonzero(is_raised.any(axis=1))
             raised = ORDERS[np.searchsorted(ORDERS, orders[changed]) + is_raised[changed]]
@@ -232,7 +232,8 @@ class ProductTailoring:
             orders[changed] = finer.values
             integrals.fill((changed[members], rule) for members, rule in finer.groups())
             before, errors = errors, integrals.errors()
-            is_unmoved = is_raised[:, :, None] & (np.abs(errors - before) < _UNMOVED * errors)
+            is_unmoved = np.abs(errors - before) < _UNMOVED * errors
+            is_unmoved &= is_raised[:, :, None]
             excess = self._excess(_by_axis(errors, is_unmoved), orders)
         return integrals, TailoredRule(axes, Orders(orders), float(excess.max(axis=1).sum()))
 
