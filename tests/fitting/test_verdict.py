@@ -255,6 +255,21 @@ def test_a_calendar_year_may_have_a_random_square(pbc, event_years):
     np.testing.assert_allclose(*tables, rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore::skjoint.DataWarning")
+def test_a_far_clock_leaves_the_errors_of_events_at_a_single_time(pbc):
+    X, y = pbc
+    is_early = X["time"] < 3
+    X, is_event = X[is_early], (y["event"] & (y["time"] < 6))[is_early]
+    marker = "log(bili) ~ time + I(time^2) + (time + I(time^2) | id)"
+    model, errors = MultivariateJointModel(marker, association="value"), []
+    for origin in 0, 300:
+        model.fit(
+            X.assign(time=X["time"] + origin), make_target(is_event, 0 * X["time"] + origin + 3)
+        )
+        errors.append(model.summary()["se"]["association"].item())
+    assert errors[1] == pytest.approx(errors[0], rel=0.005)
+
+
 def test_ratios_per_deviation_have_no_origin(pbc):
     X, y = pbc
     tables = []

@@ -15,6 +15,7 @@ from skjoint._engine.likelihood.terms.derivatives import pairs
 from skjoint._typing import Array
 
 _DENSE = 20  # entries for each that is not zero, below which a dense product is faster
+_LARGEST_MOVE = 100  # whose square, times single precision's rounding, is a thousandth
 
 
 class LinearForm:
@@ -53,6 +54,8 @@ class LinearForm:
         moves = np.concatenate([by_association, loadings @ self._directions])
         self.moves = sparse.csr_array(moves.reshape(len(moves), self.channels.size))
         self._dense_moves = self.moves.toarray() if moves.size < _DENSE * self.moves.nnz else None
+        # Huge moves cancel, as those of a calendar year's powers do at a single event time.
+        self.allows_single = bool(np.abs(moves).max(initial=0) < _LARGEST_MOVE)
         self.size = self.n_own + len(moves)
         self.jacobian = self._jacobian()
 

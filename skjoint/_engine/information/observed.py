@@ -148,7 +148,9 @@ def _whole_information(
         nodes = shared.nodes(slice(subjects[0], subjects[-1] + 1))
         along = block.hazard.weights(cumulative)
         total = WeightedSum(kept.weight[chosen])
-        return louis_block(placed, linear, nodes, along, total, problem.single)
+        return louis_block(
+            placed, linear, nodes, along, total, problem.single and linear.allows_single
+        )
 
     risk_sets = RiskSetSums(form.grid, width)
     totals = None
