@@ -22,6 +22,7 @@ _NO_RISK = -50.0  # the score in a state from which the cause was never seen
 # Markers that are not plainly Gaussian give heavier tails, and so lower limits.
 _MOST_SPREAD, _MOST_SPREAD_WITH_TAILS = (1.2, 1.55), (0.82, 1.0)
 _MOST_STEIN, _HEAVY_TAILS = 3e-4, 5e-3
+_DRAWS_OF_PATHS = 2048  # each needs a transition matrix at every step
 
 
 def is_small(fit: Fit, form: StandardForm) -> bool:
@@ -89,7 +90,9 @@ def _posterior_means(
     # The limits of the coarse rules hold for a log hazard that is linear in the effects.
     if is_small(histories.fit, form) or has_many_steps or form.structure.nonlinear:
         rules = rules[-1:]
-    n_coarse, rules = len(rules) - 1, rules + reserve_rules(rules[0].n_dimensions)
+    n_coarse, dimensions = len(rules) - 1, rules[0].n_dimensions
+    is_costly = isinstance(curves, Paths)
+    rules += reserve_rules(dimensions, _DRAWS_OF_PATHS) if is_costly else reserve_rules(dimensions)
     horizon = min(times.max(), form.grid.slots.times[-1])
     pending = np.arange(len(histories.order))
     result = np.zeros(0)

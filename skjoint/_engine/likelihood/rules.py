@@ -310,7 +310,7 @@ def prediction_rules(n_dimensions: int) -> list[Rule]:
     return [SobolRule.seeded(1, n_dimensions, 2048)]
 
 
-def reserve_rules(n_dimensions: int) -> list[Rule]:
+def reserve_rules(n_dimensions: int, n_draws: int = 8192) -> list[Rule]:
     """Return rules, if there are any, for the few whom the finest of those does not serve.
 
     The first is for heavy tails. Sobol points then follow a cliff that no product rule can.
@@ -318,7 +318,7 @@ def reserve_rules(n_dimensions: int) -> list[Rule]:
     if n_dimensions == 1:
         return [hermite_rule((255,))]
     if order := {2: 45, 3: 23}.get(n_dimensions):
-        return [hermite_rule((order,) * n_dimensions), SobolRule.seeded(1, n_dimensions, 8192)]
+        return [hermite_rule((order,) * n_dimensions), SobolRule.seeded(1, n_dimensions, n_draws)]
     return []
 
 
