@@ -220,3 +220,26 @@ def test_a_posterior_with_a_cliff_is_integrated_as_on_a_dense_grid():
     # At the maximum, the prior has the mean and the variance of the average posterior.
     assert weights.mean(axis=0) @ grid == pytest.approx(mean, abs=0.003)
     assert weights.mean(axis=0) @ (grid - mean) ** 2 == pytest.approx(variance, rel=0.003)
+
+
+@pytest.mark.slow
+def test_subjects_who_are_always_censored_under_a_random_variance_against_a_dense_grid():
+    X, y = load_pbc()
+    X, y = X[X["id"] <= 60], y[X["id"] <= 60]
+    marker, varying = "bili | limits(lower=1) ~ 1 + (1 | id)", "~ 1 + (1 | id)"
+    model = GLMMJointModel(marker, dispersion=varying, association=None, se=None).fit(X, y)
+    events_alone = GLMMJointModel([], se=None).fit(X, y).log_likelihood_
+    mean, log_variance = (model.params_[block].item() for block in ("mean", "dispersion"))
+    prior = stats.multivariate_normal([mean, log_variance], model.random_effects_covariance_)
+    s = np.linspace(-9, 9, 601)  # the levels close up on a subject's last value, or on the limit
+    log_variances = np.linspace(-14, 10, 97)[:, None]
+    total = 0
+    for values in map(np.array, X.groupby("id")["bili"].agg(list)):
+        levels = max(values[-1], 1) + 0.01 * np.sinh(s)
+        z = (np.maximum(values, 1)[:, None, None] - levels) / np.exp(log_variances / 2)
+        is_seen = values > 1
+        rows = special.log_ndtr(z[~is_seen]).sum(axis=0)
+        rows += (stats.norm.logpdf(z[is_seen]) - log_variances / 2).sum(axis=0)
+        rows += prior.logpdf(np.stack(np.broadcast_arrays(levels, log_variances), axis=2))
+        total += special.logsumexp(rows, b=0.01 * np.cosh(s) * 0.03 * 0.25)
+    assert model.log_likelihood_ - events_alone == pytest.approx(total, abs=0.04)

@@ -34,6 +34,8 @@ _MANY_NODES = 200
 _FEW_ROWS = 6
 _PROBE = 1.5  # posterior deviations from the mode, at which the curvature is compared with its own
 _WITH_THE_WORST = 0.3  # of a subject's largest error, which may well be the cause of smaller ones
+# An outer axis's order, and the share of its error that shows on an inner axis which has a cliff.
+_ENOUGH_FOR_OUTER, _TRACE = 29, 0.01
 _UNMOVED = 0.1  # of an error; a higher order along the axis that causes it takes most of it away
 # The change in a scaled parameter after which a rule is tailored again. Low orders need their axes
 # to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
@@ -168,6 +170,20 @@ def _by_axis(errors: Array, is_unmoved: Array) -> Array:
     return np.maximum((errors - passed_on).max(axis=2), passed_on[:, :, 1:].max(axis=1))
 
 
+def _sparing_outer_axes(errors: Array, orders: Array, n_outer: int) -> Array:
+    """Charge the errors of outer axes that are fine already to the least normal inner one.
+
+    With the inner axes integrated out a log variance's posterior is smooth. If it seems rough, that
+    is a cliff crossing the inner nodes, as when all of a subject's values are censored.
+    """
+    is_outer = np.arange(orders.shape[1]) >= orders.shape[1] - n_outer
+    may_have_cliff = (errors[:, :1] > _TRACE * errors) & (orders[:, :1] < ORDERS[-2])
+    passed_on = errors * (is_outer & (orders >= _ENOUGH_FOR_OUTER) & may_have_cliff)
+    errors = errors - passed_on
+    errors[:, 0] = np.maximum(errors[:, 0], passed_on.max(axis=1))
+    return errors
+
+
 def _to_raise(excess: Array, orders: Array) -> Array:
     """Flag the (subjects, axes) to refine: those with the worst errors, while there is room."""
     sizes = _sizes(orders)
@@ -234,7 +250,8 @@ class ProductTailoring:
             before, errors = errors, integrals.errors()
             is_unmoved = np.abs(errors - before) < _UNMOVED * errors
             is_unmoved &= is_raised[:, :, None]
-            excess = self._excess(_by_axis(errors, is_unmoved), orders)
+            by_axis = _sparing_outer_axes(_by_axis(errors, is_unmoved), orders, centre.form.n_outer)
+            excess = self._excess(by_axis, orders)
         return integrals, TailoredRule(axes, Orders(orders), float(excess.max(axis=1).sum()))
 
     def rule_for(self, centre: Centre) -> TailoredRule:
