@@ -44,8 +44,17 @@ def test_an_association_that_spreads_the_hazards_without_end_is_given_up_early()
 
 def test_a_level_profile_that_turns_down_is_no_separation():
     X, y, model = random_cohort(49, (80, 401), with_options=True)
+    y["left"][y["left"] == 0] = 0.001  # see the next test
     assert model.fit(X, y).converged_
     assert model.summary().loc["association", "estimate"].item() > 10
+
+
+@pytest.mark.slow
+def test_a_maximum_that_only_a_few_copies_have_is_not_reported():
+    """One event may lie just after 0, and the likelihood rises as the Weibull shape falls to 0."""
+    X, y, model = random_cohort(49, (80, 401), with_options=True)
+    with pytest.raises(ValueError, match="faster than any Weibull"):
+        model.fit(X, y)
 
 
 def test_an_association_that_the_data_determine_is_not_held_however_large(monkeypatch, pbc):
