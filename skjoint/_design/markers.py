@@ -197,8 +197,8 @@ def _fit_predictor(
     """Scale a predictor, to the size of the residuals of ``y`` if that is in its units."""
     fixed, random = (design_at(design, visits, rows) for design in designs)
     scaling = whitening(fixed, designs[0].names, where)
+    whitening(random, designs[1].names, f"the random effects of {where}")  # only for its refusals
     unit = 1.0
-    whitening(random, designs[1].names, f"the random effects of {where}")
     if y is not None:
         residual = y - fixed @ (scaling @ (y @ fixed @ scaling)) / len(y)
         unit = float(np.sqrt(np.mean(residual**2)))

@@ -13,6 +13,7 @@ from skjoint._design.labels import Labels
 from skjoint._design.specification import Specification
 from skjoint._engine.information import covariances
 from skjoint._engine.information.choice import final_information
+from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem
 from skjoint._engine.optimise.ascent import Breakdown
 from skjoint._engine.optimise.boundaries import boundaries_reached, level_axes
@@ -175,6 +176,13 @@ def _history(run: Run, mean_weight: float) -> History:
     return History(mean_weight * log_likelihood, distance, n_nodes, values)
 
 
+def _information(run: Run, evaluation: Evaluation) -> Observed:
+    """Return the observed information at the estimates, which the climb may have found already."""
+    if run.information is None:
+        run.information = final_information(run.problem, evaluation, run.se, run.asked)
+    return run.information
+
+
 def _with_covariance(
     fit: Fit, run: Run, evaluation: Evaluation, held: Array, clusters: Array | None
 ) -> Fit:
@@ -186,7 +194,7 @@ def _with_covariance(
     if fit.se == "empirical":
         empirical = covariances.empirical_covariance(problem, evaluation, held)
         return replace(fit, covariance=empirical / mean_weight)
-    found = run.information or final_information(problem, evaluation, fit.se, run.asked)
+    found = _information(run, evaluation)
     observed, robust, inverse = covariances.observed_and_robust(
         problem, evaluation, found, held, clusters
     )
@@ -265,10 +273,7 @@ def fit_model(
             penalty=strengths or None,
         )
         if penalty:
-            run.information = run.information or final_information(
-                run.problem, evaluation, fit.se, run.asked
-            )
-            fit = replace(fit, n_saved=parameters_saved(evaluation, run.information))
+            fit = replace(fit, n_saved=parameters_saved(evaluation, _information(run, evaluation)))
         reached = boundaries_reached(run.problem, evaluation)
         held = np.hstack([level_axes(run.problem, reached), _lost_frailty_axes(run, evaluation)])
         without_se = np.append(fit.labels.moved_by(held), verdict.undetermined)

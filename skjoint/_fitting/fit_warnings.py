@@ -181,6 +181,23 @@ def warn_of_trouble(
     _warn_of_families(fit, run, evaluation)
     _warn_of_boundaries(fit, reached)
     _warn_of_missing_se(fit)
+    _warn_of_unsettled_se(fit, run)
+
+
+def _warn_of_unsettled_se(fit: Fit, run: Run) -> None:
+    """Name the coefficients whose errors no rule settled, unless a warning has covered them."""
+    if not fit.converged or fit.se is None or run.information is None or run.ridges:
+        return
+    structure = run.problem.structure
+    is_unsettled = np.isin(np.arange(structure.n_parameters), run.information.unsettled)
+    is_unsettled[structure.spans.covariance] = False  # those are in its root, and say little of it
+    if is_unsettled.any():
+        warn(
+            f"The standard error of {' and '.join(fit.labels.name_direction(1.0 * is_unsettled))} "
+            "is rough: the finest integration rule still moved it by over a tenth, as the data "
+            "say little there. The estimates and predictions hold. Use the bootstrap, or "
+            "penalty='auto'."
+        )
 
 
 def _warn_of_missing_se(fit: Fit) -> None:

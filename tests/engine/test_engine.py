@@ -15,13 +15,24 @@ from skjoint._engine.optimise.start import rough_parameters
 from skjoint._model.baselines import Breslow
 from skjoint._model.linalg import inverse_root
 from skjoint._model.time.grid import TimeGrid
-from skjoint._model.time.slots import EventCounts
+from skjoint._model.time.slots import EventCounts, Slots
 from tests.cases import ALBUMIN, BILIRUBIN, TRIVARIATE, placebo, rows, shift_in_se
 
 
 def every_event_time(events, varies_in_time):
     edges = np.append(np.arange(0, len(events.times), 6), len(events.times))
     return TimeGrid(events, edges, varies_in_time)
+
+
+def test_a_cell_that_ends_on_a_panels_first_point_is_not_rough():
+    """Its other points have no weight, so a pass may leave their hazards at 0."""
+    codes = np.zeros(20, dtype=int)
+    grid = TimeGrid.coarse(Slots.of(codes, codes, np.arange(1.0, 21), 1, 1)[0], True)
+    weights = grid.cumulative_weights(np.ones((20, 1)))[:2]
+    weights[0, 0, 1:] = 0  # but for rounding, they are already
+    hazards = np.tile(np.eye(6)[0], (2, 1, 1))
+    at_first, at_second = grid.cell_errors(hazards, weights, np.zeros((2, 1), dtype=int))[:, 0]
+    assert at_first == 0 < at_second
 
 
 def make_problem(model, X, y):

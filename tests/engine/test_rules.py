@@ -31,6 +31,7 @@ from skjoint._engine.likelihood.tailoring import (
     SampleTailoring,
     least_normal_axes,
 )
+from skjoint._engine.likelihood.terms.hazard import HazardIntegrand
 from skjoint._fitting.prepared import Prepared
 from skjoint._model.time.grid import TimeGrid
 from skjoint.datasets import load_pbc
@@ -172,6 +173,30 @@ def test_stretched_points_beat_as_many_plain_ones():
         for rule in (SobolRule.seeded(*shape, 2**15, seed=1), few, SampleTailoring(few))
     )
     assert np.std(stretched - exact) < 0.7 * np.std(plain - exact)
+
+
+def test_steins_second_identity_steadies_the_score_along_a_ridge(monkeypatch):
+    """An association grows as its effects shrink, so that the hazards' spread stays put."""
+    model = MultivariateJointModel("log(protime) ~ time + (1 | id)", association="shared")
+    problem, here = at_the_fit(model)
+    spans, ridge = problem.structure.spans, here.parameters.coordinates(problem.structure)
+    ridge[spans.fixed] = ridge[spans.baseline] = 0
+    ridge[spans.covariance] *= -1
+
+    def errors():
+        rules = [SobolRule.seeded(len(problem.cohort), 1, 16, seed) for seed in range(20)]
+        dense, *sampled = (
+            problem.evaluate(here.parameters, rule, here).gradient @ ridge
+            for rule in (HermiteRule((255,)), *rules)
+        )
+        return dense, np.sqrt(np.mean((sampled - dense) ** 2))
+
+    wanted, corrected = errors()
+    means = HazardIntegrand.means
+    monkeypatch.setattr(HazardIntegrand, "means", lambda *own: means(*own[:2], own[2] * [1, 0]))
+    plain_dense, plain = errors()
+    assert wanted == pytest.approx(plain_dense, abs=1e-6)
+    assert corrected < 0.5 * plain
 
 
 @pytest.mark.slow

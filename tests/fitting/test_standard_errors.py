@@ -8,7 +8,9 @@ import pytest
 from scipy import optimize, stats
 from sklearn.base import clone
 
+from benchmarks.random_models import random_cohort
 from skjoint import MultivariateJointModel, make_target
+from skjoint._engine.information import choice
 from skjoint.datasets import make_joint_data
 from tests.cases import ALBUMIN, BILIRUBIN, by_subject, first_subjects
 
@@ -108,3 +110,13 @@ def test_a_strong_association_converges_and_predicts_its_own_data():
     assert row["lower"] < 8 < row["upper"]
     assert np.isfinite(model.predict(X)).all()
     assert abs(model.event_residuals(X, y)["martingale"].sum()) < 0.1
+
+
+def test_errors_that_no_rule_settles_are_named(monkeypatch):
+    X, y, model = random_cohort(17, (80, 401), with_options=True)
+    settled = model.fit(X, y, sample_weight=X.get("weight")).summary()["se"]
+    monkeypatch.setattr(choice, "_SETTLED", 1e-5)
+    with pytest.warns(UserWarning, match="standard error of the .* coefficient of .* is rough"):
+        model.fit(X, y, sample_weight=X.get("weight"))
+    assert model.converged_
+    np.testing.assert_allclose(model.summary()["se"], settled, rtol=0.01)

@@ -5,6 +5,7 @@ are magnified where the unseen effects take most of the information, since much 
 where little is left. The settings were measured against far finer rules, on small random fits.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from skjoint._engine.likelihood.tailoring import (
     Tailoring,
 )
 from skjoint._engine.optimise.update import Update
+from skjoint._typing import Array
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
 # Of each try in turn. A sandwich magnifies the errors too, and starts finer.
@@ -70,29 +72,47 @@ def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool
     return found.is_indefinite or bool(is_doubtful.any())
 
 
-def _has_moved(before: Observed, found: Observed) -> bool:
+def _moved(before: Observed, found: Observed) -> Array:
+    """Flag the standard errors that differ between two tries."""
     if not (before.is_finite and found.is_finite):
-        return False
+        return np.zeros(len(found.profile), dtype=bool)
     ratios = np.sqrt(np.diag(found.inverse(LEVEL)) / np.diag(before.inverse(LEVEL)))
-    return bool(np.abs(ratios - 1).max(initial=0) > _SETTLED)
+    return np.asarray(np.abs(ratios - 1) > _SETTLED)
+
+
+def _rules(problem: Problem, evaluation: Evaluation, se: str | None) -> Iterator[TailoredRule]:
+    """Tailor each try's rule when it is wanted.
+
+    All take the fit's axes. The first may be coarser than the fit's rule, but no later one is.
+    """
+    known = [evaluation.rule] if isinstance(evaluation.rule, TailoredRule) else []
+    for number, request in enumerate(_requests(problem, evaluation, se)):
+        request = request.after(*known) if number else request
+        rule = problem.tailor(request.along(known[0]) if known else request, evaluation)
+        known.append(rule)
+        yield rule
 
 
 def final_information(
     problem: Problem, evaluation: Evaluation, se: str | None, least: UsedRule | None = None
 ) -> Observed:
-    """Find the information under the coarsest rule that will do, or ``least`` if that is finer."""
+    """Find the information under the coarsest rule that will do, or ``least`` if that is finer.
+
+    A second try follows if much of it cancels, and a third if that moves the standard errors.
+    """
     if problem.n_dimensions == 0:
         return observed_information(problem, evaluation, ModeRule(0))
     limit = _INFLATED if problem.n_dimensions <= MOST_DIMENSIONS else _INFLATED_WHEN_SAMPLED
     before = None
-    for request in _requests(problem, evaluation, se):
-        if isinstance(evaluation.rule, TailoredRule):
-            request = replace(request, axes=evaluation.rule.axes)
-        rule = problem.tailor(request, evaluation)
+    for rule in _rules(problem, evaluation, se):
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))
         found = observed_information(problem, evaluation, rule)
-        if not (_has_moved(before, found) if before else _much_cancels(found, evaluation, limit)):
+        if before is None and not _much_cancels(found, evaluation, limit):
             break
+        if before is not None:
+            found = replace(found, unsettled=tuple(np.flatnonzero(_moved(before, found))))
+            if not found.unsettled:
+                break
         before = found
     return found

@@ -36,7 +36,7 @@ _REACH = 0.4  # in those parameters: about as far as a likelihood stays quadrati
 # For each curve of the baseline. Twelve nearly always do, and four save time in a large cohort.
 _N_DIRECTIONS, _MANY_SUBJECTS = (4, 12, 36), 5000
 _MISSED = 0.005  # the share of the information that they may miss
-_PIECE = 2**21  # array elements held at once
+_PIECE = 2**22  # array elements held at once
 _GROUP_COST = 10_000  # the overhead of a group of subjects with a rule of their own, in nodes
 
 
@@ -51,6 +51,7 @@ class Observed:
     profile: Array
     follow: Array
     in_baseline: Solver  # division by A
+    unsettled: tuple[int, ...] = ()  # coordinates whose standard errors the finest rule still moved
 
     @cached_property
     def is_finite(self) -> bool:

@@ -203,10 +203,10 @@ def _integrate(
 
 def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult:
     block = posterior.placed.block
-    weights, log_likelihood = block.weights, posterior.log_likelihood
+    shares, log_likelihood = np.ones(len(block)), posterior.log_likelihood
     if block.copies:  # the time of an interval-censored event is one more thing unseen
         shares, log_likelihood = block.copies.shares(log_likelihood)
-        weights = weights * shares
+    weights = block.weights * shares
     total = WeightedSum(weights)
     markers, hazards = marker_scores(posterior), hazard_scores(posterior)
     relative = copy(relative_hazards(posterior))
@@ -233,7 +233,7 @@ def _evaluate_block(posterior: Posterior, with_curvatures: bool) -> _BlockResult
         Totals._make(
             [
                 *map(total.of, summed),
-                _panel_errors(posterior, relative),
+                _panel_errors(posterior, relative, shares),
                 _n_capped(posterior, relative),
             ]
         ),
@@ -248,12 +248,13 @@ def _n_capped(posterior: Posterior, relative: Array) -> Array:
     return np.asarray(np.count_nonzero((relative > _CAPPED) & is_used))
 
 
-def _panel_errors(posterior: Posterior, relative: Array) -> Array:
+def _panel_errors(posterior: Posterior, relative: Array, shares: Array) -> Array:
+    """Sum each panel's squared errors, counting a subject's copies by their shares."""
     grid, panel = posterior.placed.form.grid, posterior.placed.block.hazard.panel
     if grid.is_exact.all():
         return np.zeros(len(grid.is_exact))
     errors = grid.cell_errors(relative, posterior.placed.hazard.term.weights, panel)
-    return np.bincount(panel.ravel(), errors.ravel() ** 2, len(grid.is_exact))
+    return np.bincount(panel.ravel(), (shares[:, None] * errors**2).ravel(), len(grid.is_exact))
 
 
 def _curvatures(
@@ -356,6 +357,6 @@ class Problem:
             curvatures = borrowed or _curvatures(form, information, expected, sums[:, 1:])
         if isinstance(rule, Tailoring):
             made_at = parameters.coordinates(structure)[: structure.n_parameters]
-            rule = replace(TailoredRule.joined(rules), request=rule.after(None), made_at=made_at)
+            rule = replace(TailoredRule.joined(rules), request=rule.after(), made_at=made_at)
         results = subjects, totals, counts, expected, curvatures
         return Evaluation(form, rule, self._blocks, *results, self.penalty)

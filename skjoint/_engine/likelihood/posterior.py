@@ -16,7 +16,7 @@ from skjoint._engine.likelihood.terms.hazard import HazardMeans
 from skjoint._model.linalg import congruence, matvec, outer, pack, product, take, transpose, zeros
 from skjoint._typing import Array
 
-_PIECE = 2**20  # array elements at the nodes, few enough to stay in the cache
+_PIECE = 2**21  # array elements at the nodes, few enough to stay in the cache
 # A rule that reaches _FAR posterior deviations can leave the range in which a family's arithmetic
 # holds. Its nodes get no weight beyond _INCREDIBLE prior deviations from the mode.
 _FAR, _INCREDIBLE = 40, 12
@@ -150,7 +150,7 @@ def summarise(
         log_likelihood,
         second[:, 0],
         dict(zip(placed.markers, own, strict=False)),
-        placed.hazard.means(own[-1], errors[:, :, 0]),
+        placed.hazard.means(own[-1], errors),
         gradients[:, :, 0],
         errors,
         matvec(form.factor, mean),

@@ -201,12 +201,14 @@ class ProductTailoring:
     coarser: Array | None = None  # the orders to start from
     axes: Array | None = None  # if they are known already
 
-    def after(self, rule: TailoredRule | None) -> "ProductTailoring":
-        """Build on a coarser rule, or on none."""
-        if rule is None:
-            return replace(self, coarser=None)
-        assert isinstance(rule.along, Orders)
-        return replace(self, coarser=rule.along.values)
+    def after(self, *rules: TailoredRule) -> "ProductTailoring":
+        """Start from the highest orders of some earlier rules, or afresh."""
+        orders = [rule.along.values for rule in rules if isinstance(rule.along, Orders)]
+        return replace(self, coarser=np.max(orders, axis=0) if orders else None)
+
+    def along(self, rule: TailoredRule) -> "ProductTailoring":
+        """Keep the axes of a rule that was made at nearly the same parameters."""
+        return replace(self, axes=rule.axes)
 
     def like(self, rule: TailoredRule) -> "ProductTailoring":
         """Start everyone from the orders that most subjects of another cohort needed."""
@@ -265,22 +267,25 @@ class SampleTailoring:
     plain: SobolRule
     axes: Array | None = None
 
-    def after(self, rule: TailoredRule | None) -> "SampleTailoring":
-        """Keep a coarser rule's axes, or none."""
-        return replace(self, axes=None if rule is None else rule.axes)
+    def after(self, *rules: TailoredRule) -> "SampleTailoring":
+        """Keep the last earlier rule's axes, which is all there is to build on, or start afresh."""
+        return self.along(rules[-1]) if rules else replace(self, axes=None)
 
-    def _along(self, centre: Centre) -> Rule:
+    def along(self, rule: TailoredRule) -> "SampleTailoring":
+        """Keep the axes of a rule that was made at nearly the same parameters."""
+        return replace(self, axes=rule.axes)
+
+    def _stretched(self, centre: Centre) -> Rule:
         return StretchedSobolRule(self.plain, centre.form.n_outer)
 
     def rule_for(self, centre: Centre) -> TailoredRule:
-        return TailoredRule(_known_or_found(self.axes, centre), self._along(centre))
+        return TailoredRule(_known_or_found(self.axes, centre), self._stretched(centre))
 
     def carry_out(self, centre: Centre, single: bool) -> tuple[Integrals, TailoredRule]:
         """Return a block's integrals, and the rule that they took."""
         rule = self.rule_for(centre)
-        return Integrals(centre.placed(rule.axes), single).fill(
-            [(slice(None), self._along(centre))]
-        ), rule
+        integrals = Integrals(centre.placed(rule.axes), single)
+        return integrals.fill([(slice(None), self._stretched(centre))]), rule
 
 
 Tailoring = ProductTailoring | SampleTailoring

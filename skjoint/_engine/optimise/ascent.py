@@ -56,7 +56,7 @@ def evaluate_on_fine_grid(
 
 def refine_grid(problem: Problem, evaluation: Evaluation) -> bool:
     """Halve the panels that are too wide for this evaluation, and say if there were any."""
-    allowed = _PANEL_TOLERANCE**2 * max(1, len(problem.cohort) / 1000)
+    allowed = _PANEL_TOLERANCE**2 * max(1, problem.cohort.n_subjects / 1000)
     rough = evaluation.totals.panel_errors > allowed
     # Errors from a pass that broke down everywhere would split the grid without end.
     if not rough.any() or not np.isfinite(evaluation.totals.log_likelihood):

@@ -50,9 +50,12 @@ def _has_strayed(ascent: Ascent, before: Evaluation, distance: float) -> bool:
 
 
 def climb_cheaply(
-    run: Run, ascent: Ascent, guides: Sequence[UsedRule], tolerance: float, is_final: bool
+    run: Run, ascent: Ascent, guides: list[UsedRule], tolerance: float, is_final: bool
 ) -> bool:
-    """Reach the root of the present rule's score, by way of a coarser guide if that saves time."""
+    """Reach the root of the present rule's score, by way of a coarser guide if that saves time.
+
+    A guide that fails is taken off the list, with any that are coarser still.
+    """
     cheap = _cheap_rules(run.problem, ascent.evaluation.rule, guides)
     while cheap and (distance := ascent.distance) > tolerance:
         before = ascent.evaluation
@@ -60,7 +63,8 @@ def climb_cheaply(
         ascent.correct_defect_of(cheap[0])
         arrived = run.climb(ascent, max(0.5 * tolerance, _REDUCTION * distance), is_final=False)
         has_ended = not arrived and run.ending is not Ending.STALLED
-        is_worse = _has_strayed(ascent, before, np.inf if has_ended else distance)
+        is_lost = not (arrived or has_ended) and ascent.distance > distance  # by its own account
+        is_worse = is_lost or _has_strayed(ascent, before, np.inf if has_ended else distance)
         if is_worse:
             run.forget(n_iterations)
             ascent.go_back(before)
@@ -70,6 +74,6 @@ def climb_cheaply(
             run.amend(ascent.update, ascent.distance, n_iterations)
         if is_worse or ascent.distance > 0.5 * distance:  # the cheap rule is no guide here
             failed = cheap.pop(0)
-            finer = (one for one in guides if one.n_nodes > failed.n_nodes)
-            run.take_newton_steps_by(next(finer, before.rule))
+            guides[:] = [one for one in guides if one.n_nodes > failed.n_nodes]
+            run.take_newton_steps_by(guides[0] if guides else before.rule)
     return run.climb(ascent, tolerance, is_final)

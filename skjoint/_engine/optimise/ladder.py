@@ -24,7 +24,7 @@ from skjoint._engine.likelihood.tailoring import (
 # Times the root of the number of subjects. The error that a tolerance t leaves in the estimates
 # was measured at up to 0.2 t sqrt(n) standard errors. So the first should do, and the next checks.
 _TOLERANCES = 0.06 / 4 ** np.arange(5)
-_PER_UNMET = 0.4  # the same measurement, for a mean error in place of a tolerance
+_PER_UNMET = 1.0  # the same for the mean error of subjects at the limit of nodes, when censored
 _DRAWS = (64, 256, 1024, 4096)
 
 

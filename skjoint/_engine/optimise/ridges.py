@@ -50,7 +50,7 @@ def find_separation(
 ) -> Array | None:
     """Return the direction of a level profile along which a marker all but defines an event."""
     if association_sizes(evaluation, held).max(initial=0) < 2 * FAR_OUT:
-        return None  # such profiles have still turned down at 13
+        return None  # such profiles have still turned down at 11
     found = _level_profile(evaluation, information, held, spreads > _SEPARATING_SPREAD)
     return None if found is None else found.direction
 

@@ -108,8 +108,11 @@ class TimeGrid:
         The relative hazards and their weights run over processes, then cells, then points.
         """
         by_cell = len(panel), -1, panel.shape[1], self.n_points
-        masses = weights.reshape(by_cell).sum(axis=3)
-        errors = np.where(masses > 0, self.roughness(relative.reshape(by_cell)) * masses, 0)
+        weights = weights.reshape(by_cell)
+        masses = weights.sum(axis=3)
+        # A cell that ends on the first point needs no others, and a pass may have skipped them.
+        is_interpolated = (masses > 0) & weights.all(axis=3)
+        errors = np.where(is_interpolated, self.roughness(relative.reshape(by_cell)) * masses, 0)
         return np.where(self.is_exact[panel], 0, errors.sum(axis=1))
 
     def cells(self, intervals: Intervals) -> Cells:

@@ -36,7 +36,7 @@ _LEAST_SHARE = 0.03  # of sum |w| r. Where a posterior has its mass, sum w r is 
 
 
 class HazardMeans(NamedTuple):
-    """The posterior means that the hazard's scores need, for nodes that are moved by a drift.
+    """The posterior means that the hazard's scores need, corrected by Stein's identities.
 
     All but the first follow from it if the log hazard is linear, and are then None. A column's
     *feature* f is the derivative of log r in that column's coefficient.
@@ -186,10 +186,17 @@ class HazardIntegrand:
         expected = product(self.term.loadings, moments * self.increments[:, :, None])
         return self.term.event_loadings[:, :, None] * of_points[:, None] - expected
 
-    def means(self, moments: Array, drift: Array) -> HazardMeans:
-        """Return the means after adding (subjects, dimensions) to every node."""
-        change = matvec(self.maps[:, :, 1:], drift)
-        return HazardMeans(moments * (self.at_centre * small_growth(change))[:, :, None])
+    def means(self, moments: Array, stein_errors: Array) -> HazardMeans:
+        """Return the means, less what they share of the rule's errors in Stein's identities.
+
+        With (e, E) those errors and l the slope of log r in z, every node moves by e, and E[r z]
+        gains E[r] l'E. The covariance's score has the same correction. So the two still cancel
+        along a ridge on which an association grows as its effects' variance shrinks.
+        """
+        change = product(self.maps[:, :, 1:], stein_errors)
+        means = moments * (self.at_centre * small_growth(change[:, :, 0]))[:, :, None]
+        means[:, :, 1:] += means[:, :, :1] * change[:, :, 1:]
+        return HazardMeans(means)
 
     def at_nodes(self, data: HazardBlock, over: Expectation) -> HazardAtNodes:
         n, processes, _ = data.last.shape

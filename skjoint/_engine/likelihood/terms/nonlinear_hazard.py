@@ -280,11 +280,12 @@ class NonlinearHazardIntegrand:
             parts.append(product(signal.loadings, scores[:, :, at].sum(axis=1)))
         return np.asarray(sum(parts))
 
-    def means(self, moments: Array, drift: Array) -> HazardMeans:
-        """Return the means after adding (subjects, dimensions) to every node.
+    def means(self, moments: Array, stein_errors: Array) -> HazardMeans:
+        """Return the means after moving every node by the rule's error in E[g].
 
-        The drift is small, so its effect is taken from the derivatives at z = 0.
+        That drift is small, so its effect is taken from the derivatives at z = 0.
         """
+        drift = stein_errors[:, :, 0]
         term, part, moments = self.term, self.term.part, self._by_predictor(moments)
         n, n_points, shift = len(drift), term.n_points, matvec(self.frame[:, :, 1:], drift)
         centre, in_u = term.at_effects(self.frame[:, :, 0])
