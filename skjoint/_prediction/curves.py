@@ -3,7 +3,6 @@
 import numpy as np
 
 from skjoint._engine.likelihood.posterior import Posterior
-from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._model.cohort import Cohort
@@ -11,6 +10,7 @@ from skjoint._model.linalg import row_forms
 from skjoint._model.parameters import linear_log_hazard, nonlinear_log_hazard
 from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
+from skjoint._prediction.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._prediction.states import Paths, TerminalCurves
 from skjoint._prediction.steps import EXACT_UP_TO
 from skjoint._prediction.survival import FEW_STEPS, MANY_STEPS, Survival

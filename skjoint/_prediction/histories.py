@@ -17,11 +17,12 @@ from skjoint._data.visits import Visits
 from skjoint._engine.likelihood.blocks import Block, Partition
 from skjoint._engine.likelihood.placement import place_nodes
 from skjoint._engine.likelihood.posterior import Posterior, WeightedNodes
-from skjoint._engine.likelihood.rules import Rule, prediction_rules
+from skjoint._engine.likelihood.rules import Rule
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
+from skjoint._prediction.rules import is_poorly_sampled, prediction_rules, rescue_rule
 from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
 
@@ -193,21 +194,24 @@ class Histories:
     def _weighed(
         self, form: StandardForm, rule: Rule, span: slice, partitions: dict[StandardForm, Partition]
     ) -> Iterator[tuple[Block, WeightedNodes]]:
-        """Yield a run of subjects, on a finer grid for those whose hazards need one."""
+        """Yield a run of subjects, with a finer grid or rule for those who need one."""
         if form not in partitions:
             partitions[form] = Partition(self.cohort, form.structure, form.grid)
         block = partitions[form].block(span)
         with np.errstate(all="ignore"):
             nodes = WeightedNodes.of(place_nodes(block, form), rule)
             steep = _is_too_steep(nodes.posterior)
-        if not steep.any():
+        poor = is_poorly_sampled(nodes, rule) & ~steep
+        if not (steep | poor).any():
             yield block, nodes
             return
-        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(steep)) + 1), len(steep)]):
+        # A rescue has so many nodes that each subject makes a run of its own.
+        cuts = np.flatnonzero(np.diff(steep) | poor[:-1] | poor[1:]) + 1
+        for start, stop in pairwise([0, *cuts, len(steep)]):
             run = slice(span.start + int(start), span.start + int(stop))
-            yield from self._weighed(
-                on_finer_grid(form) if steep[start] else form, rule, run, partitions
-            )
+            own_form = on_finer_grid(form) if steep[start] else form
+            own_rule = rescue_rule(rule.n_dimensions) if poor[start] else rule
+            yield from self._weighed(own_form, own_rule, run, partitions)
 
     def posteriors(
         self, extra_rows: int = 0, rule: Rule | None = None

@@ -8,11 +8,11 @@ import numpy as np
 from skjoint._data.visits import Visits
 from skjoint._engine.likelihood.blocks import Block
 from skjoint._engine.likelihood.posterior import Posterior
-from skjoint._engine.likelihood.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._model.cohort import MarkerData, owners
 from skjoint._prediction.histories import Histories
 from skjoint._prediction.planned import latest_rows, planned_data, planned_given, visits_like
+from skjoint._prediction.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._typing import Array
 
 

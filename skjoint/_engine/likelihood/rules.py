@@ -248,6 +248,7 @@ class StretchedSobolRule:
 
     plain: SobolRule
     n_outer: int
+    every_stretch: float | None = None  # one s for all axes, if they are in no such order
 
     @property
     def n_dimensions(self) -> int:
@@ -258,9 +259,11 @@ class StretchedSobolRule:
         return self.plain.n_nodes
 
     def nodes(self, subjects: slice) -> Nodes:
-        normal = self.plain.draws(subjects)
         k = np.arange(1, 1 + self.n_dimensions, dtype=np.float32)[:, None]
         widths, stretches = 1 + 0.15 / k, 0.45 / k**0.7
+        if self.every_stretch:
+            widths, stretches = np.full_like(k, WIDENING), np.full_like(k, self.every_stretch)
+        normal = self.plain.draws(subjects)
         half = 0.5 * np.exp(stretches * normal)  # NumPy's own sinh takes five times as long
         sinh = half - 0.25 / half
         log_weights = 0.5 * (normal**2).sum(axis=1) + np.log((2 * half - sinh).prod(axis=1))
@@ -295,39 +298,3 @@ def normal_rule(n_dimensions: int, order: int) -> tuple[Nodes, Array]:
         rule = FifthDegreeRule((3,) * n_dimensions)
     nodes = rule.nodes(slice(0, 1)).double
     return nodes, special.softmax(nodes.log_weights[0] - 0.5 * (nodes.points[0] ** 2).sum(axis=0))
-
-
-_PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
-_WIDEST_SPREADS = {1: (4.5,), 2: (3.0, 5.0), 3: (2.0, 3.5)}
-
-
-def prediction_rules(n_dimensions: int) -> list[Rule]:
-    """Return rules from coarse to fine, each the same for all, so that a batch changes nothing."""
-    if n_dimensions == 0:
-        return [ModeRule(0)]
-    if n_dimensions in _PREDICTION_ORDERS:
-        return [hermite_rule((order,) * n_dimensions) for order in _PREDICTION_ORDERS[n_dimensions]]
-    return [SobolRule.seeded(1, n_dimensions, 2048)]
-
-
-def reserve_rules(n_dimensions: int, n_draws: int = 8192) -> list[Rule]:
-    """Return rules, if there are any, for the few whom the finest of those does not serve.
-
-    The first is for heavy tails. Sobol points then follow a cliff that no product rule can.
-    """
-    if n_dimensions == 1:
-        return [hermite_rule((255,))]
-    if order := {2: 45, 3: 23}.get(n_dimensions):
-        return [hermite_rule((order,) * n_dimensions), SobolRule.seeded(1, n_dimensions, n_draws)]
-    return []
-
-
-def widest_spread(n_dimensions: int, n_reserves: int) -> float:
-    """Return the largest posterior deviation of a log hazard or log odds that a rule can follow.
-
-    The rule is the finest of ``prediction_rules``, or so many reserves after it. A probability
-    falls from 1 to 0 within about 1 / spread deviations, and at these limits a rule can miss that
-    cliff by 0.002. The last rule must do for all.
-    """
-    limits = _WIDEST_SPREADS.get(n_dimensions, ())
-    return limits[n_reserves] if n_reserves < len(limits) else np.inf
