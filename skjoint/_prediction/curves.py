@@ -99,7 +99,9 @@ def _posterior_means(
     for level, rule in enumerate(rules):
         some, is_done = histories.take(pending) if level else histories, np.ones(len(pending), bool)
         for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
-            if level < n_coarse:
+            if nodes.weights.shape[1] > rule.n_nodes:
+                pass  # a rescue, which no later rule would better
+            elif level < n_coarse:
                 is_done[block.subjects] = _coarse_rule_suffices(
                     level, some.cohort, nodes.posterior, horizon
                 )

@@ -22,7 +22,8 @@ from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_di
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
-from skjoint._prediction.rules import is_poorly_sampled, prediction_rules, rescue_rule
+from skjoint._prediction.rescue import N_NODES, DefensiveRule, needs_rescue
+from skjoint._prediction.rules import prediction_rules
 from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
 
@@ -192,26 +193,32 @@ class Histories:
         )
 
     def _weighed(
-        self, form: StandardForm, rule: Rule, span: slice, partitions: dict[StandardForm, Partition]
+        self,
+        form: StandardForm,
+        rule: Rule | None,
+        span: slice,
+        partitions: dict[StandardForm, Partition],
     ) -> Iterator[tuple[Block, WeightedNodes]]:
-        """Yield a run of subjects, with a finer grid or rule for those who need one."""
+        """Yield a run of subjects, with a finer grid or a rescue for those who need one.
+
+        Without a rule, the run is one subject to be rescued.
+        """
         if form not in partitions:
             partitions[form] = Partition(self.cohort, form.structure, form.grid)
         block = partitions[form].block(span)
         with np.errstate(all="ignore"):
-            nodes = WeightedNodes.of(place_nodes(block, form), rule)
+            placed = place_nodes(block, form)
+            nodes = WeightedNodes.of(placed, rule or DefensiveRule.of(placed, N_NODES))
             steep = _is_too_steep(nodes.posterior)
-        poor = is_poorly_sampled(nodes, rule) & ~steep
-        if not (steep | poor).any():
+            missed = needs_rescue(nodes, rule) & ~steep if rule else np.zeros_like(steep)
+        if not (steep | missed).any():
             yield block, nodes
             return
-        # A rescue has so many nodes that each subject makes a run of its own.
-        cuts = np.flatnonzero(np.diff(steep) | poor[:-1] | poor[1:]) + 1
+        cuts = np.flatnonzero(np.diff(steep) | missed[:-1] | missed[1:]) + 1
         for start, stop in pairwise([0, *cuts, len(steep)]):
             run = slice(span.start + int(start), span.start + int(stop))
             own_form = on_finer_grid(form) if steep[start] else form
-            own_rule = rescue_rule(rule.n_dimensions) if poor[start] else rule
-            yield from self._weighed(own_form, own_rule, run, partitions)
+            yield from self._weighed(own_form, None if missed[start] else rule, run, partitions)
 
     def posteriors(
         self, extra_rows: int = 0, rule: Rule | None = None

@@ -2,24 +2,10 @@
 
 import numpy as np
 
-from skjoint._engine.likelihood.posterior import WeightedNodes
-from skjoint._engine.likelihood.rules import (
-    WIDENING,
-    ModeRule,
-    Rule,
-    SobolRule,
-    StretchedSobolRule,
-    hermite_rule,
-)
-from skjoint._typing import Array
+from skjoint._engine.likelihood.rules import ModeRule, Rule, SobolRule, hermite_rule
 
 _PREDICTION_ORDERS = {1: (7, 11, 41), 2: (7, 11, 17), 3: (7, 11)}
 _WIDEST_SPREADS = {1: (4.5,), 2: (3.0, 5.0), 3: (2.0, 3.5)}
-# Of the effective sample size under a normal posterior. Ordinary subjects keep over 0.8 of it.
-# Under a Student marker, risks above this were within 0.005, and those below up to 0.1 off.
-_LEAST_EFFECTIVE = 0.6
-# For them, stretches of 0.6 and 0.8 did equally well, and more plain points hardly helped.
-_RESCUE_DRAWS, _RESCUE_STRETCH = 32_768, 0.6
 
 
 def prediction_rules(n_dimensions: int) -> list[Rule]:
@@ -52,19 +38,3 @@ def widest_spread(n_dimensions: int, n_reserves: int) -> float:
     """
     limits = _WIDEST_SPREADS.get(n_dimensions, ())
     return limits[n_reserves] if n_reserves < len(limits) else np.inf
-
-
-def is_poorly_sampled(found: WeightedNodes, rule: Rule) -> Array:
-    """Say for whom a few points carry the weight, as when a posterior has a second peak.
-
-    The measure is Kish's effective sample size, 1 / sum w^2.
-    """
-    if not isinstance(rule, SobolRule) or rule.n_dimensions in _PREDICTION_ORDERS:
-        return np.zeros(len(found.weights), dtype=bool)
-    if_normal = rule.n_nodes * (np.sqrt(2 * WIDENING**2 - 1) / WIDENING**2) ** rule.n_dimensions
-    return np.asarray(1 / (found.weights**2).sum(axis=1) < _LEAST_EFFECTIVE * if_normal)
-
-
-def rescue_rule(n_dimensions: int) -> Rule:
-    """Return many points with heavy tails, for a subject who is poorly sampled."""
-    return StretchedSobolRule(SobolRule.seeded(1, n_dimensions, _RESCUE_DRAWS), 0, _RESCUE_STRETCH)

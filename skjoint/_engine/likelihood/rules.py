@@ -248,7 +248,6 @@ class StretchedSobolRule:
 
     plain: SobolRule
     n_outer: int
-    every_stretch: float | None = None  # one s for all axes, if they are in no such order
 
     @property
     def n_dimensions(self) -> int:
@@ -259,11 +258,9 @@ class StretchedSobolRule:
         return self.plain.n_nodes
 
     def nodes(self, subjects: slice) -> Nodes:
+        normal = self.plain.draws(subjects)
         k = np.arange(1, 1 + self.n_dimensions, dtype=np.float32)[:, None]
         widths, stretches = 1 + 0.15 / k, 0.45 / k**0.7
-        if self.every_stretch:
-            widths, stretches = np.full_like(k, WIDENING), np.full_like(k, self.every_stretch)
-        normal = self.plain.draws(subjects)
         half = 0.5 * np.exp(stretches * normal)  # NumPy's own sinh takes five times as long
         sinh = half - 0.25 / half
         log_weights = 0.5 * (normal**2).sum(axis=1) + np.log((2 * half - sinh).prod(axis=1))
@@ -298,3 +295,5 @@ def normal_rule(n_dimensions: int, order: int) -> tuple[Nodes, Array]:
         rule = FifthDegreeRule((3,) * n_dimensions)
     nodes = rule.nodes(slice(0, 1)).double
     return nodes, special.softmax(nodes.log_weights[0] - 0.5 * (nodes.points[0] ** 2).sum(axis=0))
+
+
