@@ -189,7 +189,11 @@ class Ascent:
     @property
     def distance(self) -> float:
         """How many standard errors remain to the maximum."""
-        return max(self.update.distance, float(np.sqrt(abs(self.update.gradient @ self.direction))))
+        by_step = float(np.sqrt(abs(self.update.gradient @ self.direction)))
+        # Near a variance of zero, the rough curvatures would make a correction seem huge.
+        if self._newton and self.evaluation.correction is not None:
+            return by_step
+        return max(self.update.distance, by_step)
 
     def step(self, fresh: bool = False) -> bool:
         """Take one step, and say whether any could be found. ``fresh`` is as in ``switch``."""
