@@ -88,7 +88,7 @@ def _rules(problem: Problem, evaluation: Evaluation, se: str | None) -> Iterator
     known = [evaluation.rule] if isinstance(evaluation.rule, TailoredRule) else []
     for number, request in enumerate(_requests(problem, evaluation, se)):
         request = request.after(*known) if number else request
-        rule = problem.tailor(request.along(known[0]) if known else request, evaluation)
+        rule = problem.tailor(request.with_axes_of(known[0]) if known else request, evaluation)
         known.append(rule)
         yield rule
 

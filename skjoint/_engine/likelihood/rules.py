@@ -295,5 +295,3 @@ def normal_rule(n_dimensions: int, order: int) -> tuple[Nodes, Array]:
         rule = FifthDegreeRule((3,) * n_dimensions)
     nodes = rule.nodes(slice(0, 1)).double
     return nodes, special.softmax(nodes.log_weights[0] - 0.5 * (nodes.points[0] ** 2).sum(axis=0))
-
-

@@ -206,7 +206,7 @@ class ProductTailoring:
         orders = [rule.along.values for rule in rules if isinstance(rule.along, Orders)]
         return replace(self, coarser=np.max(orders, axis=0) if orders else None)
 
-    def along(self, rule: TailoredRule) -> "ProductTailoring":
+    def with_axes_of(self, rule: TailoredRule) -> "ProductTailoring":
         """Keep the axes of a rule that was made at nearly the same parameters."""
         return replace(self, axes=rule.axes)
 
@@ -269,9 +269,9 @@ class SampleTailoring:
 
     def after(self, *rules: TailoredRule) -> "SampleTailoring":
         """Keep the last earlier rule's axes, which is all there is to build on, or start afresh."""
-        return self.along(rules[-1]) if rules else replace(self, axes=None)
+        return self.with_axes_of(rules[-1]) if rules else replace(self, axes=None)
 
-    def along(self, rule: TailoredRule) -> "SampleTailoring":
+    def with_axes_of(self, rule: TailoredRule) -> "SampleTailoring":
         """Keep the axes of a rule that was made at nearly the same parameters."""
         return replace(self, axes=rule.axes)
 
