@@ -38,7 +38,11 @@ def one_fit(seed):
             mock.patch("skjoint._fitting.methods.fit_by_rules", finest_rule),
             mock.patch.object(choice, "_TOLERANCES", np.full(3, 5e-5)),
         ):
-            model.set_params(warm_start=True).fit(X, y, sample_weight=X.get("weight"))
+            try:
+                model.set_params(warm_start=True).fit(X, y, sample_weight=X.get("weight"))
+            except ValueError as error:
+                print(f"Seed {seed} is refused under the finer rules: {error}", flush=True)
+                return {}
     wanted = model.summary()
     return {
         "seed": seed,
