@@ -38,9 +38,14 @@ def zeros(n: int, *shape: int, dtype: DTypeLike = float) -> Array:
     return _as_batch(np.zeros((*shape, n), dtype))
 
 
-def pack(array: Array) -> Array:
-    """Return the array with its subjects running fastest, copying only if they do not."""
-    return _as_batch(np.ascontiguousarray(_as_stored(array)))
+def is_packed(array: Array) -> bool:
+    """Say whether several subjects run fastest in memory."""
+    return len(array) > 1 and array.strides[0] == array.itemsize
+
+
+def pack(array: Array, dtype: DTypeLike | None = None) -> Array:
+    """Return the array with its subjects running fastest, copying only if need be."""
+    return _as_batch(np.ascontiguousarray(_as_stored(array), dtype))
 
 
 def take(array: Array, subjects: slice | Array) -> Array:
@@ -54,9 +59,9 @@ def copy(array: Array) -> Array:
     return _as_batch(_as_stored(array).copy())
 
 
-def join(arrays: Sequence[Array], axis: int) -> Array:
+def join(arrays: Sequence[Array], axis: int, dtype: DTypeLike | None = None) -> Array:
     """Concatenate along an axis; 0 is that of the subjects."""
-    return _as_batch(np.concatenate([_as_stored(array) for array in arrays], axis=axis - 1))
+    return _as_batch(np.concatenate(list(map(_as_stored, arrays)), axis=axis - 1, dtype=dtype))
 
 
 def transpose(matrices: Array) -> Array:
@@ -77,7 +82,8 @@ def product(left: Array, right: Array) -> Array:
         return _as_batch((left[0] @ _as_stored(right).reshape(k, b * n)).reshape(a, b, n))
     if a * k * b > _WORTH_BLAS and min(a, b) > 2:
         return pack(np.ascontiguousarray(left) @ np.ascontiguousarray(right))
-    return np.einsum("nak,nkb->nab", left, right, out=_as_batch(np.empty((a, b, n), left.dtype)))
+    result = _as_batch(np.empty((a, b, n), np.promote_types(left.dtype, right.dtype)))
+    return np.einsum("nak,nkb->nab", left, right, out=result)
 
 
 def matvec(matrices: Array, vectors: Array) -> Array:
@@ -116,7 +122,7 @@ def gram(left: Array, weights: Array, right: Array) -> Array:
 def total_product(left: Array, right: Array) -> Array:
     """Return the sum over subjects of ``left @ right.T``."""
     size = len(left) * left.shape[2]
-    order = (1, 2, 0) if left.strides[0] == left.itemsize else (1, 0, 2)  # as it lies in memory
+    order = (1, 2, 0) if is_packed(left) else (1, 0, 2)  # as it lies in memory
     flat = left.transpose(order).reshape(left.shape[1], size)
     other = flat if right is left else right.transpose(order).reshape(right.shape[1], size)
     return np.dot(flat, other.T)  # unlike @, it frees the interpreter lock for a small result

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from skjoint._engine.likelihood.standard_form import StandardForm
-from skjoint._engine.likelihood.terms.derivatives import pairs
+from skjoint._engine.likelihood.terms.derivatives import Expectation, pairs
 from skjoint._typing import Array
 
 _DENSE = 20  # entries for each that is not zero, below which a dense product is faster
@@ -78,14 +78,14 @@ class LinearForm:
         jacobian[np.arange(self.n_own, self.size), moving] = 1
         return jacobian
 
-    def from_entries(self, left: Array, right: Array) -> Array:
+    def from_entries(self, left: Array, right: Array, over: Expectation) -> Array:
         """Turn derivatives in K, left_c right_e, into those in the parameters that move K.
 
         The arrays are (subjects, channels, k) and (subjects, effects, k).
         """
         (n, _, k), entries = left.shape, pairs(left, right)
         if self._dense_moves is not None:
-            return np.asarray(self._dense_moves.astype(left.dtype) @ entries)
+            return over.times(self._dense_moves[None], entries)
         n_moves, n_entries = self.moves.shape
         flat = self.moves.astype(left.dtype) @ entries.swapaxes(0, 1).reshape(n_entries, n * k)
         return np.asarray(flat).reshape(n_moves, n, k).swapaxes(0, 1)

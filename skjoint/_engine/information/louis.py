@@ -18,7 +18,6 @@ of the log posterior in e, the scores become
 """
 
 from dataclasses import dataclass
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import weigh
 from skjoint._engine.likelihood.reduction import BySlot, WeightedSum
-from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, pairs
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, Layout, pairs
 from skjoint._engine.likelihood.terms.hazard import HazardAtNodes
 from skjoint._model.linalg import gram, product, transpose
 from skjoint._typing import Array
@@ -38,6 +37,9 @@ _LARGEST_SINGLE = 1e8
 # Of a posterior, beside the prior. Single precision costs a standard error 0.4% at 0.001, and 10%
 # at a tenth of that.
 _NARROWEST_SINGLE = 0.005
+# Subjects run fastest in memory if they are so many, with so few nodes and entries of K. That takes
+# a third off the time at 9 or 24 nodes, and nothing at 64.
+_MANY_SUBJECTS, _FEW_NODES, _FEW_ENTRIES = 100, 40, 60
 
 
 class LouisTotals(NamedTuple):
@@ -89,34 +91,35 @@ class _Blocks(NamedTuple):
         return np.block([[self.own, side.T], [side, corner]])
 
 
-def _times(matrices: Array, shared: Array) -> Array:
-    """Multiply every matrix by the same one, in one call to BLAS rather than one each."""
-    rows = matrices.shape[:-1]
-    return (matrices.reshape(prod(rows), len(shared)) @ shared).reshape(*rows, shared.shape[1])
+def _layout(linear: LinearForm, n_subjects: int, n_nodes: int) -> Layout:
+    is_small = n_nodes <= _FEW_NODES and linear.channels.size <= _FEW_ENTRIES
+    return Layout(is_small and n_subjects >= _MANY_SUBJECTS)
 
 
 def _posterior(
-    placed: Placement, nodes: Nodes, total: WeightedSum, single: bool
+    placed: Placement, linear: LinearForm, nodes: Nodes, total: WeightedSum, single: bool
 ) -> tuple[Expectation, _Effects]:
     form, hazard = placed.form, placed.hazard
     roots = placed.mode.root, placed.closed.root
     single &= all(np.einsum("nkk->nk", root).min(initial=1) > _NARROWEST_SINGLE for root in roots)
     found = weigh(placed, slice(None), nodes, single)
     single &= hazard.allows_single(slice(None)) and hazard.largest_at_centre < _LARGEST_SINGLE
-    points = np.ascontiguousarray(found.nodes.points, np.float32 if single else float)
-    weights = np.ascontiguousarray(found.weights, points.dtype)
+    layout = _layout(linear, *found.weights.shape)
+    points = layout.of(found.nodes.points, np.float32 if single else float)
+    weights = layout.of(found.weights, points.dtype)
     weights /= weights.sum(axis=1, keepdims=True)
 
     def covariance_given_z(factor: Array) -> Array:
         root = product(factor[:, : form.n_closed], placed.closed.root)
         return product(root, transpose(root))
 
-    over = Expectation(points, weights, placed.frame, covariance_given_z(form.factor), total)
-    frame = np.ascontiguousarray(product(form.turn, placed.standard_frame))
-    closed = np.ascontiguousarray(covariance_given_z(form.turn))
+    given_z = placed.frame, covariance_given_z(form.factor)
+    over = Expectation(layout, points, weights, *given_z, total)
+    frame = layout.of(product(form.turn, placed.standard_frame))
+    closed = layout.of(covariance_given_z(form.turn))
     values = over.affine(frame)
-    mean = values @ weights[:, :, None]
-    spread = over.moments(values - mean) @ transpose(frame)
+    mean = over.mean(values)
+    spread = layout.times(over.moments(values - mean), transpose(frame))
     return over, _Effects(frame, values, mean, spread, closed)
 
 
@@ -132,10 +135,9 @@ def _terms(
 
 
 def _movement(linear: LinearForm, terms: list[_Differentiated], over: Expectation) -> _Movement:
-    n = len(over.weights)
-    loadings = linear.channels
-    size, q = linear.channels.shape
-    cross, in_channels = np.zeros((n, linear.n_own, size)), np.zeros((n, size, size))
+    n, layout, loadings = len(over.weights), over.layout, linear.channels
+    times, (size, q) = layout.times, loadings.shape
+    cross, in_channels = layout.zeros(n, linear.n_own, size), layout.zeros(n, size, size)
     for own, channels, part in terms:
         h = part.in_channels
         weights = (over if h.dtype == over.weights.dtype else over.double).weights
@@ -143,11 +145,13 @@ def _movement(linear: LinearForm, terms: list[_Differentiated], over: Expectatio
         in_channels[:, channels, channels] = (
             h[..., 0] if h.shape[3] == 1 else np.einsum("nabk,nk->nab", h, weights)
         )
-    in_effects = np.ascontiguousarray(transpose(_times(in_channels, loadings)))
-    inverse = np.linalg.inv(_times(in_effects, loadings) + np.eye(q))
-    by_own, by_channels = inverse @ transpose(_times(cross, loadings)), inverse @ in_effects
-    net = np.eye(size) - loadings @ by_channels
-    return _Movement(cross, in_channels, by_own, by_channels, loadings @ by_own, net)
+    in_effects = layout.of(transpose(times(in_channels, loadings)))
+    inverse = layout.of(np.linalg.inv(times(in_effects, loadings) + np.eye(q)))
+    by_own = times(inverse, transpose(times(cross, loadings)))
+    by_channels = times(inverse, in_effects)
+    net = times(-loadings, by_channels)
+    net += np.eye(size)
+    return _Movement(cross, in_channels, by_own, by_channels, times(loadings, by_own), net)
 
 
 @dataclass(frozen=True)
@@ -163,22 +167,22 @@ class _Identity:
 
     def channel_gradient(self) -> Array:
         """Return a at the nodes. No term reads a frailty directly, so its channel has none."""
-        n, n_nodes = self.over.weights.shape
-        gradient = np.zeros((n, len(self.linear.channels), n_nodes), self.over.weights.dtype)
+        (n, n_nodes), size = self.over.weights.shape, len(self.linear.channels)
+        gradient = self.over.layout.zeros(n, size, n_nodes, dtype=self.over.weights.dtype)
         for term in self.terms:
             gradient[:, term.channels] = term.derivatives.gradient
         return gradient
 
-    def scores(self, gradient: Array, in_baseline: Array) -> tuple[Array, Array]:
+    def scores(self, gradient: Array, in_baseline: list[Array]) -> tuple[Array, Array]:
         """Return the centred scores at the nodes, ending with those given, and a - W'g."""
         linear, over, move, values = self.linear, self.over, self.move, self.e.values
-        in_effects = over.cast(linear.channels.T) @ gradient - values
-        net_gradient = gradient - over.cast(transpose(move.by_channels)) @ in_effects
+        in_effects = over.times(linear.channels.T[None], gradient) - values
+        net_gradient = gradient - over.times(transpose(move.by_channels), in_effects)
         parts = [term.derivatives.scores for term in self.terms]
-        parts += [linear.from_entries(net_gradient, values), in_baseline]
-        scores = np.concatenate(parts, axis=1, dtype=values.dtype)
-        scores[:, : linear.n_own] -= over.cast(transpose(move.by_own)) @ in_effects
-        scores -= scores @ over.weights[:, :, None]
+        parts += [linear.from_entries(net_gradient, values, over), *in_baseline]
+        scores = over.layout.joined(parts, values.dtype)
+        scores[:, : linear.n_own] -= over.times(transpose(move.by_own), in_effects)
+        scores -= over.mean(scores)
         return scores, net_gradient
 
     def expected_curvature(self, gradient: Array) -> _Blocks:
@@ -194,23 +198,24 @@ class _Identity:
         and so does any change in h_cc from node to node.
         """
         linear, move, e, total = self.linear, self.move, self.e, self.over.total
-        n, (size, q) = len(gradient), linear.channels.shape
+        layout, times, (size, q) = self.over.layout, self.over.layout.times, linear.channels.shape
         own = -total.stacked(move.shifts, transpose(move.cross)).T
         mixed = total.outer(move.by_own, gradient[:, :, 0]).reshape(q, linear.n_own, size)
         mixed = mixed.transpose(1, 2, 0)
         for span, channels, part in self.terms:
             p, k, width = part.cross.shape[1:]
             own[span, span] += part.in_own
-            with_effects = part.cross.swapaxes(1, 2).reshape(n, k * p, width) @ transpose(e.frame)
-            summed = total.stacked(move.net[:, channels], with_effects.reshape(n, k, p * q))
+            cross = layout.reshaped(part.cross.swapaxes(1, 2), k * p, width)
+            with_effects = layout.reshaped(times(cross, transpose(e.frame)), k, p * q)
+            summed = total.stacked(move.net[:, channels], with_effects)
             mixed[span] += summed.reshape(size, p, q).swapaxes(0, 1)
 
-        second = e.spread + e.closed + e.mean * transpose(e.mean)
-        in_k = total.outer(move.in_channels @ move.net, second).reshape(size, size, q, q)
-        times_effects = gradient @ transpose(e.frame)
+        second = e.spread + e.closed + times(e.mean, transpose(e.mean))
+        in_k = total.outer(times(move.in_channels, move.net), second).reshape(size, size, q, q)
+        times_effects = times(gradient, transpose(e.frame))
         if self.placed.form.n_closed:
-            times_effects -= _times(move.in_channels, linear.channels) @ e.closed
-        w = np.ascontiguousarray(transpose(move.by_channels))
+            times_effects -= times(times(move.in_channels, linear.channels), e.closed)
+        w = layout.of(transpose(move.by_channels))
         across = total.outer(times_effects, w)
         across = (across + across.T + total.outer(w, w)).reshape(size, q, size, q)
         at_means = _Blocks(own, mixed, in_k.swapaxes(1, 2) + across.swapaxes(1, 3))
@@ -230,8 +235,8 @@ class _Identity:
             mean = move.in_channels[:, channels, channels, None].astype(part.in_channels.dtype)
             d = over.cast(part.in_channels - mean).reshape(n, k * k, n_nodes)
             net, shifts = over.cast(move.net[:, channels]), over.cast(move.shifts[:, channels])
-            mixed -= _sandwiched(over.total, shifts, (d @ with_effects).reshape(n, k, k, q), net)
-            in_k += _sandwiched(over.total, net, (d @ with_squares).reshape(n, k, k, q * q), net)
+            mixed -= _sandwiched(over, shifts, over.layout.times(d, with_effects), net)
+            in_k += _sandwiched(over, net, over.layout.times(d, with_squares), net)
         return _Blocks(np.zeros(()), mixed, in_k.reshape(size, size, q, q).swapaxes(1, 2))
 
     def closed_covariance(self, net_gradient: Array) -> _Blocks:
@@ -242,39 +247,42 @@ class _Identity:
         covariances.
         """
         linear, e, total = self.linear, self.e, self.over.total
-        n = len(net_gradient)
+        n, layout, times = len(net_gradient), self.over.layout, self.over.layout.times
         size, q = linear.channels.shape
         weighted = net_gradient * self.over.weights[:, None]
-        in_k = total.outer(weighted @ transpose(net_gradient), e.closed).reshape(size, size, q, q)
-        places, parts = [np.zeros(0, dtype=int)], [np.zeros((n, 0, size, q))]
+        products = times(weighted, transpose(net_gradient))
+        in_k = total.outer(products, e.closed).reshape(size, size, q, q)
+        places, parts = [np.zeros(0, dtype=int)], [layout.zeros(n, 0, size, q)]
         for sums in self.placed.conjugate.values():
             (span, design), (effects, random) = sums.data.fixed[1], sums.data.random[0]
-            in_b = np.ascontiguousarray(gram(design, sums.precision, pairs(random, random)))
-            in_b = in_b.reshape(*in_b.shape[:2], *sums.products.shape[1:])
+            p, k = design.shape[1], random.shape[1]
+            in_b = layout.reshaped(gram(design, sums.precision, pairs(random, random)), p * k, k)
             places.append(np.arange(span.start, span.stop))
-            parts.append(np.zeros((*in_b.shape[:2], size, q)))
-            parts[-1][:, :, effects] = _times(in_b, linear.channels[effects])
-        at, in_channels = np.concatenate(places), np.concatenate(parts, axis=1)
-        in_e = _times(transpose(in_channels), linear.channels).reshape(n, len(at) * q, q)  # B
-        left, right = in_e @ (e.spread + 0.5 * e.closed), in_e @ e.closed
+            parts.append(layout.zeros(n, p, size, q))
+            parts[-1][:, :, effects] = times(in_b, linear.channels[effects]).reshape(n, p, k, q)
+        at, in_channels = np.concatenate(places), layout.joined(parts)
+        in_e = times(layout.reshaped(transpose(in_channels), len(at) * q, size), linear.channels)
+        left, right = times(in_e, e.spread + 0.5 * e.closed), times(in_e, e.closed)
         right = right.reshape(n, len(at), q, q)
         own, mixed = np.zeros((linear.n_own,) * 2), np.zeros((linear.n_own, size, q))
-        flat = n, len(at), q * q
-        own[np.ix_(at, at)] = total.products(left.reshape(flat), transpose(right).reshape(flat))
-        with_effects = (e.values - e.mean) @ transpose(weighted)
-        with_closed = in_channels.reshape(n, len(at) * size, q) @ e.closed
+        flat = (layout.reshaped(one, len(at), q * q) for one in (left, transpose(right)))
+        own[np.ix_(at, at)] = total.products(*flat)
+        with_effects = times(e.values - e.mean, transpose(weighted))
+        with_closed = times(layout.reshaped(in_channels, len(at) * size, q), e.closed)
         for factor, values in (with_effects, right), (self.move.net, with_closed):
             k = factor.shape[1]
-            by_row = values.reshape(n, len(at), k, q).swapaxes(1, 2).reshape(n, k, len(at) * q)
+            by_row = layout.reshaped(
+                values.reshape(n, len(at), k, q).swapaxes(1, 2), k, len(at) * q
+            )
             mixed[at] += total.stacked(factor, by_row).reshape(size, len(at), q).swapaxes(0, 1)
         return _Blocks(own, mixed, in_k.swapaxes(1, 2))
 
     def hazard_response(self, events: HazardAtNodes, scores: Array) -> Array:
         """Return dE[r] = E[dr] + Cov(r, s), as (subjects, processes, parameters, points)."""
-        linear, move, cast = self.linear, self.move, self.over.cast
+        linear, move, over, times = self.linear, self.move, self.over, self.over.layout.times
         n, processes, n_points, n_nodes = events.relative.shape
         weighted = events.relative * self.over.weights[:, None, None]
-        response = scores @ transpose(weighted.reshape(n, -1, n_nodes))
+        response = times(scores, transpose(weighted.reshape(n, -1, n_nodes)))
         response = response.reshape(n, -1, processes, n_points)
         for c, predictors in enumerate(events.predictors):
             for own, channels, columns, random, slope in predictors:
@@ -284,25 +292,25 @@ class _Identity:
                 if not random.shape[1]:
                     continue
                 shifts, net = (
-                    transpose(cast(part[:, linear.own_channels[c]][:, channels]))
+                    transpose(over.cast(part[:, linear.own_channels[c]][:, channels]))
                     for part in (move.shifts, move.net)
                 )
-                response[:, : linear.n_own, c] -= shifts @ (random * means)
-                net = net @ random
-                in_k = linear.from_entries(net, self.e.values @ transpose(rates))
+                response[:, : linear.n_own, c] -= times(shifts, random * means)
+                with_effects = times(self.e.values, transpose(rates))
+                in_k = linear.from_entries(times(net, random), with_effects, over)
                 response[:, linear.n_own : linear.size, c] += in_k
         return response.swapaxes(1, 2)
 
 
-def _sandwiched(total: WeightedSum, left: Array, middle: Array, right: Array) -> Array:
+def _sandwiched(over: Expectation, left: Array, middle: Array, right: Array) -> Array:
     """Sum L'MR over subjects, for (subjects, k, a) L, (subjects, k, b) R and each of m matrices M.
 
-    Those are symmetric and come as (subjects, k, k, m), and the result is (a, b, m).
+    Those are symmetric and come as (subjects, k k, m), and the result is (a, b, m).
     """
-    (n, k, b), m = right.shape, middle.shape[3]
-    half = transpose(right) @ middle.reshape(n, k, k * m)
-    half = half.reshape(n, b, k, m).swapaxes(1, 2).reshape(n, k, b * m)
-    return total.stacked(left, half).reshape(left.shape[2], b, m)
+    (n, k, b), m = right.shape, middle.shape[2]
+    half = over.layout.times(transpose(right), middle.reshape(n, k, k * m))
+    half = over.layout.reshaped(half.reshape(n, b, k, m).swapaxes(1, 2), k, b * m)
+    return over.total.stacked(left, half).reshape(left.shape[2], b, m)
 
 
 def louis_block(
@@ -318,14 +326,14 @@ def louis_block(
     Those are in the linear parameters, and then along some directions of each process's baseline,
     whose (subjects, processes, k, points) integration weights are given.
     """
-    over, e = _posterior(placed, nodes, total, single)
-    n, n_nodes = over.weights.shape
+    over, e = _posterior(placed, linear, nodes, total, single)
     events = placed.hazard.at_nodes(placed.block.hazard, over)
     terms = _terms(placed, linear, events, over)
     identity = _Identity(placed, linear, over, e, terms, _movement(linear, terms, over))
 
     gradient = identity.channel_gradient()
-    in_baseline = (over.cast(-direction_weights) @ events.relative).reshape(n, -1, n_nodes)
+    by_process = zip(direction_weights.swapaxes(0, 1), events.relative.swapaxes(0, 1), strict=True)
+    in_baseline = [over.times(-weights, relative) for weights, relative in by_process]
     scores, net_gradient = identity.scores(gradient, in_baseline)
     scaled = scores[:, : linear.size] * np.sqrt(over.weights)[:, None]
     covariance = total.products(scaled, scaled)

@@ -139,7 +139,8 @@ class HazardBlock:
         used = used[np.argsort(ends[used], kind="stable")]
         firsts = np.flatnonzero(np.diff(ends[used], prepend=NO_SLOT))
         size = self.last.size
-        entries = np.where(used < size, 1.0, -1.0), used % size, np.append(firsts, len(used))
+        signs = np.where(used < size, 1, -1).astype(np.float32)  # so values keep their precision
+        entries = signs, used % size, np.append(firsts, len(used))
         return ends[used[firsts]], sparse.csr_array(entries, shape=(len(firsts), size))
 
 

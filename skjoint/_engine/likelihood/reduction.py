@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from skjoint._engine.likelihood.blocks import HazardBlock
-from skjoint._model.linalg import total_product
+from skjoint._model.linalg import is_packed, total_product
 from skjoint._model.time.grid import TimeGrid
 from skjoint._typing import Array
 
@@ -46,6 +46,9 @@ class WeightedSum:
 
     def stacked(self, left: Array, right: Array) -> Array:
         """Return sum_i w_i left_i' @ right_i."""
+        if is_packed(left):
+            by_row = left.transpose(1, 2, 0) @ self._scaled(right).transpose(1, 0, 2)
+            return np.asarray(by_row.sum(axis=0))
         size = len(left) * left.shape[1]
         flat = left.reshape(size, left.shape[2])
         return np.dot(flat.T, self._scaled(right).reshape(size, right.shape[2]))

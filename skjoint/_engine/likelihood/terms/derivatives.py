@@ -3,7 +3,7 @@
 A term is a function of its own coefficients theta, which enter its predictors linearly, and of its
 *channels* c, through which the random effects enter them. A marker's channels are its effects b,
 and a process's are the coefficients of the hazard's random columns. Below, h is minus a second
-derivative. Arrays have their nodes running fastest.
+derivative.
 """
 
 from collections.abc import Iterable
@@ -12,19 +12,57 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._model.families import Curvature
-from skjoint._model.linalg import pack, product, transpose, zeros
+from skjoint._model.linalg import is_packed, join, pack, product, transpose, zeros
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Whether subjects run fastest in memory, as in ``linalg``, or the last axis does.
+
+    The first suits few nodes and small matrices, and the second lets BLAS take each subject.
+    """
+
+    is_packed: bool
+
+    def of(self, values: Array, dtype: DTypeLike | None = None) -> Array:
+        """Return the values in this layout, copied only if need be."""
+        return pack(values, dtype) if self.is_packed else np.ascontiguousarray(values, dtype)
+
+    def zeros(self, n: int, *shape: int, dtype: DTypeLike = float) -> Array:
+        return zeros(n, *shape, dtype=dtype) if self.is_packed else np.zeros((n, *shape), dtype)
+
+    def reshaped(self, values: Array, *shape: int) -> Array:
+        """Give each subject's values another shape."""
+        return self.of(values).reshape(len(values), *shape)
+
+    def joined(self, arrays: list[Array], dtype: DTypeLike = float) -> Array:
+        """Concatenate along the second axis."""
+        if self.is_packed:
+            return join(arrays, 1, dtype)
+        return np.concatenate(arrays, axis=1, dtype=dtype)
+
+    def times(self, left: Array, right: Array) -> Array:
+        """Multiply each subject's matrices. Either side may be one matrix that all share."""
+        if self.is_packed:
+            return product(left, right)
+        if left.ndim == 2 or (right.ndim == 3 and len(right) > 1):
+            return left @ right
+        (n, rows, size), shared = left.shape, right.reshape(right.shape[-2:])
+        return (left.reshape(n * rows, size) @ shared).reshape(n, rows, shared.shape[1])
 
 
 @dataclass(frozen=True)
 class Expectation:
     """A block's nodes with their posterior weights, in the precision of the points."""
 
+    layout: Layout
     points: Array  # (subjects or 1, 1 + dimensions, nodes)
     weights: Array  # (subjects, nodes)
     frame: Array  # (subjects, effects, 1 + dimensions): the mean of b given z
@@ -41,23 +79,27 @@ class Expectation:
 
     @cached_property
     def _weighted_points(self) -> Array:
-        return self.weights[:, :, None] * transpose(self.points)
+        return transpose(self.layout.of(self.weights[:, None] * self.points))
 
     def cast(self, values: Array) -> Array:
         """Give values the layout and precision in which they meet arrays over the nodes."""
-        return np.ascontiguousarray(values, self.points.dtype)
+        return self.layout.of(values, self.points.dtype)
+
+    def times(self, left: Array, values: Array) -> Array:
+        """Multiply (subjects or 1, a, k) matrices of any layout by (subjects, k, nodes) values."""
+        return self.layout.times(self.cast(left), values)
 
     def affine(self, maps: Array) -> Array:
         """Evaluate (subjects, k, 1 + dimensions) affine maps at the nodes."""
-        maps = self.cast(maps)
-        if len(self.points) > 1:
-            return maps @ self.points
-        flat = maps.reshape(maps.shape[0] * maps.shape[1], maps.shape[2]) @ self.points[0]
-        return flat.reshape(*maps.shape[:2], flat.shape[1])
+        return self.times(maps, self.points)
+
+    def mean(self, values: Array) -> Array:
+        """Return the (subjects, k, 1) means of (subjects, k, nodes) values."""
+        return self.layout.times(values, self.weights[:, :, None])
 
     def moments(self, values: Array) -> Array:
         """Return E[values (1, z)'] for (subjects, k, nodes) values."""
-        return values @ self._weighted_points
+        return self.layout.times(values, self._weighted_points)
 
 
 class Derivatives(NamedTuple):
@@ -72,7 +114,7 @@ class Derivatives(NamedTuple):
 
 def pairs(left: Array, right: Array) -> Array:
     """Multiply each of (n, a, k) columns by each of (n, b, k), giving (n, a b, k)."""
-    if left.strides[0] == left.itemsize and len(left) > 1:  # subjects run fastest
+    if is_packed(left):
         both = zeros(
             len(left),
             left.shape[1],
@@ -113,14 +155,14 @@ class Designs(NamedTuple):
         return max(span.stop for span, _ in self.fixed), max(span.stop for span, _ in self.random)
 
 
-def from_rows(designs: Designs, moments: Curvature, total: WeightedSum) -> tuple[Array, Array]:
+def from_rows(designs: Designs, moments: Curvature, over: Expectation) -> tuple[Array, Array]:
     """Return ``in_own`` and ``cross``, given each row's E[h (1, z)'] by pair of predictors."""
     (size, n_channels), (n, _, width) = designs.sizes, moments[0, 0].shape
-    in_own, cross = np.zeros((size, size)), np.zeros((n, size, n_channels, width))
+    in_own, cross = np.zeros((size, size)), over.layout.zeros(n, size, n_channels, width)
     for (i, j), values in moments.items():
         for a, b in {(i, j), (j, i)}:
             (own, design), (others, other) = designs.fixed[a], designs.fixed[b]
-            in_own[own, others] += total.gram(design, values[:, :, 0], other)
+            in_own[own, others] += over.total.gram(design, values[:, :, 0], other)
             if b < len(designs.random):
                 channels, random = designs.random[b]
                 part = product(pairs(design, random), values)
@@ -136,18 +178,19 @@ def by_chain_rule(
 ) -> Derivatives:
     """Turn (subjects, rows, nodes) derivatives in the predictors into a term's."""
     (size, n_channels), (n, n_nodes) = designs.sizes, over.weights.shape
-    scores = np.zeros((n, size, n_nodes), over.points.dtype)
-    in_channels = np.zeros((n, n_channels, n_channels, n_nodes), over.points.dtype)
+    layout, dtype = over.layout, over.points.dtype
+    scores = layout.zeros(n, size, n_nodes, dtype=dtype)
+    in_channels = layout.zeros(n, n_channels, n_channels, n_nodes, dtype=dtype)
     for (span, design), values in zip(designs.fixed, slopes, strict=True):
-        scores[:, span] += over.cast(design) @ values
+        scores[:, span] += over.times(design, values)
     random = [(span, over.cast(design)) for span, design in designs.random]
-    gradient = [design @ values for (_, design), values in zip(random, slopes, strict=False)]
+    gradient = [over.times(z, values) for (_, z), values in zip(random, slopes, strict=False)]
     moments = {}
     for (i, j), values in curvature:
-        moments[i, j] = pack(over.moments(values).astype(float))
+        moments[i, j] = pack(over.moments(values), float)
         if j < len(random):
             (own, left), (other, right) = random[i], random[j]
-            part = (pairs(left, right) @ values).reshape(in_channels[:, own, other].shape)
+            part = over.times(pairs(left, right), values).reshape(in_channels[:, own, other].shape)
             in_channels[:, own, other], in_channels[:, other, own] = part, part.swapaxes(1, 2)
-    in_own, cross = from_rows(designs, moments, over.total)
-    return Derivatives(scores, np.concatenate(gradient, axis=1), in_own, cross, in_channels)
+    in_own, cross = from_rows(designs, moments, over)
+    return Derivatives(scores, layout.joined(gradient, dtype), in_own, cross, in_channels)

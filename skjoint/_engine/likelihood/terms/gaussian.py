@@ -88,35 +88,33 @@ class SumOfSquares:
 
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
         """Work from sums over the rows, since each residual is linear in (1, b)."""
-        over, own = (
-            over.double,
-            marker.effects,
-        )  # the sum of squares is a small difference of large ones
+        over = over.double  # the sum of squares is a small difference of large ones
+        own, layout = marker.effects, over.layout
         frame, closed = over.frame[:, own], over.closed[:, own, own]
         data, precision, has_omega = self.data, self.precision, marker.has_random_dispersion
         (_, x), (_, w), z = *data.fixed, data.random[0][1]
         (n, n_nodes), k = over.weights.shape, z.shape[1]
         effects = over.affine(frame)
-        terms = np.concatenate([np.ones((n, 1, n_nodes)), effects[:, :k]], axis=1)
+        terms = layout.joined([layout.zeros(n, 1, n_nodes) + 1, effects[:, :k]])
         scaled = terms * np.exp(-effects[:, k:]) if has_omega else terms
         squares = pairs(scaled, terms)
         residuals = join([self.residual[:, None], -z], 1)  # e = residuals' (1, b)
         residual_pairs = pairs(residuals, residuals)
 
         def summed(design: Array, parts: Array, values: Array) -> Array:
-            return np.ascontiguousarray(gram(design, precision, parts)) @ values
+            return over.times(gram(design, precision, parts), values)
 
         in_mean = summed(join([x, z], 1), residuals, scaled)
         in_dispersion = summed(0.5 * join([w, data.present[:, None]], 1), residual_pairs, squares)
-        scores = np.concatenate([in_mean[:, : x.shape[1]], in_dispersion[:, :-1]], axis=1)
+        scores = layout.joined([in_mean[:, : x.shape[1]], in_dispersion[:, :-1]])
         gradient = in_mean[:, x.shape[1] :]
-        in_channels = np.ascontiguousarray(self.products)[..., None]
+        in_channels = layout.of(self.products)[..., None]
         if has_omega:
             half_squares, in_b = in_dispersion[:, -1], gradient
             in_scale = half_squares - 0.5 * data.present.sum(axis=1)[:, None]
-            gradient = np.concatenate([in_b, in_scale[:, None]], axis=1)
+            gradient = layout.joined([in_b, in_scale[:, None]])
             products = in_channels
-            in_channels = np.empty((n, k + 1, k + 1, n_nodes))
+            in_channels = layout.zeros(n, k + 1, k + 1, n_nodes)
             in_channels[:, :k, :k] = products * scaled[:, :1, None]
             in_channels[:, :k, k] = in_channels[:, k, :k] = in_b
             in_channels[:, k, k] = half_squares
@@ -132,7 +130,7 @@ class SumOfSquares:
             * rows
             * product(transpose(residual_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
         }
-        in_own, cross = from_rows(Designs.of_marker(marker, data), moments, over.total)
+        in_own, cross = from_rows(Designs.of_marker(marker, data), moments, over)
         return Derivatives(scores, gradient, in_own, cross, in_channels)
 
 

@@ -218,12 +218,12 @@ class HazardIntegrand:
         weights = self.term.weights.reshape(n, -1, n_points)[:, process, :, None]
         rates = relative * over.cast(weights)
         k = random.shape[1]
-        moments = pack(over.moments(rates).astype(float))
-        cross = np.ascontiguousarray(product(pairs(columns, random), moments))
+        moments = pack(over.moments(rates), float)
+        cross = product(pairs(columns, random), moments)
         return Derivatives(
-            over.cast(-columns) @ rates,
-            over.cast(data.at_events.random[:, process, :, None]) - over.cast(random) @ rates,
+            over.times(-columns, rates),
+            over.cast(data.at_events.random[:, process, :, None]) - over.times(random, rates),
             over.total.gram(columns, moments[:, :, 0], columns),
-            cross.reshape(n, columns.shape[1], k, moments.shape[2]),
-            (over.cast(pairs(random, random)) @ rates).reshape(n, k, k, n_nodes),
+            over.layout.reshaped(cross, columns.shape[1], k, moments.shape[2]),
+            over.times(pairs(random, random), rates).reshape(n, k, k, n_nodes),
         )

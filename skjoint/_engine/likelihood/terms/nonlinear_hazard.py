@@ -354,7 +354,7 @@ class NonlinearHazardIntegrand:
                 ]
             )
         relative = np.stack([own.rates[:, points] for own in each], axis=1)
-        return HazardAtNodes(relative, derivatives, predictors)
+        return HazardAtNodes(over.cast(relative), derivatives, predictors)
 
 
 def hazard_term(form: StandardForm, data: HazardBlock) -> HazardTerm | NonlinearHazardTerm:
