@@ -19,10 +19,10 @@ LONG_ENOUGH = 24  # subjects, for a vector operation along them
 EXPONENT_LIMIT = 150.0
 
 
-def safe_exp(values: Array, out: Array | None = None) -> Array:
-    """Exponentiate without overflow, in single precision too."""
+def safe_exp(values: Array, out: Array | None = None, least: float = -np.inf) -> Array:
+    """Exponentiate values of at least ``least`` without overflow, in single precision too."""
     limit = EXPONENT_LIMIT if values.itemsize == 8 else EXPONENT_LIMIT / 4
-    clipped = np.asarray(values.clip(-np.inf, limit, out=out))  # three times as fast as np.minimum
+    clipped = np.asarray(values.clip(least, limit, out=out))  # three times as fast as np.minimum
     return np.exp(clipped, out=clipped)
 
 
@@ -156,6 +156,17 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     angle = np.arctan2(2 * matrices[:, 0, 1], matrices[:, 0, 0] - matrices[:, 1, 1]) / 2
     sine, cosine = np.sin(angle), np.cos(angle)
     return eigenvalues(matrices), _as_batch(np.array([[-sine, cosine], [cosine, sine]]))
+
+
+def low_rank_eigen(matrices: Array, rank: int) -> tuple[Array, Array]:
+    """Return the last ``rank`` of ``eigen``, for matrices whose other eigenvalues are zero."""
+    if rank > 1 or matrices.shape[1] < 3:
+        values, vectors = eigen(matrices)
+        return values[:, -rank:], vectors[:, :, -rank:]
+    diagonal = np.einsum("nkk->nk", matrices)  # every column lies along the one axis
+    column = np.take_along_axis(matrices, diagonal.argmax(axis=1)[:, None, None], 2)
+    length = np.linalg.norm(column, axis=1, keepdims=True)
+    return diagonal.sum(axis=1, keepdims=True), pack(column / np.maximum(length, 1e-150))
 
 
 def congruence(matrices: Array, factor: Array) -> Array:

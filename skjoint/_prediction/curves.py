@@ -10,6 +10,7 @@ from skjoint._model.linalg import row_forms
 from skjoint._model.parameters import linear_log_hazard, nonlinear_log_hazard
 from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
+from skjoint._prediction.rescue import is_rescue
 from skjoint._prediction.rules import prediction_rules, reserve_rules, widest_spread
 from skjoint._prediction.states import Paths, TerminalCurves
 from skjoint._prediction.steps import EXACT_UP_TO
@@ -99,13 +100,12 @@ def _posterior_means(
     for level, rule in enumerate(rules):
         some, is_done = histories.take(pending) if level else histories, np.ones(len(pending), bool)
         for block, nodes in some.posteriors(len(times) // rule.n_nodes, rule):
-            if nodes.weights.shape[1] > rule.n_nodes:
-                pass  # a rescue, which no later rule would better
-            elif level < n_coarse:
+            is_final = level == len(rules) - 1 or is_rescue(nodes)
+            if not is_final and level < n_coarse:
                 is_done[block.subjects] = _coarse_rule_suffices(
                     level, some.cohort, nodes.posterior, horizon
                 )
-            elif level < len(rules) - 1:
+            elif not is_final:
                 is_done[block.subjects] = _fine_rule_suffices(
                     level - n_coarse, some, nodes.posterior
                 )

@@ -1,6 +1,6 @@
 """New subjects as known at their landmarks."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
@@ -15,14 +15,14 @@ from skjoint._data.interim import state_codes
 from skjoint._data.ties import merge_runs, same_time, snap, time_scale
 from skjoint._data.visits import Visits
 from skjoint._engine.likelihood.blocks import Block, Partition
-from skjoint._engine.likelihood.placement import place_nodes
+from skjoint._engine.likelihood.placement import Placement, place_nodes
 from skjoint._engine.likelihood.posterior import Posterior, WeightedNodes
 from skjoint._engine.likelihood.rules import Rule
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
-from skjoint._prediction.rescue import N_NODES, DefensiveRule, needs_rescue
+from skjoint._prediction.rescue import DefensiveRule, needs_rescue
 from skjoint._prediction.rules import prediction_rules
 from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
@@ -195,30 +195,31 @@ class Histories:
     def _weighed(
         self,
         form: StandardForm,
-        rule: Rule | None,
+        rule_for: Callable[[Placement], Rule],
         span: slice,
         partitions: dict[StandardForm, Partition],
+        may_miss: bool = True,
     ) -> Iterator[tuple[Block, WeightedNodes]]:
-        """Yield a run of subjects, with a finer grid or a rescue for those who need one.
-
-        Without a rule, the run is one subject to be rescued.
-        """
+        """Yield a run of subjects, with a finer grid or a rescue for those who need one."""
         if form not in partitions:
             partitions[form] = Partition(self.cohort, form.structure, form.grid)
         block = partitions[form].block(span)
         with np.errstate(all="ignore"):
             placed = place_nodes(block, form)
-            nodes = WeightedNodes.of(placed, rule or DefensiveRule.of(placed, N_NODES))
+            nodes = WeightedNodes.of(placed, rule_for(placed))
             steep = _is_too_steep(nodes.posterior)
-            missed = needs_rescue(nodes, rule) & ~steep if rule else np.zeros_like(steep)
+            missed = needs_rescue(nodes) & ~steep if may_miss else np.zeros_like(steep)
         if not (steep | missed).any():
             yield block, nodes
             return
         cuts = np.flatnonzero(np.diff(steep) | missed[:-1] | missed[1:]) + 1
         for start, stop in pairwise([0, *cuts, len(steep)]):
             run = slice(span.start + int(start), span.start + int(stop))
-            own_form = on_finer_grid(form) if steep[start] else form
-            yield from self._weighed(own_form, None if missed[start] else rule, run, partitions)
+            if steep[start]:
+                yield from self._weighed(on_finer_grid(form), rule_for, run, partitions, may_miss)
+            else:
+                own = DefensiveRule.of if missed[start] else rule_for
+                yield from self._weighed(form, own, run, partitions, may_miss=False)
 
     def posteriors(
         self, extra_rows: int = 0, rule: Rule | None = None
@@ -228,7 +229,7 @@ class Histories:
         rule = rule or prediction_rules(quadrature_dimensions(form.structure))[-1]
         partitions = {form: Partition(self.cohort, form.structure, form.grid)}
         spans = partitions[form].spans(rule.n_nodes, extra_rows)
-        runs = (self._weighed(form, rule, span, partitions) for span in spans)
+        runs = (self._weighed(form, lambda _: rule, span, partitions) for span in spans)
         for block, nodes in chain.from_iterable(runs):
             posterior = nodes.posterior
             failed = ~posterior.placed.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))

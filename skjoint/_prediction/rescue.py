@@ -11,15 +11,15 @@ import numpy as np
 
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
-from skjoint._engine.likelihood.posterior import WeightedNodes, weigh
-from skjoint._engine.likelihood.rules import WIDENING, Rule, SobolRule
-from skjoint._model.linalg import transpose
+from skjoint._engine.likelihood.posterior import WeightedNodes, pieces, weigh
+from skjoint._engine.likelihood.rules import WIDENING, SobolRule
+from skjoint._model.linalg import log_determinant, transpose
+from skjoint._model.structure import Structure, size_of
 from skjoint._typing import Array
 
-N_NODES = 32_768
+_N_NODES = 32_768
 _PROBE_NODES = (128, 256, 1024, 2048)  # in one dimension, two, three and more
-_PIECE = 2**21  # array elements of a probe at once
-_STRETCH = 0.6  # 0.8 did as well on a Student marker of lung function, and 0.4 worse
+_STRETCH = 0.6  # a point 3.5 deviations out goes to 7, where the prior's points may still be sparse
 _FAR = 2.5  # deviations past the root of the dimensions, where a normal has under 0.1% of its mass
 _MOST_MISSED = 0.004  # of the posterior's mass. It moves a risk by less than that
 _LEAST_EFFECTIVE = 0.6  # of a normal posterior's effective sample size; ordinary ones keep over 0.8
@@ -35,9 +35,12 @@ class DefensiveRule:
     means: Array  # (subjects, dimensions, 1)
     precisions: Array  # (subjects, dimensions, dimensions)
     n_nodes: int
+    seed: int = 0
 
     @classmethod
-    def of(cls, placed: Placement, n_nodes: int, subjects: slice = slice(None)) -> "DefensiveRule":
+    def of(
+        cls, placed: Placement, n_nodes: int = _N_NODES, subjects: slice = slice(None)
+    ) -> "DefensiveRule":
         gradient = transpose(placed.open_frame[subjects, :, 1:]) @ placed.closed_gradient[subjects]
         precisions = -gradient[:, :, 1:]
         return cls(np.linalg.solve(precisions, gradient[:, :, :1]), precisions, n_nodes)
@@ -48,7 +51,8 @@ class DefensiveRule:
 
     def nodes(self, subjects: slice) -> Nodes:
         """Return those of the subjects for whom it was made."""
-        x = SobolRule.seeded(1, self.n_dimensions, self.n_nodes // 2).draws(subjects).astype(float)
+        plain = SobolRule.seeded(1, self.n_dimensions, self.n_nodes // 2, self.seed)
+        x = plain.draws(subjects).astype(float)
         x = np.concatenate([x, -x], axis=2)
         lower = np.linalg.cholesky(self.precisions)
         from_prior = self.means + np.linalg.inv(transpose(lower)) @ x
@@ -59,7 +63,7 @@ class DefensiveRule:
         log_near = -0.5 * ((np.arcsinh(sinh) / _STRETCH) ** 2 + np.log1p(sinh**2)).sum(axis=1)
         log_near -= self.n_dimensions * np.log(WIDENING)
         log_prior = -0.5 * ((transpose(lower) @ (z - self.means)) ** 2).sum(axis=1)
-        log_prior += np.log(np.einsum("nkk->nk", lower)).sum(axis=1, keepdims=True)
+        log_prior += log_determinant(lower)[:, None]
         return Nodes.of(z, -np.logaddexp(log_near, log_prior) - np.log(self.n_nodes / 2))
 
 
@@ -72,25 +76,31 @@ def _missed_share(found: WeightedNodes) -> Array:
     """Compare the mass that a rule gives to the posterior's far parts with that from a probe."""
     posterior, placed = found.posterior, found.posterior.placed
     n_nodes = _PROBE_NODES[min(found.nodes.n_dimensions, len(_PROBE_NODES)) - 1]
-    step = max(1, _PIECE // (n_nodes * sum(integrand.n_rows for integrand in placed.integrands)))
     probed = np.empty(len(found.weights))
-    for start in range(0, len(probed), step):
-        own = slice(start, start + step)
+    for own in pieces(placed, len(probed), n_nodes):
         probe = weigh(placed, own, DefensiveRule.of(placed, n_nodes, own).nodes(own))
         scale = np.exp(probe.log_likelihood - posterior.log_likelihood[own])
         probed[own] = scale * _far_share(probe.nodes, probe.weights)
     return np.asarray(np.abs(probed - _far_share(found.nodes, found.weights)))
 
 
-def needs_rescue(found: WeightedNodes, rule: Rule) -> Array:
+def expects_far_peaks(structure: Structure) -> bool:
+    return any(one.family.expects_outliers and size_of(one.effects) for one in structure.markers)
+
+
+def is_rescue(found: WeightedNodes) -> bool:
+    return isinstance(found.rule, DefensiveRule)
+
+
+def needs_rescue(found: WeightedNodes) -> Array:
     """Flag the subjects for whom a rule misses far mass, or puts its weight on a few points."""
-    placed, flags = found.posterior.placed, np.zeros(len(found.weights), dtype=bool)
+    placed, rule = found.posterior.placed, found.rule
+    flags = np.zeros(len(found.weights), dtype=bool)
     if not (placed.mode.found.all() and np.isfinite(placed.closed_gradient).all()):
         return flags  # they are refused
     if isinstance(rule, SobolRule):  # Kish's effective sample size, 1 / sum w^2
         if_normal = rule.n_nodes * (np.sqrt(2 * WIDENING**2 - 1) / WIDENING**2) ** rule.n_dimensions
         flags |= 1 / (found.weights**2).sum(axis=1) < _LEAST_EFFECTIVE * if_normal
-    markers = placed.form.structure.markers
-    if rule.n_dimensions and any(marker.family.expects_outliers for marker in markers):
+    if expects_far_peaks(placed.form.structure):
         flags |= _missed_share(found) > _MOST_MISSED
     return flags

@@ -15,9 +15,11 @@ from skjoint import (
     MultivariateJointModel,
     make_target,
 )
+from skjoint._engine.information.observed import observed_information
+from skjoint._engine.likelihood import posterior
 from skjoint._engine.likelihood.evaluation import Problem
 from skjoint._engine.likelihood.placement import find_centre
-from skjoint._engine.likelihood.posterior import integrate
+from skjoint._engine.likelihood.posterior import Weighed, integrate
 from skjoint._engine.likelihood.rules import (
     FifthDegreeRule,
     GradedRule,
@@ -25,6 +27,8 @@ from skjoint._engine.likelihood.rules import (
     SobolRule,
     StretchedSobolRule,
 )
+from skjoint._engine.likelihood.scores import expected_events
+from skjoint._engine.likelihood.standard_form import StandardForm
 from skjoint._engine.likelihood.tailoring import (
     Orders,
     ProductTailoring,
@@ -95,6 +99,47 @@ def test_stretched_points_integrate_a_normal(n_outer):
     np.testing.assert_allclose(moments_of(rule, [0, 2, 4]), np.outer([1, 1, 3], np.ones(6)), 0.01)
     reach = np.abs(rule.nodes(slice(0, 1)).points[0, 1:]).max(axis=1)
     assert reach.argmax() == (4 if n_outer else 0)
+
+
+@pytest.mark.parametrize("association", [30, 60])
+def test_a_steep_hazard_keeps_its_integral_in_single_precision(association):
+    """Most hazards are negligible at the mode, and end the posterior some deviations from it."""
+    model = MultivariateJointModel("log(bili) ~ time + (1 | id)", association="shared")
+    problem, here = at_the_fit(model)
+    parameters = replace(here.parameters, hazard=np.full_like(here.parameters.hazard, association))
+    form = StandardForm(problem.structure, parameters, problem.baseline, problem.grid)
+    with np.errstate(all="ignore"):
+        centre = find_centre(here.blocks[0], form)
+        placed = centre.placed()
+        single, double = (integrate(placed, HermiteRule((1023,)), one) for one in (True, False))
+    assert placed.hazard.allows_single(slice(None))
+    assert placed.hazard.steepness.max() > association / 5
+    np.testing.assert_allclose(single.log_likelihood, double.log_likelihood, atol=1e-3)
+    np.testing.assert_allclose(*map(expected_events, (single, double)), rtol=1e-3, atol=1e-6)
+
+    line, terms = np.linspace(-8, 8, 4001), (centre.closed, centre.hazard)
+    logs = [sum(one.expand(np.full_like(centre.mode.u, u)).value for one in terms) for u in line]
+    wanted = special.logsumexp(logs, axis=0) + np.log((line[1] - line[0]) / np.sqrt(2 * np.pi))
+    np.testing.assert_allclose(single.log_likelihood, wanted, atol=0.002)
+
+
+def test_nodes_without_weight_add_nothing_to_the_information(monkeypatch):
+    problem, here = at_the_fit(MultivariateJointModel(STRAIGHT, association="value"))
+    rule, sizes, honest = HermiteRule((127, 5)), [], Weighed.with_weight
+
+    def counted(weighed):
+        sizes.append(honest(weighed)[1].shape[1])
+        return honest(weighed)
+
+    monkeypatch.setattr(Weighed, "with_weight", counted)
+    found = observed_information(problem, here, rule)
+    assert max(sizes) < rule.n_nodes * 0.6
+    monkeypatch.setattr(posterior, "_WEIGHTLESS", 0)
+    monkeypatch.setattr(posterior, "_FAR", np.inf)
+    with np.errstate(all="ignore"):
+        wanted = observed_information(problem, here, rule)
+    assert sizes[-1] == rule.n_nodes
+    np.testing.assert_allclose(np.diag(found.inverse()), np.diag(wanted.inverse()), rtol=1e-5)
 
 
 def test_merging_only_raises_orders_and_leaves_large_groups():

@@ -6,13 +6,16 @@ from scipy import special
 
 from benchmarks.random_models import random_cohort
 from skjoint import GLMMJointModel
-from skjoint._engine.likelihood import evaluation
+from skjoint._engine.information import louis
+from skjoint._engine.likelihood import evaluation, tailoring
+from skjoint._engine.likelihood.terms.derivatives import Layout
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
 from skjoint._engine.optimise import exact
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
 from skjoint._model.families.special import digamma, gammaln, log_rising, trigamma
+from skjoint._model.linalg import low_rank_eigen
 from skjoint._model.time.quadrature import gauss_rules
-from skjoint.datasets import make_joint_data
+from skjoint.datasets import load_pbc, make_joint_data
 from tests.cases import shift_in_se
 
 WITH_LIMITS = {f"{name} with limits": one for name, one in WITH_OPTION["limits"].items()}
@@ -182,6 +185,43 @@ def test_copies_that_are_chosen_again_agree_with_all_of_them(monkeypatch):
     first, second = errors
     assert first.estimates > 0.05
     assert second.estimates < 0.01
+
+
+def test_copies_of_little_weight_take_fewer_nodes_for_the_same_fit(monkeypatch, in_intervals):
+    found, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull", tol=9e-5)
+    monkeypatch.setattr(tailoring, "_MINOR_COPY", 1e-300)
+    wanted, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull", tol=9e-5)
+    assert found._fitted.history.n_nodes[-1] < wanted._fitted.history.n_nodes[-1]
+    assert shift_in_se(found, wanted) < 0.005
+    np.testing.assert_allclose(found.summary()["se"], wanted.summary()["se"], rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"markers": ["log(bili) ~ time + (time | id)", "albumin ~ time + (1 | id)"]},
+        {"markers": "log(bili) ~ time + (1 | id)", "dispersion": "~ time + (1 | id)"},
+        {"markers": "platelet ~ time + (1 | id)", "families": "negbin", "baseline": "weibull"},
+        {"markers": "log(bili) ~ time + (1 | id)", "association": "value + I(value^2)"},
+    ],
+)
+def test_both_layouts_give_the_same_information(monkeypatch, options):
+    X, y = load_pbc(competing_risks=True)
+    model, errors = GLMMJointModel(survival="age", tol=9e-5, **options), []
+    for is_packed in False, True:
+        monkeypatch.setattr(louis, "_layout", lambda *_, own=is_packed: Layout(own))
+        errors.append(model.fit(X, y, sample_weight=1 + X["id"] % 2).summary()["se"])
+    np.testing.assert_allclose(*errors, rtol=1e-4)
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_the_axes_of_a_low_rank_matrix_give_it_back(rank):
+    factors = np.random.default_rng(0).normal(size=(30, 4, rank))
+    factors[0], factors[1, :3] = 0, 0
+    matrices = factors @ factors.swapaxes(1, 2)
+    values, axes = low_rank_eigen(matrices, rank)
+    np.testing.assert_allclose(axes * values[:, None] @ axes.swapaxes(1, 2), matrices, atol=1e-12)
+    np.testing.assert_allclose(np.linalg.norm(axes[1:], axis=1), 1)
 
 
 def test_lean_blocks_change_nothing(monkeypatch, pbc):

@@ -36,6 +36,34 @@ def test_far_nodes_at_which_the_grid_fails_do_not_reach_the_errors(monkeypatch):
     np.testing.assert_allclose(*errors, rtol=0.02)
 
 
+@pytest.mark.slow
+def test_differences_of_the_score_settle_errors_that_two_rules_do_not(monkeypatch):
+    X, y, model = random_cohort(43, (80, 401), with_options=True)
+
+    def errors():
+        table = model.fit(X, y, sample_weight=X.get("weight")).summary()
+        return table["se"].drop("covariance")
+
+    found = errors()
+    monkeypatch.setattr(choice, "checked_by_differences", lambda *arguments: arguments[-1])
+    unchecked = errors()
+    monkeypatch.setattr(choice, "_TOLERANCES", np.array([5e-6]))
+    wanted = errors()
+    np.testing.assert_allclose(found, wanted, rtol=0.015)
+    assert np.abs(unchecked / wanted - 1).max() > 0.03
+
+
+@pytest.mark.slow
+def test_a_coarse_rule_does_not_cost_a_frailty_its_association():
+    """The profile is so level that the rule on which the ladder settles has no maximum."""
+    X, y, model = random_cohort(107, (80, 401), with_options=True)
+    dense = clone(model).set_params(method=AdaptiveQuadrature(n_nodes=61))
+    for one in model, dense:
+        one.fit(X, y, sample_weight=X.get("weight"))
+    assert shift_in_se(model, dense) < 0.05
+    assert model.log_likelihood_ == pytest.approx(dense.log_likelihood_, abs=0.1)
+
+
 def test_a_warm_start_that_overflows_gives_way_to_the_usual_one(monkeypatch, pbc):
     model = MultivariateJointModel(BILIRUBIN, association="value", warm_start=True)
     wanted, honest = clone(model).fit(*pbc), driver._warm_start

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from skjoint._engine.information.differences import checked_by_differences
 from skjoint._engine.information.observed import LEVEL, Observed, observed_information
 from skjoint._engine.likelihood.evaluation import Evaluation, Problem, UsedRule
 from skjoint._engine.likelihood.rules import ModeRule, SobolRule, StretchedSobolRule
@@ -26,13 +27,15 @@ from skjoint._typing import Array
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
 # Of each try in turn. A sandwich magnifies the errors too, and starts finer.
-_TOLERANCES = np.array([0.004, 0.0005, 0.00006])
+_TOLERANCES = np.array([0.004, 0.0005])
 _DRAWS = (128, 512)
 _MANY_DIMENSIONS = 8  # beyond which the second try takes twice the draws
 # A variance over the one that ignores the links between blocks, beyond which to try again.
 _INFLATED, _INFLATED_WHEN_SAMPLED = 5, 4
 _VAGUE = 1.0  # the same for a variance itself, in parameters that are scaled to about one
-_SETTLED = 0.1  # a change in a standard error from one try to the next, of which a fifth remains
+# Changes in a standard error from one try to the next, of which over half can remain. Beyond the
+# first it is checked by differences, and beyond the second it is reported as rough.
+_WORTH_CHECKING, _SETTLED = 0.03, 0.1
 
 
 def with_fourth_moments(rule: UsedRule) -> UsedRule:
@@ -54,7 +57,7 @@ def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[
     if problem.n_dimensions <= MOST_DIMENSIONS:
         # The copies of late entrants are subtracted, which is one more way to cancel.
         is_delicate = se == "robust" or (problem.cohort.weights < 0).any()
-        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1, 1)
+        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1)
         return [ProductTailoring(tolerance, _LEAST_ORDER) for tolerance in tolerances]
     few = _DRAWS[0] * (2 if se == "robust" else 1)
     many = _DRAWS[1] * (2 if se == "robust" or problem.n_dimensions > _MANY_DIMENSIONS else 1)
@@ -72,18 +75,18 @@ def _much_cancels(found: Observed, evaluation: Evaluation, limit: float) -> bool
     return found.is_indefinite or bool(is_doubtful.any())
 
 
-def _moved(before: Observed, found: Observed) -> Array:
+def _moved(before: Observed, found: Observed, limit: float) -> Array:
     """Flag the standard errors that differ between two tries."""
     if not (before.is_finite and found.is_finite):
         return np.zeros(len(found.profile), dtype=bool)
     ratios = np.sqrt(np.diag(found.inverse(LEVEL)) / np.diag(before.inverse(LEVEL)))
-    return np.asarray(np.abs(ratios - 1) > _SETTLED)
+    return np.asarray(np.abs(ratios - 1) > limit)
 
 
 def _rules(problem: Problem, evaluation: Evaluation, se: str | None) -> Iterator[TailoredRule]:
     """Tailor each try's rule when it is wanted.
 
-    All take the fit's axes. The first may be coarser than the fit's rule, but no later one is.
+    All take the fit's axes. The first may be coarser than the fit's rule, but the second is not.
     """
     known = [evaluation.rule] if isinstance(evaluation.rule, TailoredRule) else []
     for number, request in enumerate(_requests(problem, evaluation, se)):
@@ -98,21 +101,24 @@ def final_information(
 ) -> Observed:
     """Find the information under the coarsest rule that will do, or ``least`` if that is finer.
 
-    A second try follows if much of it cancels, and a third if that moves the standard errors.
+    A second try follows if much of it cancels. If that moves the standard errors, the score's
+    differences settle them, unless the nodes are sampled and so too noisy for that.
     """
     if problem.n_dimensions == 0:
         return observed_information(problem, evaluation, ModeRule(0))
-    limit = _INFLATED if problem.n_dimensions <= MOST_DIMENSIONS else _INFLATED_WHEN_SAMPLED
-    before = None
+    is_sampled = problem.n_dimensions > MOST_DIMENSIONS
+    tries: list[Observed] = []
     for rule in _rules(problem, evaluation, se):
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))
-        found = observed_information(problem, evaluation, rule)
-        if before is None and not _much_cancels(found, evaluation, limit):
+        tries.append(observed_information(problem, evaluation, rule))
+        limit = _INFLATED_WHEN_SAMPLED if is_sampled else _INFLATED
+        if not _much_cancels(tries[0], evaluation, limit):
             break
-        if before is not None:
-            found = replace(found, unsettled=tuple(np.flatnonzero(_moved(before, found))))
-            if not found.unsettled:
-                break
-        before = found
-    return found
+    if len(tries) == 1:
+        return tries[0]
+    if not is_sampled and _moved(tries[0], tries[1], _WORTH_CHECKING).any():
+        tries.append(checked_by_differences(problem, evaluation, rule, *tries))
+    return replace(
+        tries[-1], unsettled=tuple(np.flatnonzero(_moved(tries[-2], tries[-1], _SETTLED)))
+    )

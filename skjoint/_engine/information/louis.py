@@ -102,11 +102,11 @@ def _posterior(
     form, hazard = placed.form, placed.hazard
     roots = placed.mode.root, placed.closed.root
     single &= all(np.einsum("nkk->nk", root).min(initial=1) > _NARROWEST_SINGLE for root in roots)
-    found = weigh(placed, slice(None), nodes, single)
-    single &= hazard.allows_single(slice(None)) and hazard.largest_at_centre < _LARGEST_SINGLE
-    layout = _layout(linear, *found.weights.shape)
-    points = layout.of(found.nodes.points, np.float32 if single else float)
-    weights = layout.of(found.weights, points.dtype)
+    points, weights = weigh(placed, slice(None), nodes, single).with_weight()
+    single &= hazard.allows_single(slice(None)) and hazard.largest_unit < _LARGEST_SINGLE
+    layout = _layout(linear, *weights.shape)
+    points = layout.of(points, np.float32 if single else float)
+    weights = layout.of(weights, points.dtype)
     weights /= weights.sum(axis=1, keepdims=True)
 
     def covariance_given_z(factor: Array) -> Array:

@@ -16,8 +16,8 @@ from skjoint._engine.likelihood.terms.base import Expansion
 from skjoint._model.linalg import (
     LONG_ENOUGH,
     combine,
-    eigen,
     join,
+    low_rank_eigen,
     outer,
     pack,
     product,
@@ -55,8 +55,8 @@ class Nest:
         n_inner = root.shape[2] - n_outer
         inner, in_outer = root[:, :, :n_inner], combine(root[:, :, n_inner:], direction)
         curvature = product(transpose(inner), product(marker.curvature, root))
-        shares, axes = eigen(np.nan_to_num(curvature[:, :, :n_inner]))
-        shares, axes = shares[:, -n_axes:].clip(0, 0.999), axes[:, :, -n_axes:]
+        shares, axes = low_rank_eigen(np.nan_to_num(curvature[:, :, :n_inner]), n_axes)
+        shares = shares.clip(0, 0.999)
         gradient = combine(axes, combine(inner, marker.gradient))
         slopes = -product(transpose(axes), curvature[:, :, n_inner:])
         t = join([0 * in_outer[:, :1], in_outer], 1)

@@ -42,6 +42,9 @@ class Nodes:
     def double(self) -> "Nodes":
         return self._converted(np.float64)
 
+    def selected(self, is_kept: Array) -> "Nodes":
+        return Nodes(*(part.compress(is_kept, axis=-1) for part in (self.points, self.log_weights)))
+
     def _converted(self, dtype: type) -> "Nodes":
         return Nodes(*(part.astype(dtype, copy=False) for part in (self.points, self.log_weights)))
 

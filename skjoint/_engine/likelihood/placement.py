@@ -55,6 +55,11 @@ class Placement:
     def integrands(self) -> list[Integrand]:
         return [*self.markers.values(), self.hazard]
 
+    @property
+    def n_rows(self) -> int:
+        """How many array elements a subject needs for each node."""
+        return 4 + sum(integrand.n_rows for integrand in self.integrands)
+
     @cached_property
     def _nests(self) -> list[Nest]:
         return self.find_nests()

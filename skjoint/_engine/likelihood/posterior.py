@@ -20,6 +20,9 @@ _PIECE = 2**21  # array elements at the nodes, few enough to stay in the cache
 # A rule that reaches _FAR posterior deviations can leave the range in which a family's arithmetic
 # holds. Its nodes get no weight beyond _INCREDIBLE prior deviations from the mode.
 _FAR, _INCREDIBLE = 40, 12
+# Thousands of nodes with less weight move no standard error by 0.01%. Giving each subject its own
+# nodes pays if they are then under the second share of all.
+_WEIGHTLESS, _WORTH_SELECTING = 1e-10, 0.8
 
 # Some subjects of a block, and the rule that they share.
 Group = tuple[slice | Array, Rule]
@@ -38,6 +41,16 @@ class Weighed(NamedTuple):
         own = (part.moments(self.weights) for part in self.parts)
         return [self.nodes.second_moments(self.weights), *own]
 
+    def with_weight(self) -> tuple[Array, Array]:
+        """Return the points and their weights, without the weightless ones if those are many."""
+        points, weights = self.nodes.points, self.weights
+        is_weightless = weights < _WEIGHTLESS
+        n_kept = weights.shape[1] - is_weightless.sum(axis=1).min()
+        if n_kept > _WORTH_SELECTING * weights.shape[1]:
+            return points, weights
+        kept = np.argsort(is_weightless, axis=1, kind="stable")[:, :n_kept]
+        return np.take_along_axis(points, kept[:, None], 2), np.take_along_axis(weights, kept, 1)
+
 
 def weigh(
     placed: Placement, subjects: slice | Array, nodes: Nodes, single: bool = False
@@ -49,11 +62,14 @@ def weigh(
     nests, reaches_far = placed.nests_for(nodes), len(nodes.points) == 1 and nodes.reach > _FAR
     common = nested(nests, subjects, nodes.single if single else nodes.double)
     nodes = common if nests else nodes
-    weights = common.quadratic(take(placed.quadratic, subjects))
-    weights += common.log_weights
     if reaches_far:
         frame = take(placed.open_frame, subjects)
         is_credible = np.abs(common.affine(frame) - frame[:, :, :1]).max(axis=1) < _INCREDIBLE
+        is_needed = is_credible.any(axis=0) | ~is_credible.any()
+        nodes, common = nodes.selected(is_needed), common.selected(is_needed)
+        is_credible = is_credible[:, is_needed]
+    weights = common.quadratic(take(placed.quadratic, subjects))
+    weights += common.log_weights
     log_likelihood = placed.constant[subjects].copy()
     parts = []
     for integrand in placed.integrands:
@@ -159,12 +175,17 @@ def summarise(
     )
 
 
+def pieces(placed: Placement, n_subjects: int, n_nodes: int) -> list[slice]:
+    """Cut some of a block's subjects into runs whose arrays over the nodes stay in the cache."""
+    step = max(1, _PIECE // (placed.n_rows * n_nodes))
+    return [slice(start, min(start + step, n_subjects)) for start in range(0, n_subjects, step)]
+
+
 class Integrals:
     """A block's log likelihoods and moments, filled in for a few subjects at a time."""
 
     def __init__(self, placed: Placement, single: bool) -> None:
         self.placed, self._single = placed, single
-        self.n_rows = 4 + sum(integrand.n_rows for integrand in placed.integrands)
         self.log_likelihood = np.empty(len(placed.block))
         self.moments: list[Array] = []
 
@@ -173,9 +194,8 @@ class Integrals:
         n = len(self.log_likelihood)
         first = self.placed.block.subjects.start
         for members, rule in groups:
-            step = max(1, _PIECE // (self.n_rows * rule.n_nodes))
-            for start in range(0, n if isinstance(members, slice) else len(members), step):
-                run = slice(start, min(start + step, n))
+            size = n if isinstance(members, slice) else len(members)
+            for run in pieces(self.placed, size, rule.n_nodes):
                 own = run if isinstance(members, slice) else members[run]
                 nodes = rule.nodes(slice(first + run.start, first + run.stop))
                 piece = weigh(self.placed, own, nodes, self._single)
@@ -210,6 +230,7 @@ class WeightedNodes:
     """A posterior with its nodes kept, to average any function of b over."""
 
     posterior: Posterior
+    rule: Rule
     nodes: Nodes
     weights: Array
 
@@ -217,7 +238,8 @@ class WeightedNodes:
     def of(cls, placed: Placement, rule: Rule) -> "WeightedNodes":
         found = weigh(placed, slice(None), rule.nodes(placed.block.subjects))
         moments = [pack(part.astype(float, copy=False)) for part in found.moments()]
-        return cls(summarise(placed, found.log_likelihood, moments), found.nodes, found.weights)
+        posterior = summarise(placed, found.log_likelihood, moments)
+        return cls(posterior, rule, found.nodes, found.weights)
 
     def effects(self) -> Array:
         """Return (subjects, effects, nodes) values of b, with the closed effects at their mean."""

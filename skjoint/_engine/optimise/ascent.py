@@ -25,6 +25,9 @@ _MEMORY = 30  # pairs of steps and score changes; a dozen were too few for 185 p
 _MAX_TRIALS = 8  # of one step, each at most 0.6 times the last
 # In parameters that are scaled to about one.
 _LONGEST_STEP = 4.0  # further, and the hazards would overflow more often than not
+# Standard errors from the maximum, beyond which a step that follows a shortened one is at most so
+# many times as long. Nearer, that only slows the way along a ridge.
+_FAR_OFF, _REGROWTH = 10, 1.5
 _SHORT_STEP = 0.04  # after which a rule that is tailored now will do to the end
 _STALE = 0.1  # the change after which curvatures are found afresh
 _BASELINE_LEEWAY = 5  # times that for a smooth baseline, which moves the other curvatures less
@@ -81,6 +84,7 @@ class Ascent:
         self._newton: Solver | None = None
         self.problem = problem
         self._held = held
+        self._radius = _LONGEST_STEP  # of the trust region
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self.update = updates(start, held=held)
         self.direction = self.update.solve(self.update.gradient)
@@ -223,9 +227,9 @@ class Ascent:
         """Shorten a step until it is an improvement."""
         here, structure = self.evaluation, self.problem.structure
         longest = np.abs(direction[: structure.n_parameters]).max(initial=0)
-        length = _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        length = self._radius / max(longest, self._radius)
         origin = here.parameters.coordinates(structure)
-        for _ in range(_MAX_TRIALS):
+        for n_failed in range(_MAX_TRIALS):
             parameters = here.parameters.moved(structure, length * direction)
             trial = self._evaluate(parameters, fresh)
             shrink = 0.25
@@ -234,6 +238,8 @@ class Ascent:
                 moved = parameters.coordinates(structure) - origin
                 before, after = self.update.gradient @ moved, update.gradient @ moved
                 if self._improves(trial, before, after):
+                    is_wary = n_failed and self._newton is None and update.distance > _FAR_OFF
+                    self._radius = _REGROWTH * length * longest if is_wary else _LONGEST_STEP
                     return update, moved
                 if after < 0 < before:
                     shrink = float(np.clip(before / (before - after), 0.1, 0.6))

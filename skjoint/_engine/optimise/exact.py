@@ -8,7 +8,7 @@ from skjoint._engine.information.choice import final_information
 from skjoint._engine.information.observed import Observed
 from skjoint._engine.likelihood.evaluation import AskedRule, Evaluation, UsedRule
 from skjoint._engine.likelihood.tailoring import TailoredRule
-from skjoint._engine.optimise.ascent import Ascent, Breakdown
+from skjoint._engine.optimise.ascent import Ascent, Breakdown, evaluate_on_fine_grid
 from skjoint._engine.optimise.defect_correction import climb_cheaply
 from skjoint._engine.optimise.ladder import Ladder, Move, first_rule
 from skjoint._engine.optimise.pilot import PILOT_STEP, lent_information, pilot_problem
@@ -50,9 +50,8 @@ def _move(ascent: Ascent, before: Update) -> Move:
 class _Climb:
     """One attempt at the maximum. Its steps say whether they arrived; ``run`` says why not."""
 
-    def __init__(self, run: Run, rules: list[AskedRule]) -> None:
+    def __init__(self, run: Run, rules: list[AskedRule], start: Evaluation) -> None:
         self.run, self.problem = run, run.problem
-        start = run.first_pass(rules[0])
         run.foot = start.log_likelihood, start.parameters
         self.ascent = Ascent(self.problem, start, run.held)
         if isinstance(start.rule, TailoredRule):
@@ -109,11 +108,24 @@ class _Climb:
         if here.curvatures.parameters is not here.parameters:
             self.ascent.switch(here.rule, fresh=True)
 
+    def _may_be_misled_by_rule(self) -> bool:
+        """Say whether a frailty's association ran off, far from where the ladder settled.
+
+        Its profile is so level that a small error in the rule can hide the maximum.
+        """
+        is_lost = self.run.ending is Ending.LOSING_FRAILTY
+        return is_lost and has_runaway_frailty(self.ascent.evaluation) and not self.ladder.is_at_top
+
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
         arrived = self._climb(tolerance)
         if not arrived and self.run.has_stalled_on_ridge(ascent.evaluation):
             ascent.hold(self.run.held)
+            arrived = self._climb(tolerance)
+        if not arrived and self._may_be_misled_by_rule():
+            ascent.go_back(ascent.highest)
+            self._step_up(fresh=True)
+            self.run.take_newton_steps_by(ascent.evaluation.rule)
             arrived = self._climb(tolerance)
         if arrived and ascent.renew_rule():
             arrived = self._climb(tolerance)
@@ -170,17 +182,20 @@ def _after_pilot(run: Run, rules: list[AskedRule]) -> _Climb | None:
     if pilot.ending is not Ending.CONVERGED:
         return None
     found = of_pilot.ascent.evaluation
-    run.start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
-    climb = _Climb(run, of_pilot.ladder.rules_confirmed)
-    if run.start is None:  # some subject outside the pilot was too extreme for its estimates
+    start = carry_over(problem, found.parameters, small.baseline.slots, found.form.masses)
+    confirmed = of_pilot.ladder.rules_confirmed
+    try:
+        climb = _Climb(run, confirmed, evaluate_on_fine_grid(problem, start, confirmed[0], None))
+    except Breakdown:  # some subject outside the pilot was too extreme for its estimates
         return None
-    information = pilot.rough_information(found)
+    run.start = start
+    information = final_information(small, found, se=None)
     climb.ascent.use_newton(lent_information(information, small, problem, climb.ascent.evaluation))
     return climb
 
 
 def _attempt(run: Run, rules: list[AskedRule], tolerance: float) -> _Climb:
-    climb = _after_pilot(run, rules) or _Climb(run, rules)
+    climb = _after_pilot(run, rules) or _Climb(run, rules, run.first_pass(rules[0]))
     run.tolerance = tolerance * (_SAMPLING_TOLERANCE_FACTOR if climb.ladder.is_sampled else 1)
     run.information = None
     run.asked = climb.ladder.used[0] if len(rules) == 1 else None

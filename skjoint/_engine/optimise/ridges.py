@@ -20,6 +20,7 @@ FAR_OUT = 10.0
 _WIDEST_SPREAD, _SEPARATING_SPREAD = 3.0, 6.0
 # What the slope and the curvature along a ridge may make of the log likelihood over a doubling.
 _LEVEL_SLOPE, _LEVEL_CURVATURE = 0.25, 1.0
+_RISING_SLOPE = 1.0  # the same for a slope outwards, in hazards that are all but separated already
 _LOST_FRAILTY = 1e-3  # a million subjects would be needed to tell this share from none
 
 
@@ -42,7 +43,7 @@ def find_ridge(
 
     ``spreads`` is the standard deviation of each process's log hazard.
     """
-    return _level_profile(evaluation, information, held, spreads < _WIDEST_SPREAD)
+    return _level_profile(evaluation, information, held, spreads < _WIDEST_SPREAD, _LEVEL_SLOPE)
 
 
 def find_separation(
@@ -51,12 +52,14 @@ def find_separation(
     """Return the direction of a level profile along which a marker all but defines an event."""
     if association_sizes(evaluation, held).max(initial=0) < 2 * FAR_OUT:
         return None  # such profiles have still turned down at 11
-    found = _level_profile(evaluation, information, held, spreads > _SEPARATING_SPREAD)
+    found = _level_profile(
+        evaluation, information, held, spreads > _SEPARATING_SPREAD, _RISING_SLOPE
+    )
     return None if found is None else found.direction
 
 
 def _level_profile(
-    evaluation: Evaluation, information: Observed, held: Array, processes: Array
+    evaluation: Evaluation, information: Observed, held: Array, processes: Array, most_gain: float
 ) -> Ridge | None:
     """Follow the largest association of the flagged processes, as the other parameters adjust."""
     structure = evaluation.form.structure
@@ -67,10 +70,10 @@ def _level_profile(
     (at,), fixed = structure.hazard_positions(leader), structure.hazard_positions(held | leader)
     direction = -information.holding(fixed).inverse(LEVEL) @ information.profile[at]
     direction[fixed] = fixed == at
-    direction *= sizes.max()
+    direction *= evaluation.parameters.hazard[structure.in_hazard][leader].item()
     slope = direction @ information.profiled(evaluation.gradient)
     curvature = direction @ information.profile @ direction / 2
-    is_level = abs(slope) < _LEVEL_SLOPE and abs(curvature) < _LEVEL_CURVATURE
+    is_level = -_LEVEL_SLOPE < slope < most_gain and abs(curvature) < _LEVEL_CURVATURE
     return Ridge(leader, direction) if is_level else None
 
 

@@ -20,13 +20,24 @@ from skjoint._model.parameters import Parameters
 _FEW, _MANY_SUBJECTS = 3, 2000
 # The first is the whole length of the move, which is a few times that of any one estimate.
 _ALLOWED = Move(0.03, 0.05)
+# Of all the copies. A second try that keeps more saves too little to risk its failing.
+_WORTH_RETRYING = 0.4
 _MODE_TOLERANCE = 1e-4  # in posterior deviations, which leaves less than that in a log likelihood
 
 
-def thinning_orders(whole: Problem) -> tuple[int, int]:
-    """Return the numbers of copies in each stretch of time that are worth trying, in turn."""
+def thinning_orders(whole: Problem) -> list[int]:
+    """Return the numbers of copies in each stretch of time that are worth trying, in turn.
+
+    A tolerance that rules out single precision rules this out too.
+    """
+    if not whole.single or whole.cohort.copies is None:
+        return []
     few = _FEW + (whole.cohort.n_subjects > _MANY_SUBJECTS)
-    return few, 2 * few
+    sizes = np.bincount(whole.cohort.copies.stretch)
+    limits = {few: 1, 2 * few: _WORTH_RETRYING}
+    return [
+        order for order, share in limits.items() if sizes.clip(0, order).sum() < share * sizes.sum()
+    ]
 
 
 def _laplace(problem: Problem, parameters: Parameters) -> Evaluation:
@@ -34,13 +45,7 @@ def _laplace(problem: Problem, parameters: Parameters) -> Evaluation:
 
 
 def thinned(whole: Problem, parameters: Parameters, order: int) -> Problem | None:
-    """Return the problem with so many copies in each stretch of time, if that is possible.
-
-    A tolerance that rules out single precision rules this out too.
-    """
-    copies = whole.cohort.copies
-    if not whole.single or copies is None or np.bincount(copies.stretch).max() <= order:
-        return None
+    """Return the problem with so many copies in each stretch of time, unless they overflow."""
     found = _laplace(whole, parameters)
     if not np.isfinite(found.log_likelihood):
         return None

@@ -54,8 +54,8 @@ class Layout:
             return product(left, right)
         if left.ndim == 2 or (right.ndim == 3 and len(right) > 1):
             return left @ right
-        (n, rows, size), shared = left.shape, right.reshape(right.shape[-2:])
-        return (left.reshape(n * rows, size) @ shared).reshape(n, rows, shared.shape[1])
+        (n, rows, size), width = left.shape, right.shape[-1]  # one call to BLAS serves them all
+        return (left.reshape(n * rows, size) @ right.reshape(size, width)).reshape(n, rows, width)
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class Designs(NamedTuple):
         return max(span.stop for span, _ in self.fixed), max(span.stop for span, _ in self.random)
 
 
-def from_rows(designs: Designs, moments: Curvature, over: Expectation) -> tuple[Array, Array]:
+def _from_rows(designs: Designs, moments: Curvature, over: Expectation) -> tuple[Array, Array]:
     """Return ``in_own`` and ``cross``, given each row's E[h (1, z)'] by pair of predictors."""
     (size, n_channels), (n, _, width) = designs.sizes, moments[0, 0].shape
     in_own, cross = np.zeros((size, size)), over.layout.zeros(n, size, n_channels, width)
@@ -192,5 +192,5 @@ def by_chain_rule(
             (own, left), (other, right) = random[i], random[j]
             part = over.times(pairs(left, right), values).reshape(in_channels[:, own, other].shape)
             in_channels[:, own, other], in_channels[:, other, own] = part, part.swapaxes(1, 2)
-    in_own, cross = from_rows(designs, moments, over)
+    in_own, cross = _from_rows(designs, moments, over)
     return Derivatives(scores, layout.joined(gradient, dtype), in_own, cross, in_channels)

@@ -8,19 +8,15 @@ The sum of squares is quadratic in b, so no array has both rows and nodes.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from skjoint._engine.likelihood.blocks import MarkerBlock
 from skjoint._engine.likelihood.nodes import Nodes
+from skjoint._engine.likelihood.reduction import WeightedSum
 from skjoint._engine.likelihood.terms.base import AtNodes, Expansion, RowScores
-from skjoint._engine.likelihood.terms.derivatives import (
-    Derivatives,
-    Designs,
-    Expectation,
-    from_rows,
-    pairs,
-)
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, pairs
 from skjoint._model.families import Curvature
 from skjoint._model.linalg import (
     combine,
@@ -86,51 +82,67 @@ class SumOfSquares:
         residuals = self.residual - combine(self.data.random[0][1], b)
         return {(0, 0): precision, (1, 1): 0.5 * precision * residuals**2}
 
+    @cached_property
+    def _residuals(self) -> Array:
+        """The (subjects, 1 + effects, rows) coefficients of e in (1, b)."""
+        return join([self.residual[:, None], -self.data.random[0][1]], 1)
+
+    def _in_own(self, of_squares: Array, total: WeightedSum) -> Array:
+        """Return E[h] in the coefficients, given E[exp(-omega) (1, b) (1, b)']."""
+        (_, x), (_, w), residuals = *self.data.fixed, self._residuals
+        in_mean = total.gram(x, self.precision * of_squares[:, 0, :1], x)
+        mixed = total.gram(x, self.precision * combine(residuals, of_squares[:, 0]), w)
+        squares = row_forms(residuals, of_squares, residuals)
+        return np.block(
+            [[in_mean, mixed], [mixed.T, total.gram(w, self.precision * squares / 2, w)]]
+        )
+
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
-        """Work from sums over the rows, since each residual is linear in (1, b)."""
+        """Work from sums over the rows, since each residual is linear in (1, b).
+
+        With X the mean's design and V the log variance's, the scores are exp(-omega) X'We and
+        exp(-omega) V'We^2 / 2. So a derivative in omega only changes their signs.
+        """
         over = over.double  # the sum of squares is a small difference of large ones
-        own, layout = marker.effects, over.layout
-        frame, closed = over.frame[:, own], over.closed[:, own, own]
-        data, precision, has_omega = self.data, self.precision, marker.has_random_dispersion
+        own, layout, has_omega = marker.effects, over.layout, marker.has_random_dispersion
+        data, residuals = self.data, self._residuals
         (_, x), (_, w), z = *data.fixed, data.random[0][1]
-        (n, n_nodes), k = over.weights.shape, z.shape[1]
-        effects = over.affine(frame)
+        (n, n_nodes), p, k = over.weights.shape, x.shape[1], z.shape[1]
+        effects = over.affine(over.frame[:, own])
         terms = layout.joined([layout.zeros(n, 1, n_nodes) + 1, effects[:, :k]])
         scaled = terms * np.exp(-effects[:, k:]) if has_omega else terms
         squares = pairs(scaled, terms)
-        residuals = join([self.residual[:, None], -z], 1)  # e = residuals' (1, b)
-        residual_pairs = pairs(residuals, residuals)
 
-        def summed(design: Array, parts: Array, values: Array) -> Array:
-            return over.times(gram(design, precision, parts), values)
-
-        in_mean = summed(join([x, z], 1), residuals, scaled)
-        in_dispersion = summed(0.5 * join([w, data.present[:, None]], 1), residual_pairs, squares)
-        scores = layout.joined([in_mean[:, : x.shape[1]], in_dispersion[:, :-1]])
-        gradient = in_mean[:, x.shape[1] :]
-        in_channels = layout.of(self.products)[..., None]
+        # The last rows of each are for the effects themselves.
+        linear = gram(join([x, z], 1), self.precision, residuals)
+        halves = 0.5 * join([w, data.present[:, None]], 1)
+        quadratic = gram(halves, self.precision, pairs(residuals, residuals))
+        in_mean, in_dispersion = over.times(linear, scaled), over.times(quadratic, squares)
+        scores = layout.joined([in_mean[:, :p], in_dispersion[:, :-1]])
+        gradient, in_channels = in_mean[:, p:], layout.of(self.products)[..., None]
         if has_omega:
             half_squares, in_b = in_dispersion[:, -1], gradient
             in_scale = half_squares - 0.5 * data.present.sum(axis=1)[:, None]
             gradient = layout.joined([in_b, in_scale[:, None]])
-            products = in_channels
-            in_channels = layout.zeros(n, k + 1, k + 1, n_nodes)
+            products, in_channels = in_channels, layout.zeros(n, k + 1, k + 1, n_nodes)
             in_channels[:, :k, :k] = products * scaled[:, :1, None]
             in_channels[:, :k, k] = in_channels[:, k, :k] = in_b
             in_channels[:, k, k] = half_squares
 
-        of_squares = pack(over.moments(squares)).reshape(n, k + 1, k + 1, -1)
-        of_terms = of_squares[:, 0].copy(order="K")
-        of_squares[:, 1:, 1:, 0] += closed[:, :k, :k]
-        rows = precision[:, :, None]
-        moments = {
-            (0, 0): rows * of_terms[:, :1],
-            (0, 1): rows * product(transpose(residuals), of_terms),
-            (1, 1): 0.5
-            * rows
-            * product(transpose(residual_pairs), of_squares.reshape(n, (k + 1) ** 2, -1)),
-        }
-        in_own, cross = from_rows(Designs.of_marker(marker, data), moments, over)
+        moments = pack(over.moments(squares))
+        width = moments.shape[2]
+        of_squares = moments.reshape(n, k + 1, k + 1, width).copy(order="K")
+        of_squares[:, 1:, 1:, 0] += over.closed[:, own, own][:, :k, :k]
+        of_terms = moments[:, : k + 1]
+        cross = layout.zeros(n, scores.shape[1], gradient.shape[1], width)
+        cross[:, :p, :k] = -linear[:, :p, 1:, None] * of_terms[:, None, :1]
+        for j in range(k):
+            with_effect = quadratic[:, :-1, (j + 1) * (k + 1) : (j + 2) * (k + 1)]
+            cross[:, p:, j] = -2 * product(with_effect, of_terms)
+        if has_omega:
+            cross[:, :p, k] = product(linear[:, :p], of_terms)
+            cross[:, p:, k] = product(quadratic[:, :-1], of_squares.reshape(n, -1, width))
+        in_own = self._in_own(of_squares[..., 0], over.total)
         return Derivatives(scores, gradient, in_own, cross, in_channels)
 
 

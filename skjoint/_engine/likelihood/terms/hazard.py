@@ -6,7 +6,6 @@ With r the relative hazard, and weights w that sum a baseline's masses over a su
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +30,11 @@ from skjoint._model.linalg import (
 from skjoint._model.parameters import by_process, linear_log_hazard
 from skjoint._typing import Array
 
-_STEEP = 6  # log hazard for one posterior deviation, past which single precision overflows
+# Changes in the log hazard for one posterior deviation. Past the first, a hazard that is negligible
+# at the mode can matter at other nodes. Past the second, single precision loses too many digits.
+_STEEP, _TOO_STEEP = 6, 200
+_NEGLIGIBLE = 1e-6  # expected events in a cell
+_LEAST_LOG_RATIO = -30  # in single precision, where denormal numbers would slow every product
 _LEAST_SHARE = 0.03  # of sum |w| r. Where a posterior has its mass, sum w r is about half or more
 
 
@@ -84,6 +87,13 @@ def cumulative_hazard(nodes: Nodes, rates: Array, weights: Array) -> Array:
     return np.asarray(np.maximum(np.abs(total), nodes.total(rates, _LEAST_SHARE * np.abs(weights))))
 
 
+def _exponentiated(log_ratios: Array) -> Array:
+    """Return the ratios in the place of their logs."""
+    return safe_exp(
+        log_ratios, log_ratios, _LEAST_LOG_RATIO if log_ratios.itemsize == 4 else -np.inf
+    )
+
+
 def _over_events(design: Array, coefficients: Array) -> Array:
     """Apply (processes, columns, k) coefficients to a design that is summed over events."""
     n, processes, columns = design.shape
@@ -100,6 +110,7 @@ class HazardTerm:
     loadings: Array  # (subjects or 1, dimensions, rows)
     event_offset: Array  # (subjects,): the same for the sum over the events
     event_loadings: Array  # (subjects, dimensions)
+    points_in_cell: int
 
     @classmethod
     def of(cls, form: StandardForm, data: HazardBlock) -> "HazardTerm":
@@ -116,6 +127,7 @@ class HazardTerm:
             pack(loadings).reshape(*loadings.shape[:2], rows),
             at_events[:, 0] + form.log_rates[data.event_slots].sum(axis=1),
             _over_events(events.random, form.random_loadings @ form.open_factor),
+            form.grid.n_points,
         )
 
     def increments(self, u: Array) -> Array:
@@ -135,51 +147,64 @@ class HazardTerm:
         design = np.broadcast_to(design, (*design.shape[:3], data.points.random.shape[2]))
         return design.reshape(*design.shape[:2], self.weights.shape[1]), self.loadings
 
+    def _log_units(self, log_relative: Array) -> Array:
+        """Raise the log of any r that is negligible in its cell to where it just is."""
+        masses = (
+            np.abs(self.weights).reshape(len(self.weights), -1, self.points_in_cell).sum(axis=2)
+        )
+        least = np.log(_NEGLIGIBLE / np.where(masses > 0, masses, 1))
+        return np.asarray(np.maximum(log_relative, np.repeat(least, self.points_in_cell, axis=1)))
+
     def along(self, frame: Array) -> "HazardIntegrand":
         maps, linear = product(transpose(self.loadings), frame), combine(frame, self.event_loadings)
-        at_centre = safe_exp(maps[:, :, 0] + self.offset)
-        maps[:, :, 0] = 0
         linear[:, 0] += self.event_offset
-        return HazardIntegrand(self, at_centre, self.weights * at_centre, maps, linear)
+        at_centre = maps[:, :, 0] + self.offset
+        maps[:, :, 0] = 0
+        steepness = np.abs(maps).max(axis=(1, 2))
+        if (is_steep := steepness > _STEEP).any():
+            log_units = np.where(is_steep[:, None], self._log_units(at_centre), at_centre)
+            maps[:, :, 0], at_centre[:] = at_centre - log_units, log_units
+        units = safe_exp(at_centre)
+        return HazardIntegrand(self, units, self.weights * units, maps, linear, steepness)
 
 
 @dataclass(frozen=True)
 class HazardIntegrand:
-    """Its moments are those of r / r(z = 0) at each point, which is moderate however large r is."""
+    """Its moments are those of r over a unit for each point, and so moderate however large r is.
+
+    The unit is r(z = 0). For a steep hazard it is never negligible, so that a ratio which
+    overflows single precision always leaves its node without weight.
+    """
 
     term: HazardTerm
-    at_centre: Array  # (subjects, rows): r(z = 0)
-    increments: Array  # w r(z = 0)
+    units: Array  # (subjects, rows)
+    increments: Array  # w times the unit
     maps: Array  # (subjects, rows, 1 + dimensions): the log of the ratio as a map of z
     linear: Array
+    steepness: Array  # (subjects,): the largest slope in those maps
 
     @property
     def n_rows(self) -> int:
         return int(self.maps.shape[1])
 
-    @cached_property
-    def _is_steep(self) -> Array:
-        return np.asarray(np.abs(self.maps).max(axis=(1, 2)) > _STEEP)
-
     def allows_single(self, subjects: slice | Array) -> bool:
-        return not self._is_steep[subjects].any()
+        return not (self.steepness[subjects] > _TOO_STEEP).any()
 
     @property
-    def largest_at_centre(self) -> float:
-        return float(self.at_centre.max())
+    def largest_unit(self) -> float:
+        return float(self.units.max())
 
     def at(self, subjects: slice | Array, nodes: Nodes) -> AtNodes:
         maps, increments = take(self.maps, subjects), take(self.increments, subjects)
         rows = RowsInUse(take(self.term.weights, subjects), nodes)
-        ratios = nodes.affine(rows.of(maps))
-        safe_exp(ratios, out=ratios)
+        ratios = _exponentiated(nodes.affine(rows.of(maps)))
         cumulative = cumulative_hazard(nodes, ratios, rows.of(increments))
         return AtNodes(-cumulative, lambda weights: rows.padded(nodes.moments(ratios, weights)))
 
     def normal_moments(self, order: int) -> Array:
-        """Use E[exp(l'z) (1, z)] = exp(l'l / 2) (1, l)."""
+        """Use E[exp(c + l'z) (1, z)] = exp(c + l'l / 2) (1, l)."""
         shifts = self.maps[:, :, 1:]
-        mean = safe_exp(0.5 * (shifts**2).sum(axis=2, keepdims=True))
+        mean = safe_exp(self.maps[:, :, :1] + 0.5 * (shifts**2).sum(axis=2, keepdims=True))
         return join([mean, mean * shifts], 2)
 
     def gradient(self, moments: Array, of_points: Array) -> Array:
@@ -194,13 +219,14 @@ class HazardIntegrand:
         along a ridge on which an association grows as its effects' variance shrinks.
         """
         change = product(self.maps[:, :, 1:], stein_errors)
-        means = moments * (self.at_centre * small_growth(change[:, :, 0]))[:, :, None]
+        means = moments * (self.units * small_growth(change[:, :, 0]))[:, :, None]
         means[:, :, 1:] += means[:, :, :1] * change[:, :, 1:]
         return HazardMeans(means)
 
     def at_nodes(self, data: HazardBlock, over: Expectation) -> HazardAtNodes:
         n, processes, _ = data.last.shape
-        relative = safe_exp(over.affine(self.maps)) * over.cast(self.at_centre)[:, :, None]
+        relative = _exponentiated(over.affine(self.maps))
+        relative *= over.cast(self.units)[:, :, None]
         relative = relative.reshape(n, processes, -1, relative.shape[2])
         columns, random = data.columns, data.points.random
         spans = slice(0, columns.shape[1]), slice(0, random.shape[1])

@@ -229,7 +229,7 @@ class NonlinearHazardIntegrand:
     signal_maps: list[Array]
     linear: Array
 
-    largest_at_centre = np.inf
+    largest_unit = np.inf
 
     @property
     def n_rows(self) -> int:
