@@ -30,17 +30,18 @@ def model(request):
     return truth.model.set_params(covariance="block", se=None).fit(X, y)
 
 
-def forecast(model, *patients):
+def forecast(model, *patients, column="estimate", n_draws=20):
     """Return the first marker's level at the last visit, for patients with these values of it."""
     X = pd.concat(
         pd.DataFrame({"id": at, "time": TIMES, "a": values, "b": 0.0})
         for at, values in enumerate(patients)
     )
-    table = model.predict_trajectory(X, times=TIMES[-1:], n_draws=20)
-    return table["estimate"].xs("a", level="marker").to_numpy()
+    table = model.predict_trajectory(X, times=TIMES[-1:], n_draws=n_draws)
+    return table[column].xs("a", level="marker").to_numpy()
 
 
 def on_a_grid(model, values):
+    """Return the last levels and their posterior weights."""
     params = model.params_
     line = np.linspace(-6, 6, 401)
     effects = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
@@ -48,15 +49,25 @@ def on_a_grid(model, values):
     scale, df = np.exp(params["dispersion"]["a"].item() / 2), np.exp(params["shape"]["a"].item())
     prior = stats.multivariate_normal(cov=params["covariance"].to_numpy()[[[0, 1], [1, 2]]])
     weights = prior.pdf(effects) * stats.t.pdf(values, df, means, scale).prod(axis=1)
-    return weights @ means[:, -1] / weights.sum()
+    return means[:, -1], weights / weights.sum()
 
 
 @pytest.mark.parametrize("gap", [0.6, 1.0, 1.6])
 def test_a_second_peak_is_found_however_far(model, gap):
     values = gap * np.array([-1, -1, 1, 1])
     found = forecast(model, 0.1, values, values, 0.2)
-    np.testing.assert_allclose(found[1:3], on_a_grid(model, values), atol=0.02)
+    np.testing.assert_allclose(found[1:3], np.dot(*on_a_grid(model, values)), atol=0.02)
     np.testing.assert_allclose(found[[1, 3]], [*forecast(model, values), *forecast(model, 0.2)])
+
+
+@pytest.mark.parametrize(("column", "share"), [("lower", 0.025), ("upper", 0.975)])
+def test_a_band_spans_both_peaks(model, column, share):
+    """The model has no standard errors, so a band's limits are quantiles of the posterior."""
+    values = 1.6 * np.array([-1, -1, 1, 1])
+    levels, weights = on_a_grid(model, values)
+    found = forecast(model, 0.1, values, column=column, n_draws=200)
+    assert weights[levels < found[1]].sum() == pytest.approx(share, abs=0.012)
+    assert found[1] == pytest.approx(forecast(model, values, column=column, n_draws=200)[0])
 
 
 def test_ordinary_patients_keep_their_rule(model, monkeypatch):
