@@ -217,9 +217,10 @@ class Histories:
             run = slice(span.start + int(start), span.start + int(stop))
             if steep[start]:
                 yield from self._weighed(on_finer_grid(form), rule_for, run, partitions, may_miss)
-            else:
-                own = DefensiveRule.of if missed[start] else rule_for
-                yield from self._weighed(form, own, run, partitions, may_miss=False)
+            elif missed[start]:
+                yield from self._weighed(form, DefensiveRule.of, run, partitions, may_miss=False)
+            else:  # a steep neighbour without a mode may have cut the probe short
+                yield from self._weighed(form, rule_for, run, partitions, may_miss and any(steep))
 
     def posteriors(
         self, extra_rows: int = 0, rule: Rule | None = None

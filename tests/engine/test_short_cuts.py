@@ -8,8 +8,8 @@ from benchmarks.random_models import random_cohort
 from skjoint import GLMMJointModel
 from skjoint._engine.information import louis
 from skjoint._engine.likelihood import evaluation, tailoring
-from skjoint._engine.likelihood.terms.derivatives import Layout
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
+from skjoint._engine.likelihood.terms.layout import Layout
 from skjoint._engine.optimise import exact
 from skjoint._model.families import FAMILIES, WITH_OPTION, Predictors
 from skjoint._model.families.special import digamma, gammaln, log_rising, trigamma

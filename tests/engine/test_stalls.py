@@ -1,9 +1,18 @@
 """A climb ends on the signs of a stall, and goes on through an ordinary slow patch."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from skjoint import HeterogeneousVarianceJointModel, MultivariateJointModel
+from skjoint._engine.information.observed import Observed
+from skjoint._engine.optimise import defect_correction
+from skjoint._engine.optimise.ascent import Ascent
+from skjoint._engine.optimise.ridges import find_separation
 from skjoint._engine.optimise.stalls import Trail
+from tests.cases import BILIRUBIN, shift_in_se
 
 
 def trail(losses, scores):
@@ -42,3 +51,35 @@ def test_a_level_likelihood_is_no_stall_while_the_score_shrinks():
     assert trail(np.zeros(25), np.full(25, 0.1)).has_levelled_off()
     assert not trail(np.zeros(25), 0.9 ** np.arange(25)).has_levelled_off()
     assert not trail(-0.01 * np.arange(25), np.full(25, 0.1)).has_levelled_off()
+
+
+@pytest.mark.parametrize("association", [-30, 30])
+@pytest.mark.parametrize(("gain", "is_separated"), [(-0.5, False), (0.5, True), (3, False)])
+def test_separation_needs_a_profile_that_rises_slowly_outwards(
+    pbc, association, gain, is_separated
+):
+    """The gain is the slope of the log likelihood over a doubling of the association."""
+    fit = MultivariateJointModel(BILIRUBIN, association="value", se=None).fit(*pbc)._fitted
+    structure, size = fit.specification.structure, fit.specification.structure.n_parameters
+    gradient, curvatures = np.zeros(size), np.ones(size)
+    gradient[structure.spans.hazard], curvatures[structure.spans.hazard] = gain / association, 1e-4
+    parameters = replace(fit.parameters, hazard=np.full((1, 1), association))
+    here = SimpleNamespace(form=fit.form, parameters=parameters, gradient=gradient)
+    information = Observed(np.diag(curvatures), np.zeros((0, size)), np.zeros_like)
+    found = find_separation(here, information, np.zeros(1, dtype=bool), np.array([8.0]))
+    assert (found is not None) == is_separated
+
+
+def test_a_guide_that_strays_is_not_tried_again(monkeypatch, pbc):
+    markers = [f"{name} ~ time + (1 | id)" for name in ("log(bili)", "albumin", "log(protime)")]
+    wanted = HeterogeneousVarianceJointModel(markers).fit(*pbc)
+    tried, honest = [], Ascent.correct_defect_of
+    monkeypatch.setattr(defect_correction, "_has_strayed", lambda *_: True)
+    monkeypatch.setattr(
+        Ascent, "correct_defect_of", lambda *own: tried.append(own[1].n_nodes) or honest(*own)
+    )
+    found = HeterogeneousVarianceJointModel(markers).fit(*pbc)
+    assert found.converged_
+    assert shift_in_se(found, wanted) < 0.02
+    assert tried
+    assert tried == sorted(set(tried))

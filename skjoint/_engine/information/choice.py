@@ -107,18 +107,17 @@ def final_information(
     if problem.n_dimensions == 0:
         return observed_information(problem, evaluation, ModeRule(0))
     is_sampled = problem.n_dimensions > MOST_DIMENSIONS
+    limit = _INFLATED_WHEN_SAMPLED if is_sampled else _INFLATED
     tries: list[Observed] = []
     for rule in _rules(problem, evaluation, se):
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))
         tries.append(observed_information(problem, evaluation, rule))
-        limit = _INFLATED_WHEN_SAMPLED if is_sampled else _INFLATED
         if not _much_cancels(tries[0], evaluation, limit):
             break
     if len(tries) == 1:
         return tries[0]
     if not is_sampled and _moved(tries[0], tries[1], _WORTH_CHECKING).any():
         tries.append(checked_by_differences(problem, evaluation, rule, *tries))
-    return replace(
-        tries[-1], unsettled=tuple(np.flatnonzero(_moved(tries[-2], tries[-1], _SETTLED)))
-    )
+    is_unsettled = _moved(tries[-2], tries[-1], _SETTLED)
+    return replace(tries[-1], unsettled=tuple(np.flatnonzero(is_unsettled)))

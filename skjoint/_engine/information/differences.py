@@ -20,6 +20,7 @@ from skjoint._typing import Array
 
 # In scaled parameters. Single precision's noise is far smaller, and 0.003 gave the same errors.
 _STEP = 0.01
+_MOST_ERRORS = 0.1  # the same in standard errors, within which the likelihood is quadratic
 _MODE_TOLERANCE = 1e-4  # in posterior deviations, so that the nodes move smoothly with the step
 _DOUBTFUL = 0.15  # the change in a direction's curvature from one rule to the next
 _MOST_DIRECTIONS = 3  # which cost about as much as a finer rule would
@@ -29,14 +30,16 @@ def _score_change(
     problem: Problem, at: Evaluation, rule: UsedRule, found: Observed, direction: Array
 ) -> Array:
     """Return I v, or NaN if a pass broke down."""
-    step = _STEP * np.append(direction, -found.follow @ direction)
+    curvature = max(direction @ found.profile @ direction, LEVEL)
+    length = min(_STEP, _MOST_ERRORS / np.sqrt(curvature))
+    step = length * np.append(direction, -found.follow @ direction)
     below, above = (
         problem.evaluate(parameters, rule, at, _MODE_TOLERANCE, at.curvatures)
         for parameters in (at.parameters.moved(problem.structure, one) for one in (-step, step))
     )
     if not np.isfinite(below.log_likelihood + above.log_likelihood):
         return np.full(len(direction), np.nan)
-    return found.profiled(below.gradient - above.gradient) / (2 * _STEP)
+    return found.profiled(below.gradient - above.gradient) / (2 * length)
 
 
 def checked_by_differences(

@@ -27,8 +27,9 @@ from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import weigh
 from skjoint._engine.likelihood.reduction import BySlot, WeightedSum
-from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, Layout, pairs
+from skjoint._engine.likelihood.terms.derivatives import Derivatives, Expectation, pairs
 from skjoint._engine.likelihood.terms.hazard import HazardAtNodes
+from skjoint._engine.likelihood.terms.layout import Layout
 from skjoint._model.linalg import gram, product, transpose
 from skjoint._typing import Array
 
@@ -271,9 +272,8 @@ class _Identity:
         with_closed = times(layout.reshaped(in_channels, len(at) * size, q), e.closed)
         for factor, values in (with_effects, right), (self.move.net, with_closed):
             k = factor.shape[1]
-            by_row = layout.reshaped(
-                values.reshape(n, len(at), k, q).swapaxes(1, 2), k, len(at) * q
-            )
+            swapped = values.reshape(n, len(at), k, q).swapaxes(1, 2)
+            by_row = layout.reshaped(swapped, k, len(at) * q)
             mixed[at] += total.stacked(factor, by_row).reshape(size, len(at), q).swapaxes(0, 1)
         return _Blocks(own, mixed, in_k.swapaxes(1, 2))
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from skjoint._model.linalg import LONG_ENOUGH, combine, matvec, product, transpose
+from skjoint._model.linalg import LONG_ENOUGH, combine, is_packed, matvec, product, transpose
 from skjoint._typing import Array
 
 
@@ -56,7 +56,7 @@ class Nodes:
     def _is_packed(self, n: int) -> bool:
         """Say whether arrays over nodes have their subjects running fastest, or their nodes."""
         if len(self.points) > 1:
-            return self.points.strides[0] == self.points.itemsize
+            return is_packed(self.points)
         return n >= max(LONG_ENOUGH, self.points.shape[2])
 
     def _laid_out(self, values: Array) -> Array:

@@ -239,7 +239,8 @@ class Ascent:
                 before, after = self.update.gradient @ moved, update.gradient @ moved
                 if self._improves(trial, before, after):
                     is_wary = n_failed and self._newton is None and update.distance > _FAR_OFF
-                    self._radius = _REGROWTH * length * longest if is_wary else _LONGEST_STEP
+                    regrown = max(_REGROWTH * length * longest, _SHORT_STEP)
+                    self._radius = regrown if is_wary else _LONGEST_STEP
                     return update, moved
                 if after < 0 < before:
                     shrink = float(np.clip(before / (before - after), 0.1, 0.6))

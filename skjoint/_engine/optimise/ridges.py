@@ -52,9 +52,8 @@ def find_separation(
     """Return the direction of a level profile along which a marker all but defines an event."""
     if association_sizes(evaluation, held).max(initial=0) < 2 * FAR_OUT:
         return None  # such profiles have still turned down at 11
-    found = _level_profile(
-        evaluation, information, held, spreads > _SEPARATING_SPREAD, _RISING_SLOPE
-    )
+    is_separated = spreads > _SEPARATING_SPREAD
+    found = _level_profile(evaluation, information, held, is_separated, _RISING_SLOPE)
     return None if found is None else found.direction
 
 

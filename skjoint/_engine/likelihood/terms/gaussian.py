@@ -37,6 +37,22 @@ from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
 
+def _cross(linear: Array, quadratic: Array, of_terms: Array, of_squares: Array) -> Array:
+    """Return E[h (1, z)'] between the coefficients and (b, omega).
+
+    The scores are ``linear`` in exp(-omega) (1, b) for the mean's coefficients, and ``quadratic``
+    in (1, b) for the variance's. The last two arguments are the moments of those terms.
+    """
+    (n, p, size), width = linear.shape, of_terms.shape[2]
+    cross = zeros(n, p + quadratic.shape[1], size, width)
+    cross[:, :p, :-1] = -linear[:, :, 1:, None] * of_terms[:, None, :1]
+    for j in range(1, size):
+        cross[:, p:, j - 1] = -2 * product(quadratic[:, :, j * size : (j + 1) * size], of_terms)
+    cross[:, :p, -1] = product(linear, of_terms)
+    cross[:, p:, -1] = product(quadratic, of_squares.reshape(n, size**2, width))
+    return cross
+
+
 @dataclass(frozen=True)
 class SumOfSquares:
     """e'We = squares - 2 cross'b + b'(products)b, in a marker's mean effects b."""
@@ -93,9 +109,8 @@ class SumOfSquares:
         in_mean = total.gram(x, self.precision * of_squares[:, 0, :1], x)
         mixed = total.gram(x, self.precision * combine(residuals, of_squares[:, 0]), w)
         squares = row_forms(residuals, of_squares, residuals)
-        return np.block(
-            [[in_mean, mixed], [mixed.T, total.gram(w, self.precision * squares / 2, w)]]
-        )
+        in_dispersion = total.gram(w, self.precision * squares / 2, w)
+        return np.block([[in_mean, mixed], [mixed.T, in_dispersion]])
 
     def derivatives(self, marker: MarkerStructure, over: Expectation) -> Derivatives:
         """Work from sums over the rows, since each residual is linear in (1, b).
@@ -129,19 +144,11 @@ class SumOfSquares:
             in_channels[:, :k, k] = in_channels[:, k, :k] = in_b
             in_channels[:, k, k] = half_squares
 
-        moments = pack(over.moments(squares))
-        width = moments.shape[2]
-        of_squares = moments.reshape(n, k + 1, k + 1, width).copy(order="K")
+        moments = pack(over.moments(squares)).reshape(n, k + 1, k + 1, -1)
+        of_squares = moments.copy(order="K")
         of_squares[:, 1:, 1:, 0] += over.closed[:, own, own][:, :k, :k]
-        of_terms = moments[:, : k + 1]
-        cross = layout.zeros(n, scores.shape[1], gradient.shape[1], width)
-        cross[:, :p, :k] = -linear[:, :p, 1:, None] * of_terms[:, None, :1]
-        for j in range(k):
-            with_effect = quadratic[:, :-1, (j + 1) * (k + 1) : (j + 2) * (k + 1)]
-            cross[:, p:, j] = -2 * product(with_effect, of_terms)
-        if has_omega:
-            cross[:, :p, k] = product(linear[:, :p], of_terms)
-            cross[:, p:, k] = product(quadratic[:, :-1], of_squares.reshape(n, -1, width))
+        cross = _cross(linear[:, :p], quadratic[:, :-1], moments[:, 0], of_squares)
+        cross = layout.of(cross[:, :, : gradient.shape[1]])
         in_own = self._in_own(of_squares[..., 0], over.total)
         return Derivatives(scores, gradient, in_own, cross, in_channels)
 

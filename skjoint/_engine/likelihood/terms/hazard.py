@@ -89,9 +89,8 @@ def cumulative_hazard(nodes: Nodes, rates: Array, weights: Array) -> Array:
 
 def _exponentiated(log_ratios: Array) -> Array:
     """Return the ratios in the place of their logs."""
-    return safe_exp(
-        log_ratios, log_ratios, _LEAST_LOG_RATIO if log_ratios.itemsize == 4 else -np.inf
-    )
+    least = _LEAST_LOG_RATIO if log_ratios.dtype == np.float32 else -np.inf
+    return safe_exp(log_ratios, out=log_ratios, least=least)
 
 
 def _over_events(design: Array, coefficients: Array) -> Array:
@@ -149,9 +148,8 @@ class HazardTerm:
 
     def _log_units(self, log_relative: Array) -> Array:
         """Raise the log of any r that is negligible in its cell to where it just is."""
-        masses = (
-            np.abs(self.weights).reshape(len(self.weights), -1, self.points_in_cell).sum(axis=2)
-        )
+        by_cell = self.weights.reshape(len(self.weights), -1, self.points_in_cell)
+        masses = np.abs(by_cell).sum(axis=2)
         least = np.log(_NEGLIGIBLE / np.where(masses > 0, masses, 1))
         return np.asarray(np.maximum(log_relative, np.repeat(least, self.points_in_cell, axis=1)))
 
