@@ -72,13 +72,13 @@ def test_separation_needs_a_profile_that_rises_slowly_outwards(
 
 def test_a_guide_that_strays_is_not_tried_again(monkeypatch, pbc):
     markers = [f"{name} ~ time + (1 | id)" for name in ("log(bili)", "albumin", "log(protime)")]
-    wanted = HeterogeneousVarianceJointModel(markers).fit(*pbc)
+    wanted = HeterogeneousVarianceJointModel(markers, survival="age").fit(*pbc)
     tried, honest = [], Ascent.correct_defect_of
     monkeypatch.setattr(defect_correction, "_has_strayed", lambda *_: True)
     monkeypatch.setattr(
         Ascent, "correct_defect_of", lambda *own: tried.append(own[1].n_nodes) or honest(*own)
     )
-    found = HeterogeneousVarianceJointModel(markers).fit(*pbc)
+    found = HeterogeneousVarianceJointModel(markers, survival="age").fit(*pbc)
     assert found.converged_
     assert shift_in_se(found, wanted) < 0.02
     assert tried
