@@ -36,7 +36,7 @@ def one_fit(seed):
             return {}
         with (
             mock.patch("skjoint._fitting.methods.fit_by_rules", finest_rule),
-            mock.patch.object(choice, "_TOLERANCES", np.full(2, 5e-5)),
+            mock.patch.object(choice, "_TOLERANCES", np.full(3, 5e-5)),
         ):
             try:
                 model.set_params(warm_start=True).fit(X, y, sample_weight=X.get("weight"))

@@ -12,9 +12,10 @@ import numpy as np
 from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import WeightedNodes, pieces, weigh
-from skjoint._engine.likelihood.rules import WIDENING, SobolRule
+from skjoint._engine.likelihood.rules import WIDENING, HermiteRule, SobolRule
 from skjoint._model.linalg import log_determinant, transpose
 from skjoint._model.structure import Structure, size_of
+from skjoint._prediction.rules import prediction_rules
 from skjoint._typing import Array
 
 _N_NODES = 32_768
@@ -22,6 +23,9 @@ _PROBE_NODES = (128, 256, 1024, 2048)  # in one dimension, two, three and more
 _STRETCH = 0.6  # a point 3.5 deviations out goes to 7, where the prior's points may still be sparse
 _FAR = 2.5  # deviations past the root of the dimensions, where a normal has under 0.1% of its mass
 _MOST_MISSED = 0.004  # of the posterior's mass. It moves a risk by less than that
+# In Stein's identities, under a fine product rule. On real data nine subjects in ten are under
+# 0.01, while nodes that straddled narrow peaks gave over 0.1.
+_MOST_STEIN = 0.05
 _LEAST_EFFECTIVE = 0.6  # of a normal posterior's effective sample size; ordinary ones keep over 0.8
 
 
@@ -84,6 +88,17 @@ def _missed_share(found: WeightedNodes) -> Array:
     return np.asarray(np.abs(probed - _far_share(found.nodes, found.weights)))
 
 
+def _is_unresolved(found: WeightedNodes) -> Array:
+    """Flag peaks that fall between the nodes, as when the mode is a low bump between two of them.
+
+    A coarse rule is excused, since such errors send its subjects on to a finer one.
+    """
+    rule = found.rule
+    is_fine = rule.n_nodes >= prediction_rules(rule.n_dimensions)[-1].n_nodes
+    errors = np.abs(found.posterior.stein_errors).max(axis=(1, 2))
+    return np.asarray((errors > _MOST_STEIN) & (is_fine and isinstance(rule, HermiteRule)))
+
+
 def expects_far_peaks(structure: Structure) -> bool:
     return any(one.family.expects_outliers and size_of(one.effects) for one in structure.markers)
 
@@ -93,7 +108,7 @@ def is_rescue(found: WeightedNodes) -> bool:
 
 
 def needs_rescue(found: WeightedNodes) -> Array:
-    """Flag the subjects for whom a rule misses far mass, or puts its weight on a few points."""
+    """Flag the subjects for whom a rule misses a peak, or puts its weight on a few points."""
     placed, rule = found.posterior.placed, found.rule
     flags = np.zeros(len(found.weights), dtype=bool)
     if not (placed.mode.found.all() and np.isfinite(placed.closed_gradient).all()):
@@ -102,5 +117,5 @@ def needs_rescue(found: WeightedNodes) -> Array:
         if_normal = rule.n_nodes * (np.sqrt(2 * WIDENING**2 - 1) / WIDENING**2) ** rule.n_dimensions
         flags |= 1 / (found.weights**2).sum(axis=1) < _LEAST_EFFECTIVE * if_normal
     if expects_far_peaks(placed.form.structure):
-        flags |= _missed_share(found) > _MOST_MISSED
+        flags |= (_missed_share(found) > _MOST_MISSED) | _is_unresolved(found)
     return flags

@@ -7,7 +7,7 @@ from scipy import special
 from benchmarks.random_models import random_cohort
 from skjoint import GLMMJointModel
 from skjoint._engine.information import louis
-from skjoint._engine.likelihood import evaluation, tailoring
+from skjoint._engine.likelihood import evaluation
 from skjoint._engine.likelihood.terms.general import GeneralIntegrand
 from skjoint._engine.likelihood.terms.layout import Layout
 from skjoint._engine.optimise import exact
@@ -185,15 +185,6 @@ def test_copies_that_are_chosen_again_agree_with_all_of_them(monkeypatch):
     first, second = errors
     assert first.estimates > 0.05
     assert second.estimates < 0.01
-
-
-def test_copies_of_little_weight_take_fewer_nodes_for_the_same_fit(monkeypatch, in_intervals):
-    found, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull", tol=9e-5)
-    monkeypatch.setattr(tailoring, "_MINOR_COPY", 1e-300)
-    wanted, _ = fit_and_count_copies(monkeypatch, in_intervals, baseline="weibull", tol=9e-5)
-    assert found._fitted.history.n_nodes[-1] < wanted._fitted.history.n_nodes[-1]
-    assert shift_in_se(found, wanted) < 0.005
-    np.testing.assert_allclose(found.summary()["se"], wanted.summary()["se"], rtol=0.005)
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,33 @@ def test_a_band_spans_both_peaks(model, column, share):
     assert found[1] == pytest.approx(forecast(model, values, column=column, n_draws=200)[0])
 
 
+@pytest.mark.parametrize("centre", [-0.05, 0, 0.05])
+def test_a_low_bump_between_two_peaks_does_not_mislead(centre):
+    """Two values lie far out on either side, and the prior makes a third peak midway."""
+    X, y, truth = make_joint_data(
+        300,
+        markers="a ~ 1 + (1 | id)",
+        families="student",
+        survival=None,
+        association=None,
+        params={"mean": [0], "dispersion": [-4.0], "covariance": [1.0]},
+        return_truth=True,
+        random_state=0,
+    )
+    model = truth.model.set_params(se=None).fit(X, y)
+    mean, log_variance, log_df, variance = (
+        model.params_[block].item() for block in ("mean", "dispersion", "shape", "covariance")
+    )
+    residuals, b = centre + np.array([[3.3], [-3.3]]), np.linspace(-8, 8, 8001)
+    weights = stats.t.pdf(residuals, np.exp(log_df), b, np.exp(log_variance / 2)).prod(axis=0)
+    weights *= stats.norm.pdf(b, scale=np.sqrt(variance))
+    wanted = np.average(b, weights=weights)
+    spread = np.sqrt(np.average((b - wanted) ** 2, weights=weights))
+    patient = pd.DataFrame({"id": 0, "time": [0, 0.1], "a": mean + residuals[:, 0]})
+    found = model.predict_random_effects(patient).to_numpy()[0]
+    np.testing.assert_allclose(found, [wanted, spread], atol=0.02 * spread)
+
+
 def test_ordinary_patients_keep_their_rule(model, monkeypatch):
     found = forecast(model, 0.1, [0.2, 0.3, 0.1, 0.4])
     monkeypatch.setattr(histories, "needs_rescue", lambda *_: False)

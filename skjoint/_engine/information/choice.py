@@ -7,6 +7,7 @@ where little is left. The settings were measured against far finer rules, on sma
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -26,8 +27,8 @@ from skjoint._engine.optimise.update import Update
 from skjoint._typing import Array
 
 _LEAST_ORDER = 3  # a variance's score is quadratic in z, so its own variance needs fourth moments
-# Of each try in turn. A sandwich magnifies the errors too, and starts finer.
-_TOLERANCES = np.array([0.004, 0.0005])
+# Of two tries and then of the differences. A sandwich magnifies the errors too, and starts finer.
+_TOLERANCES = np.array([0.004, 0.0005, 0.00006])
 _DRAWS = (128, 512)
 _MANY_DIMENSIONS = 8  # beyond which the second try takes twice the draws
 # A variance over the one that ignores the links between blocks, beyond which to try again.
@@ -57,7 +58,7 @@ def _requests(problem: Problem, evaluation: Evaluation, se: str | None) -> list[
     if problem.n_dimensions <= MOST_DIMENSIONS:
         # The copies of late entrants are subtracted, which is one more way to cancel.
         is_delicate = se == "robust" or (problem.cohort.weights < 0).any()
-        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1)
+        tolerances = _TOLERANCES / (4 if is_delicate else 1, 1, 1)
         return [ProductTailoring(tolerance, _LEAST_ORDER) for tolerance in tolerances]
     few = _DRAWS[0] * (2 if se == "robust" else 1)
     many = _DRAWS[1] * (2 if se == "robust" or problem.n_dimensions > _MANY_DIMENSIONS else 1)
@@ -86,7 +87,7 @@ def _moved(before: Observed, found: Observed, limit: float) -> Array:
 def _rules(problem: Problem, evaluation: Evaluation, se: str | None) -> Iterator[TailoredRule]:
     """Tailor each try's rule when it is wanted.
 
-    All take the fit's axes. The first may be coarser than the fit's rule, but the second is not.
+    All take the fit's axes. The first may be coarser than the fit's rule, but no later one is.
     """
     known = [evaluation.rule] if isinstance(evaluation.rule, TailoredRule) else []
     for number, request in enumerate(_requests(problem, evaluation, se)):
@@ -109,7 +110,8 @@ def final_information(
     is_sampled = problem.n_dimensions > MOST_DIMENSIONS
     limit = _INFLATED_WHEN_SAMPLED if is_sampled else _INFLATED
     tries: list[Observed] = []
-    for rule in _rules(problem, evaluation, se):
+    rules = _rules(problem, evaluation, se)
+    for rule in islice(rules, 2):
         if least is not None and least.n_nodes > rule.n_nodes:
             return observed_information(problem, evaluation, with_fourth_moments(least))
         tries.append(observed_information(problem, evaluation, rule))
@@ -118,6 +120,6 @@ def final_information(
     if len(tries) == 1:
         return tries[0]
     if not is_sampled and _moved(tries[0], tries[1], _WORTH_CHECKING).any():
-        tries.append(checked_by_differences(problem, evaluation, rule, *tries))
+        tries.append(checked_by_differences(problem, evaluation, next(rules), *tries))
     is_unsettled = _moved(tries[-2], tries[-1], _SETTLED)
     return replace(tries[-1], unsettled=tuple(np.flatnonzero(is_unsettled)))

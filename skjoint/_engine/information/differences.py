@@ -6,8 +6,8 @@ direction v of the parameters, with the baseline following,
 
     I v = (score(theta - h v) - score(theta + h v)) / 2h.
 
-On the six random fits whose errors were slowest to settle, this left them 0 to 5% off, where a rule
-with an eighth of the tolerance left up to 20%.
+Under the same fine rule, Louis's identity left the errors of two random fits 20% off, and this 1%
+and 5%.
 """
 
 from dataclasses import replace
@@ -23,7 +23,7 @@ _STEP = 0.01
 _MOST_ERRORS = 0.1  # the same in standard errors, within which the likelihood is quadratic
 _MODE_TOLERANCE = 1e-4  # in posterior deviations, so that the nodes move smoothly with the step
 _DOUBTFUL = 0.15  # the change in a direction's curvature from one rule to the next
-_MOST_DIRECTIONS = 3  # which cost about as much as a finer rule would
+_MOST_DIRECTIONS = 3  # which cost about as much as Louis's identity would
 
 
 def _score_change(
@@ -45,7 +45,7 @@ def _score_change(
 def checked_by_differences(
     problem: Problem, at: Evaluation, rule: UsedRule, coarser: Observed, found: Observed
 ) -> Observed:
-    """Replace the information found under a rule, along the axes where a coarser one's differs."""
+    """Replace the information that was found, along the axes where a coarser one's differs."""
     values, axes = np.linalg.eigh(found.profile)
     changes = np.abs(np.diag(axes.T @ coarser.profile @ axes) - values)
     changes /= np.maximum(np.abs(values), LEVEL)

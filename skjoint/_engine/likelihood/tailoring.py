@@ -41,7 +41,6 @@ _UNMOVED = 0.1  # of an error; a higher order along the axis that causes it take
 # to be right: stale ones have cost 0.06 standard errors along a ridge. Sobol points hardly do.
 # For a parameter beyond 2, the limit grows with it.
 _STALE_ORDERS, _STALE_SAMPLE = 0.08, 0.5
-_MINOR_COPY = 0.1  # the share of a subject's likelihood below which a copy's errors count for less
 _GROUP_COST = 60_000  # Python's overhead for a group of subjects, in array elements at the nodes
 
 
@@ -233,11 +232,8 @@ class ProductTailoring:
         orders[:, size - centre.form.n_outer :] = 5  # a log variance is always skewed
         return orders
 
-    def _excess(self, errors: Array, orders: Array, integrals: Integrals) -> Array:
+    def _excess(self, errors: Array, orders: Array) -> Array:
         """Return the (subjects, axes) errors that are beyond the tolerance, and 0 for the rest."""
-        if copies := integrals.placed.block.copies:
-            shares = copies.shares(integrals.log_likelihood)[0]
-            errors = errors * np.fmin(1, shares / _MINOR_COPY)[:, None]
         allowed = self.tolerance * np.sqrt(np.maximum(1, _sizes(orders) / _MANY_NODES))
         return np.where(errors > allowed, errors, 0)
 
@@ -246,7 +242,7 @@ class ProductTailoring:
         axes, orders = _known_or_found(self.axes, centre), self._first_orders(centre)
         integrals = Integrals(centre.placed(axes), single).fill(Orders(orders).groups())
         errors = integrals.errors()
-        excess = self._excess(errors.max(axis=2), orders, integrals)
+        excess = self._excess(errors.max(axis=2), orders)
         while (is_raised := _to_raise(excess, orders)).any():
             changed = np.flatnonzero(is_raised.any(axis=1))
             raised = ORDERS[np.searchsorted(ORDERS, orders[changed]) + is_raised[changed]]
@@ -257,7 +253,7 @@ class ProductTailoring:
             is_unmoved = np.abs(errors - before) < _UNMOVED * errors
             is_unmoved &= is_raised[:, :, None]
             by_axis = _sparing_outer_axes(_by_axis(errors, is_unmoved), orders, centre.form.n_outer)
-            excess = self._excess(by_axis, orders, integrals)
+            excess = self._excess(by_axis, orders)
         return integrals, TailoredRule(axes, Orders(orders), float(excess.max(axis=1).sum()))
 
     def rule_for(self, centre: Centre) -> TailoredRule:

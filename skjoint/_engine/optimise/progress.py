@@ -32,6 +32,7 @@ LARGE = 20_000  # subjects, from which a pass costs far more than the work betwe
 _SEPARATE_FIT_STEPS = 15  # at most; they only make a start
 _NEWTON_FROM = 5.0  # standard errors from the maximum
 _NEAR = 0.5  # the same, within which the estimates show where they are heading
+_CLEARLY_WRONG = -0.3  # a curvature there. Along a ridge it can be a little below zero
 _NEWTON_PASSES = 7  # the information's cost, and that of the steps that follow it
 # Times the tolerance, within which the next pass may be the last, which needs fresh curvatures.
 _LAST_STEP = 3
@@ -196,6 +197,15 @@ class Run:
         """Return the observed information, well enough to take steps by."""
         return observed_information(self.problem, evaluation, for_steps(self._newton_rule), np.inf)
 
+    def _information_for_steps(self, ascent: Ascent) -> Observed:
+        """Find it again under the climb's own rule, if a coarser one sees no maximum so near it."""
+        here, found = ascent.evaluation, self.rough_information(ascent.evaluation)
+        is_coarser = self._newton_rule.n_nodes < here.rule.n_nodes
+        if is_coarser and ascent.distance < _NEAR and found.least_curvature < _CLEARLY_WRONG:
+            self.take_newton_steps_by(here.rule)
+            return self.rough_information(here)
+        return found
+
     def _is_crawling(self, ascent: Ascent, first: int) -> bool:
         """Say whether Newton's steps would save more passes than the information costs."""
         problem, history = self.problem, self.history
@@ -253,7 +263,7 @@ class Run:
                 return False
             may_be_on_ridge = is_final and self._is_further_out(ascent)
             if may_be_on_ridge or self._is_crawling(ascent, first):
-                information = self.rough_information(ascent.evaluation)
+                information = self._information_for_steps(ascent)
                 if is_final and self._finds_separation(ascent.evaluation, information):
                     return False
                 if is_final and self.finds_ridge(ascent.evaluation, information):
