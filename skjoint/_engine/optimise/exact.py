@@ -109,12 +109,13 @@ class _Climb:
             self.ascent.switch(here.rule, fresh=True)
 
     def _may_be_misled_by_rule(self) -> bool:
-        """Say whether a frailty's association ran off, far from where the ladder settled.
+        """Say whether the climb stalled or a frailty's association ran off, below the top rung.
 
-        Its profile is so level that a small error in the rule can hide the maximum.
+        Along a level profile, a small error in the rule can hide the maximum.
         """
-        is_lost = self.run.ending is Ending.LOSING_FRAILTY
-        return is_lost and has_runaway_frailty(self.ascent.evaluation) and not self.ladder.is_at_top
+        ending, here = self.run.ending, self.ascent.evaluation
+        has_run_off = ending is Ending.LOSING_FRAILTY and has_runaway_frailty(here)
+        return (has_run_off or ending is Ending.STALLED) and not self.ladder.is_at_top
 
     def _converge(self) -> bool:
         ascent, tolerance = self.ascent, self.run.tolerance
