@@ -73,7 +73,7 @@ class _Climb:
         """Choose any open strengths and climb in turn, until that hardly moves the estimates."""
         run, ascent, penalty = self.run, self.ascent, self.problem.penalty
         for _ in range(_PENALTY_ROUNDS if penalty and penalty.is_open.any() else 0):
-            if not self._climb(_ROUGH) and run.ending is not Ending.STALLED:
+            if not self._climb(_CLOSE) and run.ending is not Ending.STALLED:
                 return False
             information = run.rough_information(ascent.evaluation)
             if not information.is_finite:
