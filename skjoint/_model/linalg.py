@@ -86,6 +86,14 @@ def product(left: Array, right: Array) -> Array:
     return np.einsum("nak,nkb->nab", left, right, out=result)
 
 
+def product_by_subject(left: Array, right: Array) -> Array:
+    """Return ``left @ right``, for arrays whose last axis runs fastest.
+
+    Over a single term, NumPy's own takes several times as long as multiplying.
+    """
+    return np.multiply(left, right, order="C") if left.shape[-1] == 1 else left @ right
+
+
 def matvec(matrices: Array, vectors: Array) -> Array:
     """Multiply (n or 1, a, k) matrices, or one plain matrix, by (n, k) vectors."""
     if matrices.ndim == 2 or len(matrices) == 1:

@@ -21,6 +21,7 @@ from skjoint._model.linalg import (
     outer,
     pack,
     product,
+    product_by_subject,
     take,
     transpose,
 )
@@ -71,7 +72,7 @@ def nested(nests: Sequence[Nest], subjects: slice | Array, nodes: Nodes) -> Node
     n = len(take(nests[0].shares, subjects))
     n_nodes = nodes.points.shape[2]
     is_packed = n >= LONG_ENOUGH and n_nodes <= _FEW_NODES and len(nodes.points) == 1
-    lay_out, multiply = (pack, product) if is_packed else (np.ascontiguousarray, np.matmul)
+    lay_out, multiply = (pack, product) if is_packed else (np.ascontiguousarray, product_by_subject)
 
     def own(values: Array) -> Array:
         return lay_out(take(values, subjects).astype(nodes.points.dtype))

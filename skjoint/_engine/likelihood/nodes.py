@@ -6,7 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from skjoint._model.linalg import LONG_ENOUGH, combine, is_packed, matvec, product, transpose
+from skjoint._model.linalg import (
+    LONG_ENOUGH,
+    combine,
+    is_packed,
+    matvec,
+    product,
+    product_by_subject,
+    transpose,
+)
 from skjoint._typing import Array
 
 
@@ -87,7 +95,7 @@ class Nodes:
         """Sum (n, rows, nodes) values over the rows, with (n, rows) weights."""
         if self._is_packed(len(values)):
             return combine(values, self._laid_out(row_weights))
-        return (self._laid_out(row_weights)[:, None] @ values)[:, 0]
+        return product_by_subject(self._laid_out(row_weights)[:, None], values)[:, 0]
 
     def second_moments(self, weights: Array) -> Array:
         """Return the weighted sums of the points' outer products."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from skjoint._model.linalg import join, pack, product, zeros
+from skjoint._model.linalg import join, pack, product, product_by_subject, zeros
 from skjoint._typing import Array
 
 
@@ -40,6 +40,6 @@ class Layout:
         if self.is_packed:
             return product(left, right)
         if left.ndim == 2 or (right.ndim == 3 and len(right) > 1):
-            return left @ right
+            return product_by_subject(left, right)
         (n, rows, size), width = left.shape, right.shape[-1]  # one call to BLAS serves them all
         return (left.reshape(n * rows, size) @ right.reshape(size, width)).reshape(n, rows, width)
