@@ -8,7 +8,7 @@ import pytest
 
 from skjoint import HeterogeneousVarianceJointModel, MultivariateJointModel
 from skjoint._engine.information.observed import Observed
-from skjoint._engine.optimise import defect_correction
+from skjoint._engine.optimise import defect_correction, exact
 from skjoint._engine.optimise.ascent import Ascent
 from skjoint._engine.optimise.ridges import find_separation
 from skjoint._engine.optimise.stalls import Trail
@@ -73,7 +73,15 @@ def test_separation_needs_a_profile_that_rises_slowly_outwards(
 def test_a_guide_that_strays_is_not_tried_again(monkeypatch, pbc):
     markers = [f"{name} ~ time + (1 | id)" for name in ("log(bili)", "albumin", "log(protime)")]
     wanted = HeterogeneousVarianceJointModel(markers, survival="age").fit(*pbc)
-    tried, honest = [], Ascent.correct_defect_of
+    tried, left, honest = [], [], Ascent.correct_defect_of
+
+    def climb_and_note_guides(run, ascent, guides, *rest):
+        arrived = defect_correction.climb_cheaply(run, ascent, guides, *rest)
+        left[:] = [guide.n_nodes for guide in guides]
+        return arrived
+
+    monkeypatch.setattr(exact, "climb_cheaply", climb_and_note_guides)
+    monkeypatch.setattr(defect_correction, "_WORTHWHILE", 1)  # so that any coarser rule is a guide
     monkeypatch.setattr(defect_correction, "_has_strayed", lambda *_: True)
     monkeypatch.setattr(
         Ascent, "correct_defect_of", lambda *own: tried.append(own[1].n_nodes) or honest(*own)
@@ -83,3 +91,4 @@ def test_a_guide_that_strays_is_not_tried_again(monkeypatch, pbc):
     assert shift_in_se(found, wanted) < 0.02
     assert tried
     assert tried == sorted(set(tried))
+    assert not set(tried) & set(left)
