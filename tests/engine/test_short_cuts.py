@@ -66,13 +66,33 @@ def test_a_family_keeps_single_precision_and_five_digits(name):
         np.testing.assert_allclose(single, double, atol=3e-5 * max(1, np.abs(double).max()))
 
 
-@pytest.mark.parametrize(("log_mean", "is_single"), [(1, True), (12, False)])
-def test_large_counts_stay_in_double_precision(monkeypatch, log_mean, is_single):
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_a_binary_density_is_exact_at_any_odds(dtype):
+    eta = np.tile(np.linspace(-1000, 1000, 401), 2)
+    y = np.repeat([0.0, 1.0], 401)
+    at = Predictors(eta.astype(dtype), np.zeros(1, dtype))
+    density, (slope,) = FAMILIES["binomial"].evaluate(y.astype(dtype), at)
+    np.testing.assert_allclose(density, special.log_expit((2 * y - 1) * eta), 3e-7, 3e-7)
+    np.testing.assert_allclose(slope, y - special.expit(eta), atol=3e-7)
+
+
+@pytest.mark.parametrize(
+    ("family", "mean", "is_single"),
+    [
+        ("poisson", [1, 0.1], True),
+        ("poisson", [12, 0.1], False),
+        ("student", [100, 0.1], True),
+        ("student", [9000, 0.1], False),
+        ("binomial", [-4, 8], True),
+    ],
+)
+def test_only_what_rounds_badly_stays_in_double_precision(monkeypatch, family, mean, is_single):
     X, y, truth = make_joint_data(
         100,
         markers="y ~ time + (1 | id)",
-        families="poisson",
-        params={"mean": [log_mean, 0.1]},
+        families=family,
+        params={"mean": mean},
+        visits=np.linspace(0, 5, 41),
         return_truth=True,
         random_state=0,
     )

@@ -58,6 +58,8 @@ class Family(ABC):
     expects_outliers: ClassVar = False
     needs_option: ClassVar[str | None] = None  # that must follow the marker, as in y | trials(n)
     precision_power: ClassVar = 0  # the information in ``eta`` is exp(this * zeta), if it is such
+    # The largest ``eta`` at which single precision cannot overflow. The default suits a log link.
+    single_range: ClassVar[float] = 30
     # Where Murray and Philipson's EM takes the score: at the posterior "mode", as its "mean", or
     # None for a family that they do not cover.
     published_score: ClassVar[str | None] = None

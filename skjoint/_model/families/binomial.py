@@ -14,6 +14,7 @@ _AFFIRMATIVE = {
     *("yes", "y", "true", "positive", "pos", "present", "abnormal", "high", "detected"),
     *("detectable", "ja", "j", "da", "igen", "evet", "ano", "oui", "si", "sí", "sim", "tak"),
 }
+_LEAST_LOG_ODDS = -40  # lower odds add nothing to one, and denormal numbers are slow
 
 
 class Binomial(Family):
@@ -24,21 +25,24 @@ class Binomial(Family):
     has_dispersion = False
     is_bounded = needs_repeats = takes_labels = True
     published_score = "mean"
+    single_range = 1e3
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         sign = 1 - 2 * y
         log_odds = sign * at.eta
-        against = safe_exp(log_odds, out=log_odds)
+        against = safe_exp(log_odds, least=_LEAST_LOG_ODDS)
         against += 1  # one over the probability of what was seen
         slope = sign / against
         slope -= sign
-        return np.negative(np.log(against, out=against), out=against), [slope]
+        # The log odds are the larger only where the exponent was clipped, and are then exact.
+        loss = np.maximum(np.log(against, out=against), log_odds, out=against)
+        return np.negative(loss, out=loss), [slope]
 
     def curvature(self, y: Array, at: Predictors) -> Curvature:
         return {(0, 0): self.variance(at)}
 
     def mean(self, at: Predictors) -> Array:
-        return 1 / (1 + safe_exp(-at.eta))
+        return 1 / (1 + safe_exp(-at.eta, least=_LEAST_LOG_ODDS))
 
     def variance(self, at: Predictors) -> Array:
         mean = self.mean(at)

@@ -16,6 +16,7 @@ class Gaussian(Family):
 
     is_continuous = is_normal = in_marker_units = needs_repeats = True
     precision_power = -1
+    single_range = 1e4
     published_score: ClassVar[str | None] = "mean"
 
     def constant(self, y: Array, given: Mapping[str, Array]) -> Array:

@@ -35,6 +35,7 @@ class Student(Family):
     is_log_concave = False
     boundaries = (Boundary("shape", 1, "no heavy tails", "gaussian"),)
     precision_power = -1
+    single_range = 1e4
 
     def evaluate(self, y: Array, at: Predictors) -> tuple[Array, list[Array]]:
         df = degrees_of_freedom(at)

@@ -21,9 +21,9 @@ from skjoint._model.linalg import combine, dot, gram, join, matvec, product, tak
 from skjoint._model.structure import MarkerStructure
 from skjoint._typing import Array
 
-# In single precision the two predictors are clipped to these sizes, so that nothing overflows. The
-# posterior must lie within them, to so many of its standard deviations.
-_SINGLE_RANGES, _DEVIATIONS = (30, 15), 5
+# In single precision the predictors are clipped so that nothing overflows: the mean's to a range
+# that its family gives. The posterior must lie within both, to so many of its standard deviations.
+_DISPERSION_RANGE, _DEVIATIONS = 15, 5
 # The most that rounding may change a subject's log density, and a slope as a share of its spread.
 _DENSITY_NOISE, _SLOPE_NOISE = 3e-4, 1e-4
 _SMALL_COUNT = 300  # below which a family that has only a mean is always within those
@@ -118,6 +118,10 @@ class GeneralIntegrand:
     def n_rows(self) -> int:
         return int(self.maps[0].shape[1] * (2 + len(self.term.data.fixed)))
 
+    @property
+    def _single_ranges(self) -> tuple[float, float]:
+        return self.term.family.single_range, _DISPERSION_RANGE
+
     @cached_property
     def _rounding(self) -> list[Array] | None:
         """What single precision loses of each row's density and slopes at z = 0, unless too much.
@@ -125,7 +129,7 @@ class GeneralIntegrand:
         Rows share much of their rounding, as in a function of the dispersion alone. That would add
         up over a cohort, so it is put back.
         """
-        for maps, limit in zip(self.maps, _SINGLE_RANGES, strict=False):
+        for maps, limit in zip(self.maps, self._single_ranges, strict=False):
             spread = np.sqrt(np.einsum("nrk,nrk->nr", maps[:, :, 1:], maps[:, :, 1:]))
             if not (np.abs(maps[:, :, 0]) + _DEVIATIONS * spread).max() < limit:
                 return None
@@ -159,7 +163,7 @@ class GeneralIntegrand:
             return select(values)[:, :, None].astype(eta.dtype, copy=False)
 
         if eta.dtype == np.float32:
-            for values, limit in zip((eta, zeta), _SINGLE_RANGES, strict=True):
+            for values, limit in zip((eta, zeta), self._single_ranges, strict=True):
                 if values is not None:
                     np.clip(values, -limit, limit, out=values)
         given = {name: rows(values) for name, values in known.given.items()}
