@@ -15,8 +15,8 @@ SIZES = {
     "two markers": [10_000, 100_000, 1_000_000],
     "recurrent": [10_000, 100_000],
     "states": [10_000, 100_000],
-    "ten markers": [1000],
-    "twenty markers": [1000],
+    "ten markers": [10_000, 100_000],
+    "twenty markers": [10_000],
 }
 LARGEST_PREDICTION = 100_000
 
