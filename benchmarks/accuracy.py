@@ -7,6 +7,7 @@ Fits that warn of a ridge or do not converge are left out, since their numbers a
 
 import argparse
 import warnings
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -15,13 +16,26 @@ from joblib import Parallel, delayed
 from markdown_table import print_table
 from random_models import random_cohort
 
-from skjoint._engine.information import choice
+from skjoint._engine.information import choice, differences
 from skjoint._engine.optimise import exact
 
 
 def finest_rule(run, rules, tolerance, fit=exact.fit_by_rules):
     """Take only 4,096 draws, or a tolerance 16 times below that at which most fits end."""
     return fit(run, rules[:5][-1:], tolerance)
+
+
+@contextmanager
+def far_finer_rules():
+    """Also take the score's differences, since Louis's identity can be 20% off under any rule."""
+    with (
+        mock.patch("skjoint._fitting.methods.fit_by_rules", finest_rule),
+        mock.patch.multiple(
+            choice, _TOLERANCES=np.array([4e-3, 5e-5, 2e-5]), _much_cancels=lambda *_: True
+        ),
+        mock.patch.multiple(differences, _DOUBTFUL=0.01, _MOST_DIRECTIONS=8),
+    ):
+        yield
 
 
 def one_fit(seed):
@@ -34,10 +48,7 @@ def one_fit(seed):
             return {}
         if not model.converged_ or any("on that ridge" in str(one.message) for one in caught):
             return {}
-        with (
-            mock.patch("skjoint._fitting.methods.fit_by_rules", finest_rule),
-            mock.patch.object(choice, "_TOLERANCES", np.full(3, 5e-5)),
-        ):
+        with far_finer_rules():
             try:
                 model.set_params(warm_start=True).fit(X, y, sample_weight=X.get("weight"))
             except ValueError as error:

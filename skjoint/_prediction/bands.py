@@ -17,11 +17,11 @@ from skjoint._model.parameters import Parameters
 from skjoint._model.structure import Structure, size_of
 from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
-from skjoint._prediction.rescue import DefensiveRule, expects_far_peaks, is_rescue
+from skjoint._prediction.rescue import DefensiveRule, expects_far_peaks, sample_defensively
 from skjoint._typing import Array
 
 EFFECTS_PER_DRAW = 10
-_NODES, _RESCUE_NODES = 128, 2048  # for each draw of the parameters
+_NODES, _RESCUE_NODES = 128, 512  # for each draw of the parameters
 _MODE_TOLERANCE = 0.05  # in posterior deviations
 _NO_SPREAD = 0.02  # in units of the markers' own spread
 
@@ -125,26 +125,29 @@ def percentile_limits(values: Array, level: float) -> Array:
     return np.stack(list(limits), axis=-1)
 
 
-def _has_far_peaks(histories: Histories) -> Array:
-    """Flag the subjects whose own predictions take defensive samples, under a Student marker."""
-    flags = np.zeros(len(histories.order), dtype=bool)
+def _far_peaks(histories: Histories) -> dict[int, Array]:
+    """Return the (effects, peaks) values of b, for those whose predictions sample far peaks."""
+    found = {}
     if expects_far_peaks(histories.fit.specification.structure):
         for block, nodes in histories.posteriors():
-            flags[block.subjects] = is_rescue(nodes)
-    return flags
+            if isinstance(nodes.rule, DefensiveRule):  # a rescue takes one subject at a time
+                found[block.subjects.start] = nodes.rule.peaks.effects(nodes.posterior.placed)[0]
+    return found
 
 
-def _sample_defensively(
-    block: Block, chosen: Array, form: StandardForm, rng: np.random.Generator, seed: int
-) -> Iterator[Array]:
-    """Yield the chosen subjects' effects, in runs with no more nodes than the block was cut for."""
+def _sample_peaks(
+    block: Block, peaks: dict[int, Array], form: StandardForm, rng: np.random.Generator, seed: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield those subjects and their effects, in runs with no more nodes than the block has."""
+    first = block.subjects.start
+    chosen = np.flatnonzero([first + at in peaks for at in range(len(block))])
     step = max(1, len(block) * _NODES // _RESCUE_NODES)
     for start in range(0, len(chosen), step):
-        placed = place_nodes(block.take(chosen[start : start + step]), form, None, _MODE_TOLERANCE)
-        nodes = WeightedNodes.of(
-            placed, replace(DefensiveRule.of(placed, _RESCUE_NODES), seed=seed)
-        )
-        yield from nodes.sample(deepcopy(rng), EFFECTS_PER_DRAW)  # the same numbers for all
+        run = chosen[start : start + step]
+        starts = np.array([peaks[first + at] for at in run])
+        placed = place_nodes(block.take(run), form, starts[:, :, 0], _MODE_TOLERANCE)
+        nodes = sample_defensively(placed, _RESCUE_NODES, seed, starts)
+        yield run, nodes.sample(deepcopy(rng), EFFECTS_PER_DRAW)  # the same numbers for all
 
 
 @one_blas_thread()
@@ -155,22 +158,21 @@ def simulate_band(
     fit = histories.fit
     deviations = draw_deviations(fit, np.random.default_rng(seed), n_draws)
     dimensions = quadrature_dimensions(fit.specification.structure)
-    parts, has_far_peaks = [], _has_far_peaks(histories)
+    parts, peaks = [], _far_peaks(histories)
     for block in histories.blocks(
         _NODES, extra_rows=size * n_draws * EFFECTS_PER_DRAW // (4 * _NODES)
     ):
         draws, start = [], None
-        rescued = np.flatnonzero(has_far_peaks[block.subjects])
         for number, deviation in enumerate(deviations):
             rng = np.random.default_rng([seed, number])
             rule = SobolRule.seeded(1, dimensions, _NODES, number) if dimensions else ModeRule(0)
             with np.errstate(all="ignore"):
                 form = drawn_form(fit, histories.form, deviation, rng)
                 nodes = WeightedNodes.of(place_nodes(block, form, start, _MODE_TOLERANCE), rule)
-                sampled = list(_sample_defensively(block, rescued, form, rng, number))
+                sampled = list(_sample_peaks(block, peaks, form, rng, number))
                 effects = nodes.sample(rng, EFFECTS_PER_DRAW)
-                if sampled:
-                    effects[rescued] = sampled
+                for run, own in sampled:
+                    effects[run] = own
                 draws.append(quantity(block, form, effects))
             start = np.nan_to_num(nodes.posterior.mean) if start is None else start
         parts.append(percentile_limits(np.concatenate(draws, axis=2), level))

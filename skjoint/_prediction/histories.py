@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -22,7 +22,7 @@ from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_di
 from skjoint._fitting.result import Fit
 from skjoint._messages import subjects
 from skjoint._model.cohort import Cohort
-from skjoint._prediction.rescue import DefensiveRule, needs_rescue
+from skjoint._prediction.rescue import needs_rescue, sample_defensively
 from skjoint._prediction.rules import prediction_rules
 from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
@@ -195,7 +195,7 @@ class Histories:
     def _weighed(
         self,
         form: StandardForm,
-        rule_for: Callable[[Placement], Rule],
+        weigh: Callable[[Placement], WeightedNodes],
         span: slice,
         partitions: dict[StandardForm, Partition],
         may_miss: bool = True,
@@ -205,8 +205,7 @@ class Histories:
             partitions[form] = Partition(self.cohort, form.structure, form.grid)
         block = partitions[form].block(span)
         with np.errstate(all="ignore"):
-            placed = place_nodes(block, form)
-            nodes = WeightedNodes.of(placed, rule_for(placed))
+            nodes = weigh(place_nodes(block, form))
             steep = _is_too_steep(nodes.posterior)
             missed = needs_rescue(nodes) & ~steep if may_miss else np.zeros_like(steep)
         if not (steep | missed).any():
@@ -216,11 +215,11 @@ class Histories:
         for start, stop in pairwise([0, *cuts, len(steep)]):
             run = slice(span.start + int(start), span.start + int(stop))
             if steep[start]:
-                yield from self._weighed(on_finer_grid(form), rule_for, run, partitions, may_miss)
+                yield from self._weighed(on_finer_grid(form), weigh, run, partitions, may_miss)
             elif missed[start]:
-                yield from self._weighed(form, DefensiveRule.of, run, partitions, may_miss=False)
+                yield from self._weighed(form, sample_defensively, run, partitions, may_miss=False)
             else:  # a steep neighbour without a mode may have cut the probe short
-                yield from self._weighed(form, rule_for, run, partitions, may_miss and any(steep))
+                yield from self._weighed(form, weigh, run, partitions, may_miss and any(steep))
 
     def posteriors(
         self, extra_rows: int = 0, rule: Rule | None = None
@@ -230,7 +229,8 @@ class Histories:
         rule = rule or prediction_rules(quadrature_dimensions(form.structure))[-1]
         partitions = {form: Partition(self.cohort, form.structure, form.grid)}
         spans = partitions[form].spans(rule.n_nodes, extra_rows)
-        runs = (self._weighed(form, lambda _: rule, span, partitions) for span in spans)
+        weigh = partial(WeightedNodes.of, rule=rule)
+        runs = (self._weighed(form, weigh, span, partitions) for span in spans)
         for block, nodes in chain.from_iterable(runs):
             posterior = nodes.posterior
             failed = ~posterior.placed.mode.found | ~np.isfinite(posterior.mean.sum(axis=1))

@@ -1,11 +1,10 @@
 """Predictions for subjects whose posterior has mass that nodes around its mode do not reach.
 
-Under a Student marker any of a subject's values may be an outlier, and each such reading of them is
-a peak of the posterior. The remedy is defensive importance sampling (Hesterberg, 1995): half of the
-points come from the prior, and all are weighted by the density of the mixture.
+The remedy is defensive importance sampling (Hesterberg, 1995): half of the points come from around
+the posterior's peaks and half from the prior, and all are weighted by the density of the mixture.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,15 +12,17 @@ from skjoint._engine.likelihood.nodes import Nodes
 from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import WeightedNodes, pieces, weigh
 from skjoint._engine.likelihood.rules import WIDENING, HermiteRule, SobolRule
-from skjoint._model.linalg import log_determinant, transpose
 from skjoint._model.structure import Structure, size_of
+from skjoint._prediction.peaks import Peaks, closed_form_normal, find_peaks
 from skjoint._prediction.rules import prediction_rules
 from skjoint._typing import Array
 
 _N_NODES = 32_768
 _PROBE_NODES = (128, 256, 1024, 2048)  # in one dimension, two, three and more
 _STRETCH = 0.6  # a point 3.5 deviations out goes to 7, where the prior's points may still be sparse
-_FAR = 2.5  # deviations past the root of the dimensions, where a normal has under 0.1% of its mass
+# Deviations past the root of the dimensions. A normal has under 0.1% of its mass beyond the first.
+# The second shows a missed peak even where a rule's error in the nearer tails makes up for it.
+_FAR = (2.5, 12)
 _MOST_MISSED = 0.004  # of the posterior's mass. It moves a risk by less than that
 # In Stein's identities, under a fine product rule. On real data nine subjects in ten are under
 # 0.01, while nodes that straddled narrow peaks gave over 0.1.
@@ -31,61 +32,79 @@ _LEAST_EFFECTIVE = 0.6  # of a normal posterior's effective sample size; ordinar
 
 @dataclass(frozen=True)
 class DefensiveRule:
-    """Sobol points in z: half as ``WIDENING`` sinh(s x) / s, and half from the closed form.
+    """Sobol points in z: half as ``WIDENING`` sinh(s x) / s about the peaks, half from the prior.
 
     That is the prior given the Gaussian markers, which is normal with each subject's own moments.
     """
 
+    peaks: Peaks
     means: Array  # (subjects, dimensions, 1)
-    precisions: Array  # (subjects, dimensions, dimensions)
+    roots: Array  # (subjects, dimensions, dimensions) of the prior's covariances
     n_nodes: int
     seed: int = 0
-
-    @classmethod
-    def of(
-        cls, placed: Placement, n_nodes: int = _N_NODES, subjects: slice = slice(None)
-    ) -> "DefensiveRule":
-        gradient = transpose(placed.open_frame[subjects, :, 1:]) @ placed.closed_gradient[subjects]
-        precisions = -gradient[:, :, 1:]
-        return cls(np.linalg.solve(precisions, gradient[:, :, :1]), precisions, n_nodes)
 
     @property
     def n_dimensions(self) -> int:
         return int(self.means.shape[1])
 
+    def _log_density(self, z: Array) -> Array:
+        """Return that of the sum of the two halves, without the normal's constant."""
+        x = np.linalg.inv(self.roots) @ (z - self.means)
+        total = -0.5 * (x**2).sum(axis=1) - np.linalg.slogdet(self.roots)[1][:, None]
+        n_peaks = self.peaks.centres.shape[1]
+        for at in range(n_peaks):
+            centre, root = self.peaks.centres[:, at], WIDENING * self.peaks.roots[:, at]
+            sinh = _STRETCH * np.linalg.inv(root) @ (z - centre)
+            own = -0.5 * ((np.arcsinh(sinh) / _STRETCH) ** 2 + np.log1p(sinh**2)).sum(axis=1)
+            total = np.logaddexp(total, own - np.linalg.slogdet(root)[1][:, None] - np.log(n_peaks))
+        return np.asarray(total)
+
     def nodes(self, subjects: slice) -> Nodes:
         """Return those of the subjects for whom it was made."""
         plain = SobolRule.seeded(1, self.n_dimensions, self.n_nodes // 2, self.seed)
         x = plain.draws(subjects).astype(float)
-        x = np.concatenate([x, -x], axis=2)
-        lower = np.linalg.cholesky(self.precisions)
-        from_prior = self.means + np.linalg.inv(transpose(lower)) @ x
-        near_mode = np.broadcast_to(WIDENING * np.sinh(_STRETCH * x) / _STRETCH, from_prior.shape)
-        z = np.concatenate([near_mode, from_prior], axis=2)
+        x = np.stack([x, -x], axis=3).reshape(1, self.n_dimensions, -1)
+        runs = np.split(WIDENING * np.sinh(_STRETCH * x) / _STRETCH, self.peaks.roots.shape[1], 2)
+        near_peaks = self.peaks.centres + self.peaks.roots @ np.stack(runs, axis=1)
+        z = np.concatenate([*near_peaks.swapaxes(0, 1), self.means + self.roots @ x], axis=2)
+        return Nodes.of(z, -self._log_density(z) - np.log(self.n_nodes / 2))
 
-        sinh = _STRETCH * z / WIDENING
-        log_near = -0.5 * ((np.arcsinh(sinh) / _STRETCH) ** 2 + np.log1p(sinh**2)).sum(axis=1)
-        log_near -= self.n_dimensions * np.log(WIDENING)
-        log_prior = -0.5 * ((transpose(lower) @ (z - self.means)) ** 2).sum(axis=1)
-        log_prior += log_determinant(lower)[:, None]
-        return Nodes.of(z, -np.logaddexp(log_near, log_prior) - np.log(self.n_nodes / 2))
+
+def _without_nests(placed: Placement) -> Placement:
+    """Nesting would move the points off the peaks."""
+    return replace(placed, find_nests=list)
+
+
+def sample_defensively(
+    placed: Placement, n_nodes: int = _N_NODES, seed: int = 0, starts: Array | None = None
+) -> WeightedNodes:
+    """Weight a defensive sample. ``starts`` are those of ``find_peaks``."""
+    prior = closed_form_normal(placed, slice(None))
+    if not expects_far_peaks(placed.form.structure):
+        mode = Peaks.at_mode(*prior[0].shape[:2])
+        return WeightedNodes.of(placed, DefensiveRule(mode, *prior, n_nodes, seed))
+    rule = DefensiveRule(find_peaks(placed, starts=starts), *prior, n_nodes, seed)
+    # Stein's corrections are on the scale of one peak, and the slopes of a narrower one swamp them.
+    return WeightedNodes.of(_without_nests(placed), rule, corrected=False)
 
 
 def _far_share(nodes: Nodes, weights: Array) -> Array:
-    is_far = (nodes.points[:, 1:] ** 2).sum(axis=1) > (np.sqrt(nodes.n_dimensions) + _FAR) ** 2
-    return np.asarray((weights * is_far).sum(axis=1))
+    """Return the (distances, subjects) shares of the mass beyond each of ``_FAR``."""
+    beyond = np.linalg.norm(nodes.points[:, 1:], axis=1) - np.sqrt(nodes.n_dimensions)
+    return np.array([(weights * (beyond > far)).sum(axis=1) for far in _FAR])
 
 
 def _missed_share(found: WeightedNodes) -> Array:
     """Compare the mass that a rule gives to the posterior's far parts with that from a probe."""
-    posterior, placed = found.posterior, found.posterior.placed
+    posterior, placed = found.posterior, _without_nests(found.posterior.placed)
     n_nodes = _PROBE_NODES[min(found.nodes.n_dimensions, len(_PROBE_NODES)) - 1]
-    probed = np.empty(len(found.weights))
-    for own in pieces(placed, len(probed), n_nodes):
-        probe = weigh(placed, own, DefensiveRule.of(placed, n_nodes, own).nodes(own))
+    probed = np.empty((len(_FAR), len(found.weights)))
+    for own in pieces(placed, len(found.weights), n_nodes):
+        rule = DefensiveRule(find_peaks(placed, own), *closed_form_normal(placed, own), n_nodes)
+        probe = weigh(placed, own, rule.nodes(own))
         scale = np.exp(probe.log_likelihood - posterior.log_likelihood[own])
-        probed[own] = scale * _far_share(probe.nodes, probe.weights)
-    return np.asarray(np.abs(probed - _far_share(found.nodes, found.weights)))
+        probed[:, own] = scale * _far_share(probe.nodes, probe.weights)
+    return np.asarray(np.abs(probed - _far_share(found.nodes, found.weights)).max(axis=0))
 
 
 def _is_unresolved(found: WeightedNodes) -> Array:

@@ -40,12 +40,12 @@ def forecast(model, *patients, column="estimate", n_draws=20):
     return table[column].xs("a", level="marker").to_numpy()
 
 
-def on_a_grid(model, values):
+def on_a_grid(model, values, times=TIMES, size=401):
     """Return the last levels and their posterior weights."""
     params = model.params_
-    line = np.linspace(-6, 6, 401)
+    line = np.linspace(-6, 6, size)
     effects = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
-    means = (effects + params["mean"]["a"].to_numpy()) @ [np.ones(4), TIMES]
+    means = (effects + params["mean"]["a"].to_numpy()) @ [np.ones(len(times)), times]
     scale, df = np.exp(params["dispersion"]["a"].item() / 2), np.exp(params["shape"]["a"].item())
     prior = stats.multivariate_normal(cov=params["covariance"].to_numpy()[[[0, 1], [1, 2]]])
     weights = prior.pdf(effects) * stats.t.pdf(values, df, means, scale).prod(axis=1)
@@ -95,6 +95,42 @@ def test_a_low_bump_between_two_peaks_does_not_mislead(centre):
     patient = pd.DataFrame({"id": 0, "time": [0, 0.1], "a": mean + residuals[:, 0]})
     found = model.predict_random_effects(patient).to_numpy()[0]
     np.testing.assert_allclose(found, [wanted, spread], atol=0.02 * spread)
+
+
+@pytest.fixture(scope="module")
+def precise_model():
+    """The residuals are a twenty-fifth of the spread between subjects, as for body weight."""
+    X, y, truth = make_joint_data(
+        200,
+        markers="a ~ time + (1 + time | id)",
+        families="student",
+        survival=None,
+        association=None,
+        params={"mean": [0, 0], "dispersion": [-6.5], "covariance": [1, 0.06]},
+        return_truth=True,
+        random_state=0,
+    )
+    return truth.model.set_params(se=None).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("times", "values"),
+    [
+        ([0, 0.25, 1.5], [2.2, 4.2, 2.3]),
+        ([0, 0.5, 1.5], [1.85, 1.6, 4.2]),
+        ([0, 1.5], [-4.1, -2.1]),
+        ([0, 1], [0.85, -3.05]),
+    ],
+)
+def test_narrow_peaks_in_the_priors_tails_are_found(precise_model, times, values):
+    levels, weights = on_a_grid(precise_model, values, times, 1001)
+    mean = levels @ weights
+    patient = pd.DataFrame({"id": 0, "time": times, "a": values})
+    found = precise_model.predict_trajectory(patient, times=times[-1:], random_state=0).iloc[0]
+    spread = np.sqrt((levels - mean) ** 2 @ weights)
+    assert found["estimate"] == pytest.approx(mean, abs=0.02 * spread)
+    tails = weights[levels < found["lower"]].sum(), weights[levels > found["upper"]].sum()
+    np.testing.assert_allclose(tails, 0.025, atol=0.012)
 
 
 def test_ordinary_patients_keep_their_rule(model, monkeypatch):

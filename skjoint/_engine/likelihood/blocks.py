@@ -39,7 +39,8 @@ class MarkerBlock:
         width = max(1, int(self.present[chosen].sum(axis=1).max()))
 
         def own(values: Array) -> Array:
-            return take(values[..., :width], chosen)
+            # A lone subject's arrays are not shared ones, and it may be chosen many times.
+            return take(values[..., :width], chosen) if len(self.y) > 1 else values[chosen]
 
         return MarkerBlock(
             own(self.present),

@@ -1,7 +1,7 @@
 """The posterior of the random effects in one block. Fitting and prediction both start here."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -102,7 +102,6 @@ class Posterior:
     """A block's likelihoods, and the posterior means that its scores need."""
 
     placed: Placement
-    is_normal: bool  # whether it was taken to be, as in Laplace's approximation
     log_likelihood: Array
     of_points: Array  # (subjects, 1 + dimensions) mean of (1, z) under the rule
     marker_moments: dict[int, Array]
@@ -112,6 +111,7 @@ class Posterior:
     mean: Array  # of b
     covariance: Array
     excess: Array  # E[u u'] - I, the covariance's score in standard coordinates
+    is_normal: bool = False  # whether it was taken to be, as in Laplace's approximation
 
     @cached_property
     def moved_frame(self) -> Array:
@@ -141,7 +141,7 @@ def stein_errors(placed: Placement, moments: list[Array]) -> tuple[Array, Array]
 
 
 def summarise(
-    placed: Placement, log_likelihood: Array, moments: list[Array], is_normal: bool = False
+    placed: Placement, log_likelihood: Array, moments: list[Array], corrected: bool = True
 ) -> Posterior:
     """Find the posterior moments, with Stein's identities as control variates.
 
@@ -150,7 +150,7 @@ def summarise(
     """
     form, frame, (second, *own) = placed.form, placed.standard_frame, moments
     gradients, errors = stein_errors(placed, moments)
-    if is_normal:
+    if not corrected:
         errors[:] = 0
     centre = second[:, 1:, 0] + errors[:, :, 0]
     scatter = second[:, 1:, 1:] + errors[:, :, 1:] - outer(centre, centre)
@@ -162,7 +162,6 @@ def summarise(
     excess -= np.eye(mean.shape[1])
     return Posterior(
         placed,
-        is_normal,
         log_likelihood,
         second[:, 0],
         dict(zip(placed.markers, own, strict=False)),
@@ -222,7 +221,7 @@ def integrate(placed: Placement, rule: Rule, single: bool = False) -> Posterior:
     log_likelihood = weigh(placed, slice(None), rule.nodes(slice(0, n))).log_likelihood
     moments = [zeros(n, *placed.quadratic.shape[1:]) + np.eye(1 + rule.n_dimensions)]
     moments += [integrand.normal_moments(rule.row_order) for integrand in placed.integrands]
-    return summarise(placed, log_likelihood, moments, is_normal=True)
+    return replace(summarise(placed, log_likelihood, moments, corrected=False), is_normal=True)
 
 
 @dataclass(frozen=True)
@@ -235,10 +234,10 @@ class WeightedNodes:
     weights: Array
 
     @classmethod
-    def of(cls, placed: Placement, rule: Rule) -> "WeightedNodes":
+    def of(cls, placed: Placement, rule: Rule, corrected: bool = True) -> "WeightedNodes":
         found = weigh(placed, slice(None), rule.nodes(placed.block.subjects))
         moments = [pack(part.astype(float, copy=False)) for part in found.moments()]
-        posterior = summarise(placed, found.log_likelihood, moments)
+        posterior = summarise(placed, found.log_likelihood, moments, corrected)
         return cls(posterior, rule, found.nodes, found.weights)
 
     def effects(self) -> Array:
