@@ -25,11 +25,17 @@ def finest_rule(run, rules, tolerance, fit=exact.fit_by_rules):
     return fit(run, rules[:5][-1:], tolerance)
 
 
+def checked_information(problem, evaluation, se, least):
+    """Go on to the score's differences, since Louis's identity can be 20% off under a fine rule."""
+    is_sampled = problem.n_dimensions > choice.MOST_DIMENSIONS
+    return choice.final_information(problem, evaluation, se, least if is_sampled else None)
+
+
 @contextmanager
 def far_finer_rules():
-    """Also take the score's differences, since Louis's identity can be 20% off under any rule."""
     with (
         mock.patch("skjoint._fitting.methods.fit_by_rules", finest_rule),
+        mock.patch.object(exact, "final_information", checked_information),
         mock.patch.multiple(
             choice, _TOLERANCES=np.array([4e-3, 5e-5, 2e-5]), _much_cancels=lambda *_: True
         ),
