@@ -20,9 +20,9 @@ from skjoint._engine.likelihood.posterior import Posterior, WeightedNodes
 from skjoint._engine.likelihood.rules import Rule
 from skjoint._engine.likelihood.standard_form import StandardForm, quadrature_dimensions
 from skjoint._fitting.result import Fit
-from skjoint._messages import subjects
+from skjoint._messages import subjects, warn
 from skjoint._model.cohort import Cohort
-from skjoint._prediction.rescue import needs_rescue, sample_defensively
+from skjoint._prediction.rescue import is_rough, needs_rescue, rescue
 from skjoint._prediction.rules import prediction_rules
 from skjoint._prediction.steps import on_finer_grid
 from skjoint._typing import Array
@@ -217,7 +217,7 @@ class Histories:
             if steep[start]:
                 yield from self._weighed(on_finer_grid(form), weigh, run, partitions, may_miss)
             elif missed[start]:
-                yield from self._weighed(form, sample_defensively, run, partitions, may_miss=False)
+                yield from self._weighed(form, rescue, run, partitions, may_miss=False)
             else:  # a steep neighbour without a mode may have cut the probe short
                 yield from self._weighed(form, weigh, run, partitions, may_miss and any(steep))
 
@@ -242,6 +242,12 @@ class Histories:
                     if self.fit.converged
                     else f"The fit did not converge, and its estimates give no posterior for "
                     f"{who}. Simplify the model as its warning says, and fit it again."
+                )
+            if (rough := is_rough(nodes)).any():
+                warn(
+                    f"The posterior of {subjects(self.visits.ids[block.subjects][rough])} is too "
+                    "irregular to sample well, so its predictions are rough. Check its values for "
+                    "gross errors."
                 )
             yield block, nodes
 

@@ -17,8 +17,7 @@ from skjoint._model.linalg import transpose
 from skjoint._typing import Array
 
 N_PEAKS = 8
-_N_SCATTERED = (4, 16, 32)  # starts in one dimension, two and more
-_N_OUTLIERS = 4  # further starts for each Student marker
+_N_OUTLIERS = 4  # starts for each Student marker
 _START_SPREAD = 1.5  # in prior deviations
 _TOLERANCE = 0.05  # in a peak's own deviations
 _LEAST_SHARE = 1e-4  # of the highest peak's mass, both by Laplace's approximation
@@ -39,8 +38,8 @@ class Peaks(NamedTuple):
     roots: Array  # (subjects, peaks, dimensions, dimensions) of the covariances in z
 
     @classmethod
-    def at_mode(cls, n_subjects: int, n_dimensions: int) -> "Peaks":
-        centres = np.zeros((n_subjects, 1, n_dimensions, 1))
+    def at_mode(cls, n_dimensions: int) -> "Peaks":
+        centres = np.zeros((1, 1, n_dimensions, 1))
         return cls(centres, centres + np.eye(n_dimensions))
 
     def effects(self, placed: Placement) -> Array:
@@ -63,12 +62,10 @@ def _through_outliers(marker: GeneralIntegrand, subjects: slice, roots: Array) -
     return np.pad(moves, [(0, 0), (0, 0), (0, _N_OUTLIERS - worst.shape[1])])
 
 
-def _starts(placed: Placement, subjects: slice) -> Array:
-    """Scatter some over the prior, and let others believe a value that the mode does not."""
+def fresh_starts(placed: Placement, n_scattered: int, subjects: slice = slice(None)) -> Array:
+    """Scatter some over the prior, and let a few more believe a value that the mode does not."""
     means, roots = closed_form_normal(placed, subjects)
-    dimensions = means.shape[1]
-    n_scattered = _N_SCATTERED[min(dimensions, len(_N_SCATTERED)) - 1]
-    x = SobolRule.seeded(1, dimensions, n_scattered).draws(subjects)
+    x = SobolRule.seeded(1, means.shape[1], n_scattered).draws(subjects)
     z = [means + _START_SPREAD * roots @ np.concatenate([x, -x], axis=2)]
     for marker in placed.markers.values():
         if isinstance(marker, GeneralIntegrand) and marker.term.family.expects_outliers:
@@ -92,11 +89,8 @@ def _highest_distinct(found: Peaks, log_masses: Array) -> Peaks:
     return Peaks(*(part[everyone[:, None], kept] for part in found))
 
 
-def find_peaks(
-    placed: Placement, subjects: slice = slice(None), starts: Array | None = None
-) -> Peaks:
-    """Climb from the mode and from other starts, which are (subjects, effects, starts) of b."""
-    starts = _starts(placed, subjects) if starts is None else starts
+def find_peaks(placed: Placement, starts: Array, subjects: slice = slice(None)) -> Peaks:
+    """Climb from the mode and from these (subjects, effects, starts) values of b."""
     starts = np.concatenate([placed.frame[subjects, :, :1], starts], axis=2)
     n, n_effects, n_starts = starts.shape
     block = placed.block.take(np.arange(len(placed.block))[subjects].repeat(n_starts))

@@ -13,12 +13,17 @@ from skjoint._engine.likelihood.placement import Placement
 from skjoint._engine.likelihood.posterior import WeightedNodes, pieces, weigh
 from skjoint._engine.likelihood.rules import WIDENING, HermiteRule, SobolRule
 from skjoint._model.structure import Structure, size_of
-from skjoint._prediction.peaks import Peaks, closed_form_normal, find_peaks
+from skjoint._prediction.peaks import Peaks, closed_form_normal, find_peaks, fresh_starts
 from skjoint._prediction.rules import prediction_rules
 from skjoint._typing import Array
 
 _N_NODES = 32_768
-_PROBE_NODES = (128, 256, 1024, 2048)  # in one dimension, two, three and more
+# In one dimension, two and so on. The last is also for any more.
+_PROBE_NODES = (128, 256, 1024, 2048)
+_PROBE_STARTS, _STARTS = (4, 16, 32), (16, 256, 512)
+# Effective sample sizes. A rescue mostly has over 5,000, and one that missed a peak under 100.
+_WORTH_SEARCHING, _ROUGH = 1500, 100
+_MOST_SEARCHES, _N_HEAVIEST = 3, 32
 _STRETCH = 0.6  # a point 3.5 deviations out goes to 7, where the prior's points may still be sparse
 # Deviations past the root of the dimensions. A normal has under 0.1% of its mass beyond the first.
 # The second shows a missed peak even where a rule's error in the nearer tails makes up for it.
@@ -70,22 +75,54 @@ class DefensiveRule:
         return Nodes.of(z, -self._log_density(z) - np.log(self.n_nodes / 2))
 
 
+def _by_dimensions(sizes: tuple[int, ...], n_dimensions: int) -> int:
+    return sizes[min(n_dimensions, len(sizes)) - 1]
+
+
 def _without_nests(placed: Placement) -> Placement:
     """Nesting would move the points off the peaks."""
     return replace(placed, find_nests=list)
 
 
-def sample_defensively(
-    placed: Placement, n_nodes: int = _N_NODES, seed: int = 0, starts: Array | None = None
+def _effective_size(found: WeightedNodes) -> Array:
+    """Return Kish's effective sample size, 1 / sum w^2."""
+    return np.asarray(1 / (found.weights**2).sum(axis=1))
+
+
+def sample_around_peaks(
+    placed: Placement, starts: Array, n_nodes: int = _N_NODES, seed: int = 0
 ) -> WeightedNodes:
-    """Weight a defensive sample. ``starts`` are those of ``find_peaks``."""
+    """Weight a defensive sample, around the peaks that these starts lead to."""
     prior = closed_form_normal(placed, slice(None))
-    if not expects_far_peaks(placed.form.structure):
-        mode = Peaks.at_mode(*prior[0].shape[:2])
-        return WeightedNodes.of(placed, DefensiveRule(mode, *prior, n_nodes, seed))
-    rule = DefensiveRule(find_peaks(placed, starts=starts), *prior, n_nodes, seed)
+    rule = DefensiveRule(find_peaks(placed, starts), *prior, n_nodes, seed)
     # Stein's corrections are on the scale of one peak, and the slopes of a narrower one swamp them.
     return WeightedNodes.of(_without_nests(placed), rule, corrected=False)
+
+
+def peak_effects(found: WeightedNodes) -> Array:
+    """Return the (subjects, effects, peaks) values of b about which a rescue sampled."""
+    assert isinstance(found.rule, DefensiveRule)
+    return found.rule.peaks.effects(found.posterior.placed)
+
+
+def rescue(placed: Placement) -> WeightedNodes:
+    """Sample one subject's posterior. Points of great weight lie near a peak that was missed."""
+    dimensions = placed.open_frame.shape[1]
+    if not expects_far_peaks(placed.form.structure):
+        prior = closed_form_normal(placed, slice(None))
+        return WeightedNodes.of(placed, DefensiveRule(Peaks.at_mode(dimensions), *prior, _N_NODES))
+    found = sample_around_peaks(placed, fresh_starts(placed, _by_dimensions(_STARTS, dimensions)))
+    for _ in range(_MOST_SEARCHES):
+        if not _effective_size(found) < _WORTH_SEARCHING:
+            break
+        heaviest = found.effects()[:, :, np.argsort(-found.weights[0])[:_N_HEAVIEST]]
+        found = sample_around_peaks(placed, np.concatenate([peak_effects(found), heaviest], axis=2))
+    return found
+
+
+def is_rough(found: WeightedNodes) -> Array:
+    """Flag the subjects for whom even a rescue puts its weight on a few points."""
+    return (_effective_size(found) < _ROUGH) & is_rescue(found)
 
 
 def _far_share(nodes: Nodes, weights: Array) -> Array:
@@ -97,10 +134,12 @@ def _far_share(nodes: Nodes, weights: Array) -> Array:
 def _missed_share(found: WeightedNodes) -> Array:
     """Compare the mass that a rule gives to the posterior's far parts with that from a probe."""
     posterior, placed = found.posterior, _without_nests(found.posterior.placed)
-    n_nodes = _PROBE_NODES[min(found.nodes.n_dimensions, len(_PROBE_NODES)) - 1]
+    n_nodes = _by_dimensions(_PROBE_NODES, found.nodes.n_dimensions)
+    n_starts = _by_dimensions(_PROBE_STARTS, found.nodes.n_dimensions)
     probed = np.empty((len(_FAR), len(found.weights)))
     for own in pieces(placed, len(found.weights), n_nodes):
-        rule = DefensiveRule(find_peaks(placed, own), *closed_form_normal(placed, own), n_nodes)
+        peaks = find_peaks(placed, fresh_starts(placed, n_starts, own), own)
+        rule = DefensiveRule(peaks, *closed_form_normal(placed, own), n_nodes)
         probe = weigh(placed, own, rule.nodes(own))
         scale = np.exp(probe.log_likelihood - posterior.log_likelihood[own])
         probed[:, own] = scale * _far_share(probe.nodes, probe.weights)
@@ -132,9 +171,9 @@ def needs_rescue(found: WeightedNodes) -> Array:
     flags = np.zeros(len(found.weights), dtype=bool)
     if not (placed.mode.found.all() and np.isfinite(placed.closed_gradient).all()):
         return flags  # they are refused
-    if isinstance(rule, SobolRule):  # Kish's effective sample size, 1 / sum w^2
+    if isinstance(rule, SobolRule):
         if_normal = rule.n_nodes * (np.sqrt(2 * WIDENING**2 - 1) / WIDENING**2) ** rule.n_dimensions
-        flags |= 1 / (found.weights**2).sum(axis=1) < _LEAST_EFFECTIVE * if_normal
+        flags |= _effective_size(found) < _LEAST_EFFECTIVE * if_normal
     if expects_far_peaks(placed.form.structure):
         flags |= (_missed_share(found) > _MOST_MISSED) | _is_unresolved(found)
     return flags

@@ -1,11 +1,13 @@
 """A posterior with two peaks, against a dense grid."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from skjoint._prediction import histories
+from skjoint._prediction import histories, rescue
 from skjoint.datasets import make_joint_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -120,6 +122,8 @@ def precise_model():
         ([0, 0.5, 1.5], [1.85, 1.6, 4.2]),
         ([0, 1.5], [-4.1, -2.1]),
         ([0, 1], [0.85, -3.05]),
+        (np.linspace(0, 2.5, 6), [0.5, 0.45, 0.4, -1.5, -1.5, -1.5]),
+        (np.linspace(0, 2.5, 6), [2.35, 2.4, 2.3, 0.8, 0.95, 0.95]),
     ],
 )
 def test_narrow_peaks_in_the_priors_tails_are_found(precise_model, times, values):
@@ -131,6 +135,23 @@ def test_narrow_peaks_in_the_priors_tails_are_found(precise_model, times, values
     assert found["estimate"] == pytest.approx(mean, abs=0.02 * spread)
     tails = weights[levels < found["lower"]].sum(), weights[levels > found["upper"]].sum()
     np.testing.assert_allclose(tails, 0.025, atol=0.012)
+
+
+def test_a_peak_that_no_start_leads_to_is_found_from_the_sample(precise_model, monkeypatch):
+    times, values = [0, 1], [0.85, -3.05]
+    levels, weights = on_a_grid(precise_model, values, times, 1001)
+    patient = pd.DataFrame({"id": 7, "time": times, "a": values})
+    monkeypatch.setattr(rescue, "fresh_starts", lambda placed, *_: placed.frame[:, :, :1])
+    monkeypatch.setattr(histories, "needs_rescue", lambda _: np.ones(1, bool))
+    monkeypatch.setattr(rescue, "_ROUGH", 5000)
+    monkeypatch.setattr(rescue, "_WORTH_SEARCHING", 5000)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", message=".*too irregular")
+        found = precise_model.predict_trajectory(patient, times=[1], n_draws=2)
+    assert found["estimate"].item() == pytest.approx(levels @ weights, abs=0.005)
+    monkeypatch.setattr(rescue, "_MOST_SEARCHES", 0)
+    with pytest.warns(UserWarning, match="subject 7 is too irregular"):
+        precise_model.predict_random_effects(patient)
 
 
 def test_ordinary_patients_keep_their_rule(model, monkeypatch):
