@@ -17,12 +17,8 @@ from skjoint._model.parameters import Parameters
 from skjoint._model.structure import Structure, size_of
 from skjoint._parallel import one_blas_thread
 from skjoint._prediction.histories import Histories
-from skjoint._prediction.rescue import (
-    expects_far_peaks,
-    is_rescue,
-    peak_effects,
-    sample_around_peaks,
-)
+from skjoint._prediction.peaks import find_peaks
+from skjoint._prediction.rescue import DefensiveRule, expects_far_peaks, sample_around
 from skjoint._typing import Array
 
 EFFECTS_PER_DRAW = 10
@@ -135,8 +131,8 @@ def _far_peaks(histories: Histories) -> dict[int, Array]:
     found = {}
     if expects_far_peaks(histories.fit.specification.structure):
         for block, nodes in histories.posteriors():
-            if is_rescue(nodes):  # which takes one subject at a time
-                found[block.subjects.start] = peak_effects(nodes)[0]
+            if isinstance(nodes.rule, DefensiveRule):  # a rescue takes one subject at a time
+                found[block.subjects.start] = nodes.rule.peaks.effects(nodes.posterior.placed)[0]
     return found
 
 
@@ -151,7 +147,7 @@ def _sample_peaks(
         run = chosen[start : start + step]
         starts = np.array([peaks[first + at] for at in run])
         placed = place_nodes(block.take(run), form, starts[:, :, 0], _MODE_TOLERANCE)
-        nodes = sample_around_peaks(placed, starts, _RESCUE_NODES, seed)
+        nodes = sample_around(find_peaks(placed, starts), placed, _RESCUE_NODES, seed)
         yield run, nodes.sample(deepcopy(rng), EFFECTS_PER_DRAW)  # the same numbers for all
 
 

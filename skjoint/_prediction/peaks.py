@@ -42,6 +42,11 @@ class Peaks(NamedTuple):
         centres = np.zeros((1, 1, n_dimensions, 1))
         return cls(centres, centres + np.eye(n_dimensions))
 
+    @property
+    def n_distinct(self) -> int:
+        """How many the first subject has."""
+        return len(np.unique(self.centres[0], axis=0))
+
     def effects(self, placed: Placement) -> Array:
         """Return the (subjects, effects, peaks) values of b."""
         return _in_effects(placed.frame, transpose(self.centres[..., 0]))

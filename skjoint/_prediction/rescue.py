@@ -20,10 +20,9 @@ from skjoint._typing import Array
 _N_NODES = 32_768
 # In one dimension, two and so on. The last is also for any more.
 _PROBE_NODES = (128, 256, 1024, 2048)
-_PROBE_STARTS, _STARTS = (4, 16, 32), (16, 256, 512)
-# Effective sample sizes. A rescue mostly has over 5,000, and one that missed a peak under 100.
-_WORTH_SEARCHING, _ROUGH = 1500, 100
-_MOST_SEARCHES, _N_HEAVIEST = 3, 32
+_FEW_STARTS, _MANY_STARTS = (4, 16, 32), (16, 256, 512)
+_HEAVY, _N_HEAVIEST = 0.001, 32  # a point's weight, which is about 0.0001 once all peaks are found
+_ROUGH = 100  # effective points, of which a rescue mostly has thousands
 _STRETCH = 0.6  # a point 3.5 deviations out goes to 7, where the prior's points may still be sparse
 # Deviations past the root of the dimensions. A normal has under 0.1% of its mass beyond the first.
 # The second shows a missed peak even where a rule's error in the nearer tails makes up for it.
@@ -89,20 +88,13 @@ def _effective_size(found: WeightedNodes) -> Array:
     return np.asarray(1 / (found.weights**2).sum(axis=1))
 
 
-def sample_around_peaks(
-    placed: Placement, starts: Array, n_nodes: int = _N_NODES, seed: int = 0
+def sample_around(
+    peaks: Peaks, placed: Placement, n_nodes: int = _N_NODES, seed: int = 0
 ) -> WeightedNodes:
-    """Weight a defensive sample, around the peaks that these starts lead to."""
-    prior = closed_form_normal(placed, slice(None))
-    rule = DefensiveRule(find_peaks(placed, starts), *prior, n_nodes, seed)
+    """Weight a defensive sample of a posterior that may have several peaks."""
+    rule = DefensiveRule(peaks, *closed_form_normal(placed, slice(None)), n_nodes, seed)
     # Stein's corrections are on the scale of one peak, and the slopes of a narrower one swamp them.
     return WeightedNodes.of(_without_nests(placed), rule, corrected=False)
-
-
-def peak_effects(found: WeightedNodes) -> Array:
-    """Return the (subjects, effects, peaks) values of b about which a rescue sampled."""
-    assert isinstance(found.rule, DefensiveRule)
-    return found.rule.peaks.effects(found.posterior.placed)
 
 
 def rescue(placed: Placement) -> WeightedNodes:
@@ -111,12 +103,16 @@ def rescue(placed: Placement) -> WeightedNodes:
     if not expects_far_peaks(placed.form.structure):
         prior = closed_form_normal(placed, slice(None))
         return WeightedNodes.of(placed, DefensiveRule(Peaks.at_mode(dimensions), *prior, _N_NODES))
-    found = sample_around_peaks(placed, fresh_starts(placed, _by_dimensions(_STARTS, dimensions)))
-    for _ in range(_MOST_SEARCHES):
-        if not _effective_size(found) < _WORTH_SEARCHING:
-            break
+    peaks = find_peaks(placed, fresh_starts(placed, _by_dimensions(_FEW_STARTS, dimensions)))
+    if peaks.n_distinct > 1:  # lines that join some values of each peak may give yet more
+        peaks = find_peaks(placed, fresh_starts(placed, _by_dimensions(_MANY_STARTS, dimensions)))
+    found = sample_around(peaks, placed)
+    while found.weights.max() > _HEAVY:
         heaviest = found.effects()[:, :, np.argsort(-found.weights[0])[:_N_HEAVIEST]]
-        found = sample_around_peaks(placed, np.concatenate([peak_effects(found), heaviest], axis=2))
+        more = find_peaks(placed, np.concatenate([peaks.effects(placed), heaviest], axis=2))
+        if more.n_distinct <= peaks.n_distinct:
+            break
+        peaks, found = more, sample_around(more, placed)
     return found
 
 
@@ -135,7 +131,7 @@ def _missed_share(found: WeightedNodes) -> Array:
     """Compare the mass that a rule gives to the posterior's far parts with that from a probe."""
     posterior, placed = found.posterior, _without_nests(found.posterior.placed)
     n_nodes = _by_dimensions(_PROBE_NODES, found.nodes.n_dimensions)
-    n_starts = _by_dimensions(_PROBE_STARTS, found.nodes.n_dimensions)
+    n_starts = _by_dimensions(_FEW_STARTS, found.nodes.n_dimensions)
     probed = np.empty((len(_FAR), len(found.weights)))
     for own in pieces(placed, len(found.weights), n_nodes):
         peaks = find_peaks(placed, fresh_starts(placed, n_starts, own), own)

@@ -1,13 +1,12 @@
 """A posterior with two peaks, against a dense grid."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from skjoint._prediction import histories, rescue
+from skjoint._prediction.peaks import Peaks
 from skjoint.datasets import make_joint_data
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -143,13 +142,14 @@ def test_a_peak_that_no_start_leads_to_is_found_from_the_sample(precise_model, m
     patient = pd.DataFrame({"id": 7, "time": times, "a": values})
     monkeypatch.setattr(rescue, "fresh_starts", lambda placed, *_: placed.frame[:, :, :1])
     monkeypatch.setattr(histories, "needs_rescue", lambda _: np.ones(1, bool))
-    monkeypatch.setattr(rescue, "_ROUGH", 5000)
-    monkeypatch.setattr(rescue, "_WORTH_SEARCHING", 5000)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", message=".*too irregular")
-        found = precise_model.predict_trajectory(patient, times=[1], n_draws=2)
+    found = precise_model.predict_trajectory(patient, times=[1], n_draws=2)
     assert found["estimate"].item() == pytest.approx(levels @ weights, abs=0.005)
-    monkeypatch.setattr(rescue, "_MOST_SEARCHES", 0)
+
+
+def test_a_sample_that_stays_poor_is_reported(precise_model, monkeypatch):
+    """The search is hobbled, so that only the prior's points reach the highest peak."""
+    monkeypatch.setattr(rescue, "find_peaks", lambda *_: Peaks.at_mode(2))
+    patient = pd.DataFrame({"id": 7, "time": [0, 0.5, 1.5], "a": [1.85, 1.6, 4.2]})
     with pytest.warns(UserWarning, match="subject 7 is too irregular"):
         precise_model.predict_random_effects(patient)
 
